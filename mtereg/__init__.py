@@ -1,0 +1,33 @@
+"""Who gains from a treatment: marginal, quantile and distributional effects from one formula."""
+
+from mtereg.errors import (
+    ConvergenceError,
+    ConvergenceWarning,
+    DataError,
+    DataWarning,
+    ExtrapolationWarning,
+    FormulaError,
+    FormulaWarning,
+    IdentificationError,
+    IdentificationWarning,
+    InferenceWarning,
+    MteregError,
+    MteregWarning,
+    OptionError,
+)
+
+__all__ = [
+    "ConvergenceError",
+    "ConvergenceWarning",
+    "DataError",
+    "DataWarning",
+    "ExtrapolationWarning",
+    "FormulaError",
+    "FormulaWarning",
+    "IdentificationError",
+    "IdentificationWarning",
+    "InferenceWarning",
+    "MteregError",
+    "MteregWarning",
+    "OptionError",
+]

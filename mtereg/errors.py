@@ -1,0 +1,72 @@
+"""The package's errors and warnings."""
+
+import sys
+import warnings
+from collections.abc import Iterable
+from types import FrameType
+
+
+class MteregError(Exception):
+    """Base of every error that mtereg raises on purpose."""
+
+
+class FormulaError(MteregError, ValueError):
+    """The formula cannot be read; the message shows it with carets under the fault."""
+
+
+class DataError(MteregError, ValueError):
+    """A column cannot be used; the message names it, the cause and the cure."""
+
+
+class OptionError(MteregError, ValueError):
+    """An option has a bad value, or does not apply to the chosen estimator."""
+
+
+class IdentificationError(MteregError):
+    """The data cannot pin down the quantity asked for."""
+
+
+class ConvergenceError(MteregError):
+    """An optimiser or a bootstrap did not reach an answer."""
+
+
+class MteregWarning(UserWarning):
+    """Base of every warning. A fit's warnings also stand in its summary."""
+
+
+class FormulaWarning(MteregWarning):
+    """The formula probably does not mean what its author intended."""
+
+
+class DataWarning(MteregWarning):
+    """Columns or values were dropped, or look mistaken."""
+
+
+class IdentificationWarning(MteregWarning):
+    """Identification is weak, so estimates and their errors may mislead."""
+
+
+class ExtrapolationWarning(MteregWarning):
+    """An estimate rests on the functional form where there are no data."""
+
+
+class ConvergenceWarning(MteregWarning):
+    """An optimiser's answer is in doubt."""
+
+
+class InferenceWarning(MteregWarning):
+    """Standard errors or intervals may be unreliable."""
+
+
+def emit(notes: Iterable[MteregWarning]) -> None:
+    """Issue warnings so that they point at the caller's line outside the package.
+
+    Solvers return their warnings as values: a fit then shows each once, keeps it for the
+    summary, and bootstrap draws stay silent.
+    """
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("mtereg."):
+        frame, level = frame.f_back, level + 1
+    for note in notes:
+        warnings.warn(note, stacklevel=level)

@@ -1,0 +1,1 @@
+"""From influence values or bootstrap draws to errors, bands and tests."""

@@ -1,0 +1,13 @@
+"""Passes over the rows in pieces that stay in the processor's cache."""
+
+from collections.abc import Iterator
+
+_BLOCK_CELLS = 2**18
+_MIN_ROWS, _MAX_ROWS = 2**11, 2**13
+
+
+def row_blocks(nobs: int, width: int = 1) -> Iterator[slice]:
+    """Consecutive slices covering `nobs` rows, sized for work on `width` columns."""
+    size = min(max(_BLOCK_CELLS // max(width, 1), _MIN_ROWS), _MAX_ROWS)
+    for start in range(0, nobs, size):
+        yield slice(start, min(start + size, nobs))
