@@ -1,0 +1,3 @@
+"""The public functions, models and results, gathered from the families."""
+
+__all__: list[str] = []

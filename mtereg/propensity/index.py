@@ -1,0 +1,164 @@
+"""First stages with a linear index: probit, logit and the linear probability model."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from mtereg.arrays import FloatArray
+from mtereg.errors import DataWarning, IdentificationError, MteregWarning
+from mtereg.inference.estimates import Estimates
+from mtereg.inference.sampling import Sampling
+from mtereg.numerics.binary import fit_binary
+from mtereg.numerics.linalg import symmetric_pseudo_inverse
+from mtereg.numerics.links import Link
+from mtereg.numerics.regressors import Regressors
+from mtereg.propensity.stage import SCORE_MARGIN
+
+
+@dataclass(frozen=True, eq=False)
+class IndexModel:
+    """P = F(W'a), before it is fitted.
+
+    Attributes:
+        label: Its description in a summary.
+        regressors: W.
+        names: The names of the columns behind W, without the constant.
+        treatment: D.
+        link: F, or None for the linear probability model.
+        expand: For a series, the map from first-stage columns to the columns behind W.
+        may_separate: Names of fixed effects. Where one predicts D perfectly its rows get a
+            score of 0 or 1 with a warning; any other separation is an error.
+    """
+
+    label: str
+    regressors: Regressors
+    names: tuple[str, ...]
+    treatment: FloatArray
+    link: Link | None
+    expand: Callable[[FloatArray], FloatArray] | None = None
+    may_separate: frozenset[str] = frozenset()
+
+    def fit(self, sampling: Sampling, start: FloatArray | None = None) -> "IndexStage":
+        """Estimate by maximum likelihood, or least squares for the linear model."""
+        if self.link is None:
+            return self._fit_linear(sampling)
+        fit = fit_binary(self.regressors, self.treatment, self.link, sampling.weights, start)
+        notes = () if fit.separation is None else (self._separation(fit.separation),)
+        return self.at(fit.coefficients, fit.bread, notes)
+
+    def at(
+        self, coefficients: FloatArray, bread: FloatArray, notes: tuple[MteregWarning, ...] = ()
+    ) -> "IndexStage":
+        """The first stage with given coefficients."""
+        index = self.regressors.dot(coefficients)
+        return IndexStage(self, coefficients, bread, index, self.probability(index), notes)
+
+    def probability(self, index: FloatArray) -> FloatArray:
+        """F(index), kept inside the unit interval."""
+        scores = index.copy() if self.link is None else self.link.cdf(index)
+        return np.clip(scores, SCORE_MARGIN, 1 - SCORE_MARGIN, out=scores)
+
+    def slope(self, index: FloatArray) -> FloatArray:
+        """dP / d index."""
+        if self.link is None:
+            return ((index > 0) & (index < 1)).astype(float)
+        return self.link.pdf(index)
+
+    def encode(self, values: FloatArray) -> FloatArray:
+        """W for new rows of the first-stage columns."""
+        return self.regressors.encode(values if self.expand is None else self.expand(values))
+
+    def _fit_linear(self, sampling: Sampling) -> "IndexStage":
+        width, weights = self.regressors.width, sampling.weights
+        gram, cross = np.zeros((width, width)), np.zeros(width)
+        for rows in self.regressors.row_blocks():
+            values = self.regressors.rows(rows)
+            weighted = values if weights is None else values * weights[rows, None]
+            gram += weighted.T @ values
+            cross += self.treatment[rows] @ weighted
+        bread, _ = symmetric_pseudo_inverse(gram / sampling.nobs)
+        stage = self.at(bread @ cross / sampling.nobs, bread)
+        if np.abs(stage.index - self.treatment).max() < 1e-8:
+            self._separation(stage.coefficients)
+        outside = int(np.count_nonzero((stage.index < -1e-8) | (stage.index > 1 + 1e-8)))
+        if not outside:
+            return stage
+        note = DataWarning(
+            f"The linear first stage gave {outside:,} scores outside 0 to 1; they were moved to "
+            'the nearer end. propensity="probit" avoids this.'
+        )
+        return replace(stage, notes=(note,))
+
+    def _separation(self, direction: FloatArray) -> MteregWarning:
+        moves = np.abs(self.regressors.dot(direction))
+        count = int(np.count_nonzero(moves > 1e-3 * moves.max()))
+        transform = self.regressors.transform
+        slopes = np.abs(transform @ direction)[1:]
+        # A column's spread is about the inverse of its largest entry in the transform.
+        spread = 1 / np.maximum(np.abs(transform[1:]).max(axis=1), np.finfo(float).tiny)
+        sizes = np.where(slopes > 0, slopes * spread, 0)
+        order = np.argsort(-sizes)
+        names = [self.names[j] for j in order if sizes[j] > 1e-3 * sizes.max()]
+        if self.may_separate.issuperset(names) and count < len(moves) / 2:
+            return DataWarning(
+                f"{_listing(names)} predict(s) the treatment perfectly for {count:,} rows, which "
+                "get a score of 0 or 1 and say nothing about the effect."
+            )
+        names = [self.names[j] for j in order if sizes[j] > 0.05 * sizes.max()]
+        raise IdentificationError(
+            f"Perfect separation in the first stage: {_listing(names)} predict(s) the treatment "
+            f"exactly for about {count:,} of {len(moves):,} rows, so the {self.label} has no "
+            "usable estimate. Drop the term or those rows, or merge rare levels; a column built "
+            "from the treatment cannot be a covariate or an instrument."
+        )
+
+
+def _listing(names: Sequence[str]) -> str:
+    more = f" and {len(names) - 4} more" if len(names) > 4 else ""
+    return ", ".join(names[:4]) + more
+
+
+@dataclass(frozen=True, eq=False)
+class IndexStage:
+    """A fitted IndexModel, in the coordinates of its regressors.
+
+    The coefficients' influence values are `moments(rows) @ bread`.
+    """
+
+    model: IndexModel
+    coefficients: FloatArray
+    bread: FloatArray
+    index: FloatArray
+    scores: FloatArray
+    notes: tuple[MteregWarning, ...]
+
+    @property
+    def label(self) -> str:
+        return self.model.label
+
+    def predict(self, values: FloatArray) -> FloatArray:
+        return self.model.probability(self.model.encode(values) @ self.coefficients)
+
+    def refit(self, sampling: Sampling) -> "IndexStage":
+        return self.model.fit(sampling, None if self.notes else self.coefficients)
+
+    def residual(self, rows: slice) -> FloatArray:
+        """The derivative of each row's log-likelihood in its index."""
+        treatment, index = self.model.treatment[rows], self.index[rows]
+        if self.model.link is None:
+            return treatment - index
+        sign = 2 * treatment - 1
+        return sign * self.model.link.log_cdf(sign * index)[1]
+
+    def moments(self, rows: slice) -> FloatArray:
+        """Each row's contribution to the estimating equations."""
+        return self.model.regressors.rows(rows) * self.residual(rows)[:, None]
+
+    def estimates(self, covariance: FloatArray) -> Estimates:
+        """The coefficients of the user's columns, given the covariance of `coefficients`."""
+        regressors = self.model.regressors
+        names = pd.Index(["Intercept", *self.model.names], name="term")[regressors.kept]
+        inner = Estimates(names, self.coefficients, covariance)
+        return inner.linear(regressors.transform[regressors.kept], names)

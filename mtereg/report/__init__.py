@@ -1,0 +1,1 @@
+"""Results, summaries, tables and plot primitives."""

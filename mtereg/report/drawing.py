@@ -1,0 +1,121 @@
+"""Plot primitives in one style, which reads in greyscale and with colour blindness."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from mtereg.arrays import FloatArray
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Colours of Okabe and Ito, each with its own dashes and marker.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00")
+DASHES = ("-", "--", "-.", ":", (0, (6, 1, 1, 1, 1, 1)), (0, (8, 3)))
+MARKERS = ("o", "s", "^", "D", "v", "P")
+GREY = "#6E6E6E"
+_SERIES = "mtereg-series"
+
+
+def new_axes(ax: "Axes | None") -> "Axes":
+    """The caller's Axes, or those of a new figure."""
+    return new_panels(1)[0] if ax is None else ax
+
+
+def new_panels(count: int, share_y: bool = True) -> "list[Axes]":
+    """A new figure with a row of panels."""
+    import matplotlib.pyplot as plt
+
+    size = (6.4 if count == 1 else 3.8 * count, 4.2 if count == 1 else 3.8)
+    _, grid = plt.subplots(
+        1, count, figsize=size, sharey=share_y, squeeze=False, layout="constrained"
+    )
+    for ax in grid[0]:
+        ax.spines[["top", "right"]].set_visible(False)
+    return list(grid[0])
+
+
+def series_count(ax: "Axes") -> int:
+    """How many series have been drawn on these Axes."""
+    return sum(line.get_gid() == _SERIES for line in ax.lines)
+
+
+def next_style(ax: "Axes") -> dict[str, Any]:
+    """Line properties for the next series on these Axes, so that several fits differ."""
+    number = series_count(ax) % len(COLOURS)
+    return {"color": COLOURS[number], "linestyle": DASHES[number], "linewidth": 1.8, "gid": _SERIES}
+
+
+def draw_curve(ax: "Axes", frame: pd.DataFrame, label: str | None, band: bool = True) -> None:
+    """An estimate frame against its index, with its interval as a band."""
+    style = next_style(ax)
+    points = frame.index.to_numpy(dtype=float)
+    ax.plot(points, frame["estimate"].to_numpy(), label=label and plain(label), **style)
+    if band:
+        low, high = frame["conf_low"].to_numpy(), frame["conf_high"].to_numpy()
+        ax.fill_between(points, low, high, color=style["color"], alpha=0.16, linewidth=0)
+
+
+def draw_reference(ax: "Axes", height: float = 0.0, label: str | None = None) -> None:
+    """A thin horizontal line: plain at zero, dashed when it has a label."""
+    dashes = "-" if label is None else (0, (4, 3))
+    width = 0.6 if label is None else 1.0
+    ax.axhline(height, color=GREY, linewidth=width, linestyle=dashes, label=label, zorder=1)
+
+
+def mark_extrapolation(ax: "Axes", low: float, high: float) -> None:
+    """Hatch the parts of the unit interval outside the support from `low` to `high`."""
+    spans = [(start, stop) for start, stop in ((0.0, low), (high, 1.0)) if stop - start > 0.005]
+    for number, (start, stop) in enumerate(spans):
+        label = None if number else "Extrapolated"
+        ax.axvspan(
+            start, stop, facecolor="none", edgecolor="#CFCFCF", hatch="///", lw=0, label=label
+        ).set_zorder(0)
+
+
+def draw_arms(ax: "Axes", edges: FloatArray, treated: FloatArray, untreated: FloatArray) -> None:
+    """Histograms of the propensity score: the treated filled, the untreated in outline."""
+    ax.stairs(treated, edges, fill=True, color="#BDBDBD", linewidth=0, label="Treated")
+    ax.stairs(untreated, edges, color="#222222", linewidth=0.9, label="Untreated")
+
+
+def draw_support_strip(
+    ax: "Axes", edges: FloatArray, treated: FloatArray, untreated: FloatArray
+) -> None:
+    """The histograms by arm along the foot of the Axes, under what is already drawn."""
+    tallest = max(float(np.max(treated)), float(np.max(untreated)))
+    strip = ax.inset_axes((0, 0, 1, 0.15), sharex=ax, label="support")
+    draw_arms(strip, edges, treated / tallest, untreated / tallest)
+    strip.set_ylim(0, 1.02)
+    strip.set_axis_off()
+    # Keep the curves, and any drawn later, clear of the strip.
+    ax.set_ymargin(0.26)
+
+
+def finish(ax: "Axes", xlabel: str, ylabel: str, legend: bool = True) -> "Axes":
+    """Label the axes and list each labelled element once, above the plot."""
+    ax.set_xlabel(plain(xlabel))
+    ax.set_ylabel(plain(ylabel))
+    entries: dict[str, Any] = {}
+    for source in (ax, *ax.child_axes):
+        handles, labels = source.get_legend_handles_labels()  # type: ignore[attr-defined]
+        entries |= {k: v for k, v in zip(labels, handles, strict=True) if k not in entries}
+    if legend and len(entries) > 1:
+        ax.legend(
+            entries.values(),
+            entries.keys(),
+            loc="lower left",
+            bbox_to_anchor=(0, 1),
+            ncols=3 if sum(map(len, entries)) > 55 else 5,
+            frameon=False,
+            fontsize="small",
+            borderaxespad=0.2,
+            columnspacing=1.4,
+        )
+    return ax
+
+
+def plain(text: str) -> str:
+    """A user's text, safe from matplotlib's mathematics."""
+    return text.replace("$", r"\$")

@@ -1,0 +1,23 @@
+"""Numbers as summaries print them."""
+
+import math
+
+
+def format_number(value: float, digits: int = 4) -> str:
+    """At most ten characters: fixed decimals, or an exponent for tiny and huge values."""
+    if math.isnan(value):
+        return "."
+    size = abs(value)
+    if size == 0 or math.isinf(value):
+        return f"{value + 0.0:.{digits}f}"
+    if size < 10.0 ** (1 - digits) or size >= 1e8:
+        return f"{value:.2e}"
+    whole = max(int(math.log10(size)) + 1, 1)
+    return f"{value:.{max(min(digits, digits + 2 - whole), 0)}f}"
+
+
+def format_p_value(value: float) -> str:
+    """Three decimals, or "<0.001"."""
+    if math.isnan(value):
+        return "."
+    return "<0.001" if value < 0.001 else f"{value:.3f}"

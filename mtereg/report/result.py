@@ -1,0 +1,141 @@
+"""What the results of every family share."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from mtereg.errors import MteregWarning
+from mtereg.formula.sample_info import SampleInfo
+from mtereg.inference.estimates import Estimates
+from mtereg.inference.options import Inference
+from mtereg.report.summary import Section, Summary
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True)
+class FitInfo:
+    """How a result came about.
+
+    Attributes:
+        title: The summary's first line, such as "Marginal treatment effects".
+        method: A few words for a table's footer, such as "Efficient".
+        sample: The formula and the rows used.
+        inference: The level, seed and other inference options.
+        variance: The words for the variance type (`Variance.label`).
+        notes: Every warning of the fit, the Design's included.
+    """
+
+    title: str
+    method: str
+    sample: SampleInfo
+    inference: Inference
+    variance: str
+    notes: tuple[MteregWarning, ...]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result(ABC):
+    """A fitted model. It is immutable: every frame it gives is a new one."""
+
+    _info: FitInfo
+    _coefficients: Estimates
+
+    @abstractmethod
+    def effects(self) -> pd.DataFrame:
+        """The headline estimands."""
+
+    @abstractmethod
+    def curve(self, points: Any = None) -> pd.DataFrame:
+        """The model's function on a grid."""
+
+    @abstractmethod
+    def plot(self, *, ax: "Axes | None" = None) -> Any:
+        """Draw the result with matplotlib and return the Axes."""
+
+    @abstractmethod
+    def _sections(self) -> list[Section]:
+        """The summary's tables, the answer first."""
+
+    def _facts(self) -> list[tuple[str, str]]:
+        """The summary's (label, text) lines on the method and its diagnostics."""
+        return []
+
+    def _panels(self) -> Mapping[str, pd.DataFrame]:
+        """Estimate or bound frames for a table: "effects", "coefficients", "first_stage"."""
+        return {"effects": self.effects()}
+
+    def _footer(self) -> Mapping[str, str | float | int]:
+        """Rows for a table's footer beyond the common ones, such as "First-stage F"."""
+        return {}
+
+    def summary(self) -> Summary:
+        """The effects, the model, the sample, the diagnostics and the warnings."""
+        info = self._info
+        return Summary(
+            title=info.title,
+            sample=info.sample,
+            level=info.inference.level,
+            sections=tuple(self._sections()),
+            facts=(("Std. errors", info.variance), *self._facts()),
+            warnings=self.warnings,
+        )
+
+    def tidy(self, *, level: float | None = None) -> pd.DataFrame:
+        """The coefficients with their errors, tests and intervals."""
+        return self._coefficients.frame(self._level(level))
+
+    @property
+    def params(self) -> pd.Series:
+        """The coefficients."""
+        return self.tidy()["estimate"]
+
+    @property
+    def bse(self) -> pd.Series:
+        """The coefficients' standard errors."""
+        return self.tidy()["std_error"]
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The coefficients over their standard errors."""
+        return self.tidy()["statistic"]
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values from the normal distribution."""
+        return self.tidy()["p_value"]
+
+    def conf_int(self, alpha: float | None = None) -> pd.DataFrame:
+        """The coefficients' intervals, at the fit's level or at 1 - `alpha`."""
+        return self.tidy(level=None if alpha is None else 1 - alpha)[["conf_low", "conf_high"]]
+
+    def cov_params(self) -> pd.DataFrame:
+        """The coefficients' covariance matrix."""
+        index = self._coefficients.index
+        return pd.DataFrame(self._coefficients.covariance.copy(), index.copy(), index.copy())
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return self._info.sample.nobs
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The text of each warning that the fit gave."""
+        return tuple(str(note) for note in self._info.notes)
+
+    def _level(self, level: float | None) -> float:
+        return self._info.inference.level if level is None else level
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    def __dir__(self) -> list[str]:
+        return [name for name in super().__dir__() if not name.startswith("_")]

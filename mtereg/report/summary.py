@@ -1,0 +1,165 @@
+"""The summary of a fit, for the console and for notebooks."""
+
+import html
+import numbers
+import textwrap
+from dataclasses import dataclass
+
+import pandas as pd
+
+from mtereg.formula.sample_info import SampleInfo
+from mtereg.report.numbers import format_number, format_p_value
+
+WIDTH = 80
+_HEADERS = {
+    "estimate": "Estimate",
+    "std_error": "Std. err.",
+    "statistic": "z",
+    "p_value": "p",
+    "lower": "Lower",
+    "upper": "Upper",
+    "lower_se": "SE lower",
+    "upper_se": "SE upper",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Section:
+    """One table of a summary.
+
+    The columns of estimate, bound and test frames get their usual headers and formats. Any
+    other column keeps its name, and text is printed as it is.
+    """
+
+    title: str
+    frame: pd.DataFrame
+    note: str = ""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Summary:
+    """A fit's summary; `str` gives the text."""
+
+    title: str
+    sample: SampleInfo
+    level: float
+    sections: tuple[Section, ...]
+    facts: tuple[tuple[str, str], ...]
+    warnings: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        lines = [*_wrap(self._heading()), "=" * WIDTH]
+        for section in self.sections:
+            lines += [*self._table(section), *_wrap(section.note), ""]
+        facts = self._all_facts()
+        indent = max(len(label) for label, _ in facts) + 2
+        lines[-1] = "-" * WIDTH
+        for label, text in facts:
+            lines += _wrap(text, label.ljust(indent), " " * indent)
+        if self.warnings:
+            lines.append("-" * WIDTH)
+        for warning in self.warnings:
+            lines += _wrap(warning, "Warning: ", "  ")
+        return "\n".join(lines)
+
+    def _repr_html_(self) -> str:
+        from tabulate import tabulate
+
+        parts = [f"<h4>{html.escape(self._heading())}</h4>"]
+        for section in self.sections:
+            headers, rows = self._cells(section)
+            parts.append(tabulate(rows, headers, "html", disable_numparse=True, stralign="right"))
+            if section.note:
+                parts.append(f"<p><small>{html.escape(section.note)}</small></p>")
+        parts.append(tabulate(self._all_facts(), tablefmt="html", disable_numparse=True))
+        parts += [f"<p><b>Warning:</b> {html.escape(text)}</p>" for text in self.warnings]
+        return "<div>\n" + "\n".join(parts) + "\n</div>"
+
+    def _heading(self) -> str:
+        return f"{self.title} of {self.sample.treatment} on {self.sample.outcome}"
+
+    def _all_facts(self) -> list[tuple[str, str]]:
+        sample = self.sample
+        rows = f"{sample.nobs:,} used"
+        if sample.n_dropped:
+            causes = ", ".join(f"{name}: {count:,}" for name, count in sample.dropped)
+            rows += f", {sample.n_dropped:,} dropped ({causes})"
+        if sample.weights is not None:
+            rows += f"; weighted by {sample.weights}"
+        if sample.cluster is not None:
+            rows += f"; {sample.n_clusters:,} clusters ({sample.cluster})"
+        roles = [
+            (role, f"{terms} (treated: {sample.treated})")
+            if role == "Treatment" and sample.treated is not None
+            else (role, terms)
+            for role, terms in sample.roles
+        ]
+        return [*roles, ("Rows", rows), *self.facts]
+
+    def _cells(self, section: Section) -> tuple[list[str], list[list[str]]]:
+        frame = section.frame
+        percent = f"{100 * self.level:g}%"
+        names = _HEADERS | {"conf_low": f"{percent} low", "conf_high": f"{percent} high"}
+        if "df" in frame:
+            names["statistic"] = "chi2"
+        columns = [[_label(label) for label in frame.index]]
+        columns += [[_cell(str(name), value) for value in frame[name]] for name in frame]
+        headers = [section.title, *(names.get(str(name), str(name)) for name in frame)]
+        return headers, [list(row) for row in zip(*columns, strict=True)]
+
+    def _table(self, section: Section) -> list[str]:
+        """The section's lines: long labels wrap, and columns that do not fit go underneath."""
+        from tabulate import tabulate
+
+        headers, rows = self._cells(section)
+        # tabulate pads a header by two characters and puts two between columns.
+        widths = [
+            max([len(header) + 2, *(len(row[j]) for row in rows)]) + 1
+            for j, header in enumerate(headers)
+        ]
+        room = max(WIDTH - sum(widths[1:]), min(widths[0], 18))
+        groups: list[list[int]] = [[]]
+        for j in range(1, len(headers)):
+            if groups[-1] and room + sum(widths[k] for k in [*groups[-1], j]) > WIDTH:
+                groups.append([])
+            groups[-1].append(j)
+        lines = []
+        for group in groups:
+            lines += tabulate(
+                [[textwrap.fill(row[0], room), *(row[j] for j in group)] for row in rows],
+                [textwrap.fill(headers[0], max(room - 2, 1)), *(headers[j] for j in group)],
+                _table_format(),
+                disable_numparse=True,
+                colalign=["left", *["right"] * len(group)] if rows else None,
+            ).splitlines()
+        return lines
+
+
+def _table_format() -> str:
+    from tabulate import simple_separated_format
+
+    return simple_separated_format(" ")  # type: ignore[return-value]
+
+
+def _label(label: object) -> str:
+    if isinstance(label, tuple):
+        return ", ".join(map(_label, label))
+    return f"{label:g}" if isinstance(label, float) else str(label)
+
+
+def _cell(column: str, value: object) -> str:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        return str(value)
+    if isinstance(value, numbers.Integral):
+        return f"{value:,}"
+    if column == "p_value":
+        return format_p_value(float(value))
+    if column == "statistic" and abs(float(value)) < 1e6:
+        return f"{value:.2f}"
+    return format_number(float(value))
+
+
+def _wrap(text: str, first: str = "", rest: str = "") -> list[str]:
+    return textwrap.wrap(
+        text, WIDTH, initial_indent=first, subsequent_indent=rest, break_on_hyphens=False
+    )
