@@ -1,0 +1,57 @@
+"""Whether scores that were not fitted by likelihood behave like probabilities of treatment."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mtereg.arrays import FloatArray
+from mtereg.inference.sampling import Sampling
+
+# A fault must be both large and beyond chance: good scores should almost never be warned about.
+_CRITICAL = 4.0
+_SLOPE_TOLERANCE, _GAP_TOLERANCE = 0.2, 0.05
+_BANDS = 10
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """What a comparison of the treatment with its scores found.
+
+    Attributes:
+        reversed: The treatment falls as the score rises.
+        fault: None, or the evidence that E[D | score] is not the score, as a clause.
+    """
+
+    reversed: bool
+    fault: str | None
+
+
+def check_calibration(scores: FloatArray, treatment: FloatArray, sampling: Sampling) -> Calibration:
+    """Test the slope of D on the scores against one, and D - score within bands of 0.1."""
+    centred = scores - sampling.mean(scores)
+    variance = float(sampling.mean(centred**2))
+    if variance > 0:
+        slope = float(sampling.mean(centred * treatment)) / variance
+        residuals = treatment - sampling.mean(treatment) - slope * centred
+        error = float(np.sqrt(sampling.covariance(centred * residuals / variance)[0, 0]))
+        if abs(slope - 1) > max(_SLOPE_TOLERANCE, _CRITICAL * error):
+            fault = f"the slope of the treatment on them is {slope:.2f}, where it should be 1"
+            return Calibration(slope < -2 * error, fault)
+    return Calibration(False, _worst_band(scores, treatment, sampling))
+
+
+def _worst_band(scores: FloatArray, treatment: FloatArray, sampling: Sampling) -> str | None:
+    band = np.minimum(scores * _BANDS, _BANDS - 1).astype(int)
+    weights, residuals = sampling.weight_vector(), treatment - scores
+    shares = np.bincount(band, weights, _BANDS) / sampling.nobs
+    totals = np.bincount(band, weights * residuals, _BANDS) / sampling.nobs
+    covariance = sampling.covariance(
+        lambda rows: np.eye(_BANDS)[band[rows]] * residuals[rows, None]
+    )
+    allowed = np.maximum(_GAP_TOLERANCE * shares, _CRITICAL * np.sqrt(np.diag(covariance)))
+    worst = int(np.argmax(np.abs(totals) - allowed))
+    if abs(totals[worst]) <= allowed[worst]:
+        return None
+    rows = band == worst
+    score, rate = (np.average(v[rows], weights=weights[rows]) for v in (scores, treatment))
+    return f"of the rows with a score near {score:.2f}, a share of {rate:.2f} are treated"

@@ -1,0 +1,97 @@
+"""From the `propensity` option to a fitted first stage."""
+
+from collections.abc import Sequence
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from mtereg.arrays import FloatArray
+from mtereg.errors import OptionError
+from mtereg.inference.sampling import Sampling
+from mtereg.numerics.links import LINKS
+from mtereg.numerics.regressors import Regressors
+from mtereg.options import check_choice, refuse_unused
+from mtereg.propensity.given import check_scores
+from mtereg.propensity.index import IndexModel
+from mtereg.propensity.learner import fit_classifier
+from mtereg.propensity.scikit import Learner, is_learner
+from mtereg.propensity.series import fit_series
+from mtereg.propensity.stage import FirstStage
+
+__all__ = ["BUILT_IN", "Propensity", "fit_first_stage", "is_learner"]
+
+BUILT_IN = ("probit", "logit", "linear", "series", "kernel")
+
+Propensity: TypeAlias = (
+    Literal["probit", "logit", "linear", "series", "kernel"] | str | FloatArray | Learner
+)
+
+
+def fit_first_stage(
+    propensity: Propensity,
+    blocks: Sequence[FloatArray],
+    names: Sequence[str],
+    treatment: FloatArray,
+    sampling: Sampling,
+    *,
+    regressors: Regressors | None = None,
+    may_separate: frozenset[str] = frozenset(),
+    folds: int | None = None,
+    seed: int = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    tiebreak: FloatArray | None = None,
+) -> FirstStage:
+    """Estimate P(D = 1 | first-stage columns). Index models give an IndexStage.
+
+    Args:
+        propensity: One of BUILT_IN, ready scores on the sample, or a scikit-learn classifier.
+        blocks: The first-stage columns without a constant, as matrices side by side.
+        names: The name of each column.
+        treatment: D, as zeros and ones.
+        sampling: Weights and clusters.
+        regressors: `Regressors(*blocks)`, if the caller has it already.
+        may_separate: Names of fixed effects, which may predict D perfectly for a few rows.
+        folds, seed, n_jobs, progress: For cross-fitting a classifier.
+        tiebreak: Another column, such as the outcome. Rows that are alike in the first stage
+            then get their folds by it, not by their position.
+    """
+    if is_learner(propensity):
+        return fit_classifier(
+            propensity,
+            _joined(blocks),
+            treatment,
+            sampling,
+            folds=folds,
+            seed=seed,
+            n_jobs=n_jobs,
+            progress=progress,
+            tiebreak=tiebreak,
+        )
+    if not isinstance(propensity, str | np.ndarray):
+        hint = f" Write {propensity.__name__}()." if isinstance(propensity, type) else ""
+        raise OptionError(
+            f"propensity= must be one of {', '.join(map(repr, BUILT_IN))}, a column of scores or "
+            f"a scikit-learn classifier, not {type(propensity).__name__}.{hint}"
+        )
+    refuse_unused("unless propensity= is a scikit-learn classifier", folds=folds)
+    if not isinstance(propensity, str):
+        return check_scores(propensity, treatment, sampling)
+    check_choice("propensity", propensity, BUILT_IN)
+    if propensity == "series":
+        return fit_series(_joined(blocks), names, treatment, sampling, may_separate)
+    if propensity == "kernel":
+        raise OptionError('propensity="kernel" is not available.')
+    model = IndexModel(
+        "linear probability model" if propensity == "linear" else propensity,
+        regressors or Regressors(*blocks),
+        tuple(names),
+        treatment,
+        LINKS.get(propensity),
+        may_separate=may_separate,
+    )
+    return model.fit(sampling)
+
+
+def _joined(blocks: Sequence[FloatArray]) -> FloatArray:
+    return blocks[0] if len(blocks) == 1 else np.hstack(blocks)

@@ -1,0 +1,47 @@
+"""Cross-fitting folds that follow from the rows' contents, not from their order."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mtereg.arrays import FloatArray, IntArray
+from mtereg.errors import OptionError
+from mtereg.inference.sampling import Sampling
+
+
+def content_order(columns: Iterable[FloatArray]) -> IntArray:
+    """An ordering of the rows that ignores their present order and the columns' units."""
+
+    fingerprints = sum((_fingerprint(column) for column in columns), np.uint64(0))
+    return np.argsort(fingerprints, kind="stable")
+
+
+def _fingerprint(column: FloatArray) -> NDArray[np.uint64]:
+    """A scramble of each value's rank, salted so that two dummies do not mimic each other."""
+    _, ranks, counts = np.unique(column, return_inverse=True, return_counts=True)
+    rng = np.random.default_rng([len(counts), int(counts[0]), int(counts[-1])])
+    return rng.integers(2**64, size=len(counts), dtype=np.uint64)[ranks]
+
+
+def assign_folds(
+    count: int, order: IntArray, strata: FloatArray, sampling: Sampling, rng: np.random.Generator
+) -> IntArray:
+    """A random fold for each row, given their `content_order`.
+
+    A cluster stays in one fold. Independent rows are dealt out within `strata`, so that each
+    fold has the same share of treated rows.
+    """
+    units = sampling.n_clusters or sampling.nobs
+    if count > units:
+        kind = "rows" if sampling.clusters is None else "clusters"
+        raise OptionError(f"{count} folds need as many {kind}, not {units}. Lower folds=.")
+    if sampling.clusters is None:
+        dealt = rng.permutation(order)
+        dealt = dealt[np.argsort(strata[dealt], kind="stable")]
+    else:
+        first_rows = np.unique(sampling.clusters[order], return_index=True)[1]
+        dealt = rng.permutation(np.argsort(first_rows))
+    folds = np.empty(units, dtype=int)
+    folds[dealt] = np.arange(units) % count
+    return folds if sampling.clusters is None else folds[sampling.clusters]
