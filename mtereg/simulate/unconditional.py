@@ -1,0 +1,168 @@
+"""The design of Martinez-Iriarte and Sun (2021, section 5), with optional covariates."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy import special
+
+from mtereg.arrays import FloatArray
+from mtereg.numerics.links import normal_pdf
+from mtereg.options import check_integer, check_number
+from mtereg.simulate.simulation import Simulation
+
+_SIDES = np.array([[-1.0], [1.0]])  # the sign of the net benefit among the untreated and treated
+
+
+def policy_shift(
+    n: int = 1000,
+    *,
+    effect: float = 1.0,
+    endogeneity: float = 0.5,
+    covariates: int = 0,
+    instruments: int = 1,
+    seed: int = 0,
+) -> Simulation:
+    """Data for `uqe`: a threshold model in which a policy can shift an instrument.
+
+    Y(0) = U0, Y(1) = effect + U1 and D = 1{V <= Z}, all standard normal, with
+    corr(U0, V) = corr(U1, V) = endogeneity. With several instruments, Z is their standardised
+    sum. With covariates, whose standardised sum is X, Y(0) gains 0.4 X, Y(1) gains 0.7 X and
+    D = 1{V <= 0.5 X + sqrt(0.75) Z}.
+
+    Args:
+        n: Number of rows.
+        effect: The paper's beta, which is also the policy's effect on the mean.
+        endogeneity: The paper's rho.
+        covariates: Number of covariates: a column x, or x1, x2 and so on.
+        instruments: Number of instruments: a column z, or z1, z2 and so on.
+        seed: Seed of the draws.
+
+    Returns:
+        The columns y, d, covariates and instruments, and the true effects of an equal shift in
+        any instrument: "mean", "q10" to "q90", "variance" and "iqr". The functions
+        "curve"(quantiles), "apparent"(quantiles), "heterogeneity"(quantiles) and
+        "mte"(u, quantile) give the true curves, the last at covariates of zero.
+
+    Example:
+        >>> import mtereg as mr
+        >>> data, truth = mr.simulate.policy_shift(effect=1, endogeneity=0.5)
+        >>> round(truth["q50"], 4)
+        1.0054
+    """
+    n = check_integer("n", n, 1)
+    covariates = check_integer("covariates", covariates, 0)
+    instruments = check_integer("instruments", instruments, 1)
+    model = _Model(
+        check_number("effect", effect),
+        check_number("endogeneity", endogeneity, -1, 1),
+        np.array([[0.4], [0.7]]) * bool(covariates),
+        0.5 * bool(covariates),
+    )
+    rng = np.random.default_rng(check_integer("seed", seed, 0))
+    z, x = rng.standard_normal((instruments, n)), rng.standard_normal((covariates, n))
+    resistance, noise = rng.standard_normal(n), rng.standard_normal((2, n))
+    covariate = x.sum(axis=0) / np.sqrt(max(covariates, 1))
+    treated = resistance <= model.index(covariate, z.sum(axis=0) / np.sqrt(instruments))
+    outcomes = model.outcome_means(covariate, resistance) + model.noise * noise
+    columns = {"y": np.where(treated, outcomes[1], outcomes[0]), "d": treated.astype(int)}
+    for letter, block in (("x", x), ("z", z)):
+        columns |= {f"{letter}{j if len(block) > 1 else ''}": v for j, v in enumerate(block, 1)}
+    deciles = model.curve(np.arange(1, 10) / 10)
+    truth = {
+        "mean": model.effect,
+        **{f"q{10 * j}": float(value) for j, value in enumerate(deciles, 1)},
+        "variance": model.variance_effect(),
+        "iqr": float(np.diff(model.curve([0.25, 0.75]))[0]),
+        "curve": model.curve,
+        "apparent": model.apparent,
+        "heterogeneity": model.heterogeneity,
+        "mte": model.mte,
+    }
+    return Simulation(pd.DataFrame(columns), truth)
+
+
+@dataclass(frozen=True, eq=False)
+class _Model:
+    """Y(d) and the net benefit S = index - V are jointly normal; the entrants have S = 0.
+
+    Arrays have a row for the untreated and one for the treated.
+    """
+
+    effect: float
+    endogeneity: float
+    slopes: FloatArray
+    loading: float
+
+    @property
+    def noise(self) -> float:
+        return float(np.sqrt(1 - self.endogeneity**2))
+
+    def index(self, covariate: FloatArray, instrument: FloatArray) -> FloatArray:
+        return self.loading * covariate + np.sqrt(1 - self.loading**2) * instrument
+
+    def outcome_means(self, covariate: FloatArray, resistance: FloatArray) -> FloatArray:
+        return self._moments()[0] + self.slopes * covariate + self.endogeneity * resistance
+
+    def curve(self, quantiles: ArrayLike) -> FloatArray:
+        """The effect on each quantile."""
+        means, spreads, correlations = self._moments()
+        values, density = self._quantiles(quantiles)
+        below = special.ndtr((values - means) / (spreads * np.sqrt(1 - correlations**2)))
+        return (below[0] - below[1]) / density
+
+    def apparent(self, quantiles: ArrayLike) -> FloatArray:
+        """The apparent effect on each quantile."""
+        return self._gap(quantiles, entrants=False)
+
+    def heterogeneity(self, quantiles: ArrayLike) -> FloatArray:
+        """The marginal heterogeneity bias at each quantile."""
+        return self.apparent(quantiles) - self._gap(quantiles, entrants=True)
+
+    def mte(self, u: ArrayLike, quantile: float) -> FloatArray:
+        """The quantile MTE at covariates of zero."""
+        value, density = self._quantiles(quantile)
+        means = self.outcome_means(np.zeros(1), special.ndtri(u))
+        below = special.ndtr((value - means) / self.noise)
+        return (below[0] - below[1]) / density
+
+    def variance_effect(self) -> float:
+        means, spreads, correlations = self._moments()
+        overall = np.mean(means + _SIDES * spreads * correlations * np.sqrt(2 / np.pi))
+        squares = (means - overall) ** 2 + spreads**2 * (1 - correlations**2)
+        return float((squares[1] - squares[0])[0])
+
+    def _moments(self) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """Means and standard deviations of Y(d), and correlations with S."""
+        spreads = np.sqrt(1 + self.slopes**2)
+        correlations = (self.slopes * self.loading - self.endogeneity) / (np.sqrt(2) * spreads)
+        return np.array([[0.0], [self.effect]]), spreads, correlations
+
+    def _quantiles(self, levels: ArrayLike) -> tuple[FloatArray, FloatArray]:
+        """Quantiles of Y, an even mixture of two skew normals, and its density there."""
+        means, spreads, correlations = self._moments()
+        skews = _SIDES * correlations / np.sqrt(1 - correlations**2)
+        targets = np.array(levels, dtype=float, ndmin=1)
+        values, step = np.zeros(len(targets)), 10 + abs(self.effect)
+        for _ in range(50):
+            standard = (values - means) / spreads
+            cdf = (special.ndtr(standard) - 2 * special.owens_t(standard, skews)).mean(axis=0)
+            step /= 2
+            values = values + np.where(cdf < targets, step, -step)
+        return values, (normal_pdf(standard) * special.ndtr(skews * standard) / spreads).sum(axis=0)
+
+    def _gap(self, quantiles: ArrayLike, entrants: bool) -> FloatArray:
+        """The mean gap between the arms given X and Z, by quadrature over X, Z and V."""
+        nodes, masses = special.roots_hermitenorm(32)
+        ranks, rank_masses = special.roots_sh_legendre(48)
+        covariate, instrument, rank = (a.ravel() for a in np.meshgrid(nodes, nodes, ranks))
+        weights = np.prod(np.meshgrid(masses, masses, rank_masses), axis=0).ravel()
+        index = self.index(covariate, instrument)
+        if entrants:
+            weights *= normal_pdf(index)
+        resistance = _SIDES * special.ndtri(rank * special.ndtr(_SIDES * index))
+        means = self.outcome_means(covariate, resistance)
+        values, density = self._quantiles(quantiles)
+        below = np.array([special.ndtr((q - means) / self.noise) @ weights for q in values])
+        return (below[:, 0] - below[:, 1]) / weights.sum() / density

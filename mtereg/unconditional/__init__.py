@@ -1,0 +1,1 @@
+"""Unconditional policy effects under endogeneity (Martinez-Iriarte and Sun 2021)."""
