@@ -1,0 +1,1 @@
+"""Marginal treatment effects for latent groups (Hoshino and Yanagi 2022)."""

@@ -1,0 +1,193 @@
+"""The likelihood of a finite mixture of binary choice models, and its derivatives."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate, combinations_with_replacement, pairwise
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from mtereg.arrays import FloatArray
+from mtereg.numerics.blocks import row_blocks
+from mtereg.numerics.links import Link
+
+
+class Columns(Protocol):
+    """A matrix, constant first, that is read a block of rows at a time."""
+
+    @property
+    def width(self) -> int: ...
+
+    def rows(self, rows: slice) -> FloatArray: ...
+
+
+class Choices(NamedTuple):
+    """The first stage on some rows; each array has the groups on its first axis.
+
+    Attributes:
+        scores: P_j, each row's probability of treatment were it in group j.
+        shares: pi_j, each row's probability of being in group j.
+        score_gradients: The derivative of P_j in the first stage's coefficients (last axis).
+        share_gradients: The same for pi_j. Both have no columns unless they were asked for.
+    """
+
+    scores: FloatArray
+    shares: FloatArray
+    score_gradients: FloatArray
+    share_gradients: FloatArray
+
+
+class Likelihood(NamedTuple):
+    """The weighted log-likelihood, its gradient and minus its Hessian, as sums over rows."""
+
+    total: float
+    gradient: FloatArray
+    information: FloatArray
+
+
+class _Terms(NamedTuple):
+    log_likelihood: FloatArray
+    posterior: FloatArray
+    shares: FloatArray
+    slopes: FloatArray
+    curvatures: FloatArray
+
+    @property
+    def residuals(self) -> FloatArray:
+        """The derivative of each row's log-likelihood in each equation's index."""
+        return np.vstack([self.posterior * self.slopes, (self.posterior - self.shares)[1:]])
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    """P(D = 1) = sum_j pi_j F_j(Z_j'gamma_j), equation 3.1 of Hoshino and Yanagi (2022).
+
+    The shares pi_j are a multinomial logit in the membership columns, with the first group as
+    base. The coefficients are those of each group's choice equation, then those of the
+    membership equations of the second and later groups.
+    """
+
+    treatment: FloatArray
+    choice_columns: tuple[Columns, ...]
+    links: tuple[Link, ...]
+    membership: Columns
+
+    @property
+    def groups(self) -> int:
+        return len(self.links)
+
+    @cached_property
+    def positions(self) -> tuple[slice, ...]:
+        """Where each equation's coefficients lie."""
+        widths = [columns.width for columns in self.choice_columns]
+        widths += [self.membership.width] * (self.groups - 1)
+        return tuple(slice(*ends) for ends in pairwise(accumulate(widths, initial=0)))
+
+    @property
+    def width(self) -> int:
+        return self.positions[-1].stop
+
+    def choices(self, coefficients: FloatArray, rows: slice, gradients: bool = False) -> Choices:
+        """The scores and shares of some rows."""
+        matrices = self._matrices(rows)
+        index = self._indices(matrices, coefficients)
+        scores = np.array([link.cdf(index[j]) for j, link in enumerate(self.links)])
+        shares = np.broadcast_to(np.exp(self._log_shares(index)), scores.shape)
+        shape = (*scores.shape, self.width if gradients else 0)
+        of_scores, of_shares = np.zeros(shape), np.zeros(shape)
+        for j, link in enumerate(self.links if gradients else ()):
+            of_scores[j, :, self.positions[j]] = matrices[j] * link.pdf(index[j])[:, None]
+            for other, position in enumerate(self.positions[self.groups :], 1):
+                slope = shares[j] * ((j == other) - shares[other])
+                of_shares[j, :, position] = matrices[-1] * slope[:, None]
+        return Choices(scores, shares, of_scores, of_shares)
+
+    def moments(self, coefficients: FloatArray, rows: slice) -> FloatArray:
+        """The gradient of each row's log-likelihood."""
+        matrices = self._matrices(rows)
+        residuals = self._terms(matrices, coefficients, rows).residuals
+        return np.hstack([m * r[:, None] for m, r in zip(matrices, residuals, strict=True)])
+
+    def likelihood(
+        self,
+        coefficients: FloatArray,
+        weights: FloatArray | None,
+        stride: int = 1,
+        complete: bool = False,
+    ) -> Likelihood:
+        """The likelihood of every `stride`-th row.
+
+        The information is that of the complete data, in which groups are seen, less the part
+        that is lost by not seeing them. `complete` leaves out the loss, as an EM step does.
+        """
+        total, gradient = 0.0, np.zeros(self.width)
+        information = np.zeros((self.width, self.width))
+        for rows in self._blocks(stride):
+            matrices = self._matrices(rows)
+            terms = self._terms(matrices, coefficients, rows)
+            weight = 1.0 if weights is None else weights[rows]
+            total += float((weight * terms.log_likelihood).sum())
+            for a, residual in enumerate(weight * terms.residuals):
+                gradient[self.positions[a]] += residual @ matrices[a]
+            for a, b, curvature in self._curvatures(terms, complete):
+                block = (matrices[a].T * (weight * curvature)) @ matrices[b]
+                information[self.positions[a], self.positions[b]] += block
+        return Likelihood(total, gradient, np.triu(information) + np.triu(information, 1).T)
+
+    def _blocks(self, stride: int) -> Iterator[slice]:
+        for rows in row_blocks(len(self.treatment[::stride]), self.width):
+            yield slice(rows.start * stride, rows.stop * stride, stride)
+
+    def _matrices(self, rows: slice) -> list[FloatArray]:
+        matrices = [columns.rows(rows) for columns in self.choice_columns]
+        return matrices + [self.membership.rows(rows)] * (self.groups - 1)
+
+    def _indices(self, matrices: list[FloatArray], coefficients: FloatArray) -> FloatArray:
+        pairs = zip(matrices, self.positions, strict=True)
+        return np.array([matrix @ coefficients[position] for matrix, position in pairs])
+
+    def _log_shares(self, index: FloatArray) -> FloatArray:
+        """One column for each row, or just one where the shares are constant."""
+        logits = index[self.groups :, : 1 if self.membership.width == 1 else None]
+        logits = np.vstack([np.zeros(logits.shape[1]), logits])
+        logits -= logits.max(axis=0)
+        return logits - np.log(np.exp(logits).sum(axis=0))
+
+    def _terms(self, matrices: list[FloatArray], coefficients: FloatArray, rows: slice) -> _Terms:
+        index = self._indices(matrices, coefficients)
+        sign = 2 * self.treatment[rows] - 1
+        joint, slopes, curvatures = np.empty((3, self.groups, len(sign)))
+        for j, link in enumerate(self.links):
+            joint[j], slopes[j], curvatures[j] = link.log_cdf(sign * index[j])
+        log_shares = self._log_shares(index)
+        joint += log_shares
+        largest = joint.max(axis=0)
+        posterior = np.exp(joint - largest)
+        scale = posterior.sum(axis=0)
+        return _Terms(
+            largest + np.log(scale),
+            posterior / scale,
+            np.exp(log_shares),
+            sign * slopes,
+            curvatures,
+        )
+
+    def _curvatures(self, terms: _Terms, complete: bool) -> Iterator[tuple[int, int, FloatArray]]:
+        """Minus each row's second derivative in the indices of equations a <= b."""
+        count, posterior, shares = self.groups, terms.posterior, terms.shares
+        group_of = [*range(count), *range(1, count)]
+        slopes = [*terms.slopes, *[1.0] * (count - 1)]
+        for a, b in combinations_with_replacement(range(len(group_of)), 2):
+            j, k = group_of[a], group_of[b]
+            if a >= count:
+                seen = shares[j] * ((j == k) - shares[k])
+            elif a == b:
+                seen = posterior[j] * terms.curvatures[j]
+            elif complete:
+                continue
+            else:
+                seen = 0.0
+            if not complete:
+                seen = seen - slopes[a] * slopes[b] * posterior[j] * ((j == k) - posterior[k])
+            yield a, b, seen
