@@ -1,5 +1,6 @@
 """Plot primitives in one style, which reads in greyscale and with colour blindness."""
 
+import re
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,6 +17,7 @@ DASHES = ("-", "--", "-.", ":", (0, (6, 1, 1, 1, 1, 1)), (0, (8, 3)))
 MARKERS = ("o", "s", "^", "D", "v", "P")
 GREY = "#6E6E6E"
 _SERIES = "mtereg-series"
+_UNNAMED = re.compile(r"_child\d+|_nolegend_|")
 
 
 def new_axes(ax: "Axes | None") -> "Axes":
@@ -61,6 +63,7 @@ def draw_reference(ax: "Axes", height: float = 0.0, label: str | None = None) ->
     """A thin horizontal line: plain at zero, dashed when it has a label."""
     dashes = "-" if label is None else (0, (4, 3))
     width = 0.6 if label is None else 1.0
+    label = label and plain(label)
     ax.axhline(height, color=GREY, linewidth=width, linestyle=dashes, label=label, zorder=1)
 
 
@@ -83,7 +86,12 @@ def draw_arms(ax: "Axes", edges: FloatArray, treated: FloatArray, untreated: Flo
 def draw_support_strip(
     ax: "Axes", edges: FloatArray, treated: FloatArray, untreated: FloatArray
 ) -> None:
-    """The histograms by arm along the foot of the Axes, under what is already drawn."""
+    """The histograms by arm along the foot of the Axes, under what is already drawn.
+
+    They replace those of an earlier fit, since two pairs on top of each other cannot be read.
+    """
+    for earlier in [child for child in ax.child_axes if child.get_label() == "support"]:
+        earlier.remove()
     tallest = max(float(np.max(treated)), float(np.max(untreated)))
     strip = ax.inset_axes((0, 0, 1, 0.15), sharex=ax, label="support")
     draw_arms(strip, edges, treated / tallest, untreated / tallest)
@@ -101,6 +109,14 @@ def finish(ax: "Axes", xlabel: str, ylabel: str, legend: bool = True) -> "Axes":
     for source in (ax, *ax.child_axes):
         handles, labels = source.get_legend_handles_labels()  # type: ignore[attr-defined]
         entries |= {k: v for k, v in zip(labels, handles, strict=True) if k not in entries}
+    # The series come first. Taking them from the lines also keeps a name such as "_treated",
+    # which matplotlib would hide.
+    series = {
+        f" {label}" if label.startswith("_") else label: line
+        for line in ax.lines
+        if line.get_gid() == _SERIES and not _UNNAMED.fullmatch(label := str(line.get_label()))
+    }
+    entries = series | {k: v for k, v in entries.items() if k not in series}
     if legend and len(entries) > 1:
         ax.legend(
             entries.values(),

@@ -11,6 +11,7 @@ from mtereg.errors import MteregWarning
 from mtereg.formula.sample_info import SampleInfo
 from mtereg.inference.estimates import Estimates
 from mtereg.inference.options import Inference
+from mtereg.options import check_number
 from mtereg.report.summary import Section, Summary
 
 if TYPE_CHECKING:
@@ -111,7 +112,8 @@ class Result(ABC):
 
     def conf_int(self, alpha: float | None = None) -> pd.DataFrame:
         """The coefficients' intervals, at the fit's level or at 1 - `alpha`."""
-        return self.tidy(level=None if alpha is None else 1 - alpha)[["conf_low", "conf_high"]]
+        level = None if alpha is None else 1 - check_number("alpha", alpha, 0, 1)
+        return self.tidy(level=level)[["conf_low", "conf_high"]]
 
     def cov_params(self) -> pd.DataFrame:
         """The coefficients' covariance matrix."""

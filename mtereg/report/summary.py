@@ -11,6 +11,7 @@ from mtereg.formula.sample_info import SampleInfo
 from mtereg.report.numbers import format_number, format_p_value
 
 WIDTH = 80
+_NARROWEST_LABELS = 14
 _HEADERS = {
     "estimate": "Estimate",
     "std_error": "Std. err.",
@@ -109,36 +110,23 @@ class Summary:
 
     def _table(self, section: Section) -> list[str]:
         """The section's lines: long labels wrap, and columns that do not fit go underneath."""
-        from tabulate import tabulate
-
         headers, rows = self._cells(section)
-        # tabulate pads a header by two characters and puts two between columns.
-        widths = [
-            max([len(header) + 2, *(len(row[j]) for row in rows)]) + 1
-            for j, header in enumerate(headers)
-        ]
-        room = max(WIDTH - sum(widths[1:]), min(widths[0], 18))
+        widths = [max(map(len, column)) for column in zip(headers, *rows, strict=True)]
+        least = min(widths[0], _NARROWEST_LABELS)
+        gap = 3 if sum(widths) + 3 * len(widths[1:]) <= WIDTH else 2
         groups: list[list[int]] = [[]]
         for j in range(1, len(headers)):
-            if groups[-1] and room + sum(widths[k] for k in [*groups[-1], j]) > WIDTH:
+            if groups[-1] and least + sum(widths[k] + gap for k in [*groups[-1], j]) > WIDTH:
                 groups.append([])
             groups[-1].append(j)
         lines = []
         for group in groups:
-            lines += tabulate(
-                [[textwrap.fill(row[0], room), *(row[j] for j in group)] for row in rows],
-                [textwrap.fill(headers[0], max(room - 2, 1)), *(headers[j] for j in group)],
-                _table_format(),
-                disable_numparse=True,
-                colalign=["left", *["right"] * len(group)] if rows else None,
-            ).splitlines()
+            room = max(min(WIDTH - sum(widths[j] + gap for j in group), widths[0]), least)
+            for row in (headers, *rows):
+                first, *rest = textwrap.wrap(row[0], max(room, 3), subsequent_indent="  ") or [""]
+                cells = "".join(row[j].rjust(widths[j] + gap) for j in group)
+                lines += [(first.ljust(room) + cells).rstrip(), *rest]
         return lines
-
-
-def _table_format() -> str:
-    from tabulate import simple_separated_format
-
-    return simple_separated_format(" ")  # type: ignore[return-value]
 
 
 def _label(label: object) -> str:
