@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mtereg.arrays import FloatArray
+from mtereg.errors import IdentificationError
 from mtereg.inference.sampling import Sampling
 
 # A fault must be both large and beyond chance: good scores should almost never be warned about.
@@ -38,6 +39,18 @@ def check_calibration(scores: FloatArray, treatment: FloatArray, sampling: Sampl
             fault = f"the slope of the treatment on them is {slope:.2f}, where it should be 1"
             return Calibration(slope < -2 * error, fault)
     return Calibration(False, _worst_band(scores, treatment, sampling))
+
+
+def refuse_perfect_prediction(
+    label: str, scores: FloatArray, treatment: FloatArray, sampling: Sampling
+) -> None:
+    """Refuse scores that remove 99% of the error of predicting D by its mean."""
+    baseline = sampling.mean(np.abs(treatment - sampling.mean(treatment)))
+    if sampling.mean(np.abs(treatment - scores)) < 0.01 * baseline:
+        raise IdentificationError(
+            f"{label} predicts the treatment perfectly, so no treated and untreated rows are "
+            "alike. A column built from the treatment cannot be a covariate or an instrument."
+        )
 
 
 def _worst_band(scores: FloatArray, treatment: FloatArray, sampling: Sampling) -> str | None:

@@ -13,6 +13,7 @@ from mtereg.numerics.regressors import Regressors
 from mtereg.options import check_choice, refuse_unused
 from mtereg.propensity.given import check_scores
 from mtereg.propensity.index import IndexModel
+from mtereg.propensity.kernel import fit_kernel
 from mtereg.propensity.learner import fit_classifier
 from mtereg.propensity.scikit import Learner, is_learner
 from mtereg.propensity.series import fit_series
@@ -81,7 +82,7 @@ def fit_first_stage(
     if propensity == "series":
         return fit_series(_joined(blocks), names, treatment, sampling, may_separate)
     if propensity == "kernel":
-        raise OptionError('propensity="kernel" is not available.')
+        return fit_kernel(_joined(blocks), names, treatment, sampling, seed)
     model = IndexModel(
         "linear probability model" if propensity == "linear" else propensity,
         regressors or Regressors(*blocks),

@@ -9,6 +9,9 @@ from mtereg.arrays import FloatArray, IntArray
 from mtereg.errors import OptionError
 from mtereg.inference.sampling import Sampling
 
+DEFAULT_FOLDS = 5
+FOLD_STREAM = 2  # keeps the folds' random numbers apart from those of bootstrap draws
+
 
 def content_order(columns: Iterable[FloatArray]) -> IntArray:
     """An ordering of the rows that ignores their present order and the columns' units."""

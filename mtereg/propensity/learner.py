@@ -12,12 +12,9 @@ from mtereg.inference.parallel import parallel_map
 from mtereg.inference.sampling import Sampling
 from mtereg.options import check_integer
 from mtereg.propensity import scikit
-from mtereg.propensity.calibration import check_calibration
-from mtereg.propensity.folds import assign_folds, content_order
+from mtereg.propensity.calibration import check_calibration, refuse_perfect_prediction
+from mtereg.propensity.folds import DEFAULT_FOLDS, FOLD_STREAM, assign_folds, content_order
 from mtereg.propensity.stage import SCORE_MARGIN
-
-DEFAULT_FOLDS = 5
-_STREAM = 2  # keeps the folds' random numbers apart from those of bootstrap draws
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,7 +136,7 @@ def fit_classifier(
         scikit.check_takes_weights(learner)
     extra = [column for column in (sampling.weights, tiebreak) if column is not None]
     order = content_order([*values.T, treatment, *extra])
-    rng = np.random.default_rng([seed, _STREAM])
+    rng = np.random.default_rng([seed, FOLD_STREAM])
     assigned = assign_folds(count, order, treatment, sampling, rng)
     seeds = tuple(rng.integers(2**31, size=count).tolist())
     centres, scales = _standardisation(learner, values[order])
@@ -159,13 +156,7 @@ def _standardisation(learner: scikit.Learner, values: FloatArray) -> tuple[Float
 
 def _notes(stage: LearnerStage, sampling: Sampling) -> tuple[MteregWarning, ...]:
     treatment = stage.plan.treatment
-    if sampling.mean(np.abs(treatment - stage.scores)) < 0.01 * sampling.mean(
-        np.abs(treatment - sampling.mean(treatment))
-    ):
-        raise IdentificationError(
-            f"{stage.label} predicts the treatment perfectly, so no treated and untreated rows "
-            "are alike. A column built from the treatment cannot be a covariate or an instrument."
-        )
+    refuse_perfect_prediction(stage.label, stage.scores, treatment, sampling)
     fault = check_calibration(stage.scores, treatment, sampling).fault
     if fault is None:
         return ()

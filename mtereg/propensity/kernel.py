@@ -1,0 +1,129 @@
+"""A kernel regression of the treatment on discrete and continuous variables."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mtereg.arrays import FloatArray, IntArray
+from mtereg.errors import MteregWarning, OptionError
+from mtereg.inference.sampling import Sampling
+from mtereg.numerics.blocks import row_blocks
+from mtereg.propensity.calibration import refuse_perfect_prediction
+from mtereg.propensity.folds import DEFAULT_FOLDS, FOLD_STREAM, assign_folds, content_order
+from mtereg.propensity.kernel_axes import ALTERNATIVES, find_axes
+from mtereg.propensity.kernel_grid import (
+    Grid,
+    choose_bandwidths,
+    leave_fold_out,
+    leave_one_out,
+)
+from mtereg.propensity.stage import SCORE_MARGIN
+
+_ROWS_PER_CELL = 5
+
+
+@dataclass(frozen=True, eq=False)
+class KernelModel:
+    """The rows on their grid, with the bandwidths chosen.
+
+    Attributes:
+        positions: `grid.locate` of the sample.
+    """
+
+    grid: Grid
+    positions: FloatArray
+    treatment: FloatArray
+    bandwidths: tuple[float, ...]
+
+    def fit(self, sampling: Sampling) -> "KernelStage":
+        """Bin the rows, fit a local line at each node, and interpolate back to the rows."""
+        nodes, arm = self.grid.nearest(self.positions), self.treatment.astype(np.intp)
+        arms = self.grid.totals(nodes, arm, 2, sampling.weight_vector())
+        surface, _ = self.grid.smooth(arms, self.bandwidths)
+        return KernelStage(self, surface, self.scores(surface, self.positions))
+
+    def scores(self, surface: FloatArray, positions: FloatArray) -> FloatArray:
+        scores = np.empty(positions.shape[1])
+        for rows in row_blocks(len(scores)):
+            scores[rows] = self.grid.interpolate(surface, positions[:, rows])
+        return np.clip(scores, SCORE_MARGIN, 1 - SCORE_MARGIN, out=scores)
+
+
+@dataclass(frozen=True, eq=False)
+class KernelStage:
+    """A fitted KernelModel; `surface` is the fit at the nodes of its grid."""
+
+    model: KernelModel
+    surface: FloatArray
+    scores: FloatArray
+    notes: tuple[MteregWarning, ...] = ()
+
+    @property
+    def bandwidths(self) -> dict[str, float]:
+        """By variable: in normal scores if it is continuous, from 0 to 1 if it is discrete."""
+        names = (axis.name for axis in self.model.grid.axes)
+        return dict(zip(names, self.model.bandwidths, strict=True))
+
+    @property
+    def label(self) -> str:
+        grid = self.model.grid
+        parts = [f"{grid.axes[k].name}: {self.model.bandwidths[k]:.2g}" for k in grid.continuous]
+        return f"kernel (bandwidth {', '.join(parts)})" if parts else f"kernel ({grid.size} cells)"
+
+    def predict(self, values: FloatArray) -> FloatArray:
+        """Scores of new rows, flat beyond the sample's range; NaN where a value is missing."""
+        scores = np.full(len(values), np.nan)
+        complete = np.isfinite(values).all(axis=1)
+        if complete.any():
+            positions = self.model.grid.locate(values[complete])
+            scores[complete] = self.model.scores(self.surface, positions)
+        return scores
+
+    def refit(self, sampling: Sampling) -> "KernelStage":
+        return self.model.fit(sampling)
+
+
+def fit_kernel(
+    values: FloatArray,
+    names: Sequence[str],
+    treatment: FloatArray,
+    sampling: Sampling,
+    seed: int = 0,
+) -> KernelStage:
+    """Local linear regression with a product kernel and cross-validated bandwidths.
+
+    This is the estimator of Li and Racine (2004) on binned rows, so that only the binning and
+    the final interpolation grow with the sample. Cross-validation leaves out one row at a time,
+    or folds of whole clusters: a row's neighbours from its own cluster share its shocks, and
+    would make too narrow a bandwidth look good.
+    """
+    grid = Grid(tuple(find_axes(values, names, sampling.weights)))
+    positions = grid.locate(values)
+    nodes, arm, weights = (
+        grid.nearest(positions),
+        treatment.astype(np.intp),
+        sampling.weight_vector(),
+    )
+    _refuse_thin_cells(grid, np.bincount(nodes, minlength=grid.size))
+    if sampling.n_clusters is None:
+        criterion = leave_one_out(grid, nodes, arm, weights)
+    else:
+        count = min(DEFAULT_FOLDS, sampling.n_clusters)
+        order = content_order([*values.T, treatment])
+        rng = np.random.default_rng([seed, FOLD_STREAM])
+        folds = assign_folds(count, order, treatment, sampling, rng)
+        criterion = leave_fold_out(grid, nodes, arm, weights, folds)
+    model = KernelModel(grid, positions, treatment, choose_bandwidths(grid, criterion))
+    stage = model.fit(sampling)
+    refuse_perfect_prediction("The kernel first stage", stage.scores, treatment, sampling)
+    return stage
+
+
+def _refuse_thin_cells(grid: Grid, counts: IntArray) -> None:
+    cells = np.count_nonzero(counts.reshape(grid.shape).sum(axis=tuple(grid.continuous)))
+    if cells * _ROWS_PER_CELL > counts.sum():
+        raise OptionError(
+            f'propensity="kernel" needs {_ROWS_PER_CELL} rows on average for each combination of '
+            f"the discrete variables, but {counts.sum():,} rows fall in {cells:,}. {ALTERNATIVES}"
+        )
