@@ -1,5 +1,6 @@
 """Who gains from a treatment: marginal, quantile and distributional effects from one formula."""
 
+from mtereg.api import Table, raw, table
 from mtereg.errors import (
     ConvergenceError,
     ConvergenceWarning,
@@ -30,4 +31,7 @@ __all__ = [
     "MteregError",
     "MteregWarning",
     "OptionError",
+    "Table",
+    "raw",
+    "table",
 ]

@@ -21,3 +21,10 @@ def format_p_value(value: float) -> str:
     if math.isnan(value):
         return "."
     return "<0.001" if value < 0.001 else f"{value:.3f}"
+
+
+def format_label(label: object) -> str:
+    """An entry of a frame's index, whose levels are joined by commas."""
+    if isinstance(label, tuple):
+        return ", ".join(map(format_label, label))
+    return f"{label:g}" if isinstance(label, float) else str(label)

@@ -2,8 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 
@@ -12,10 +12,20 @@ from mtereg.formula.sample_info import SampleInfo
 from mtereg.inference.estimates import Estimates
 from mtereg.inference.options import Inference
 from mtereg.options import check_number
+from mtereg.report.numbers import format_label
 from mtereg.report.summary import Section, Summary
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_MAKETABLES_COLUMNS = {
+    "estimate": "b",
+    "std_error": "se",
+    "statistic": "t",
+    "p_value": "p",
+    "conf_low": "ci95l",
+    "conf_high": "ci95u",
+}
 
 
 @dataclass(frozen=True)
@@ -130,8 +140,40 @@ class Result(ABC):
         """The text of each warning that the fit gave."""
         return tuple(str(note) for note in self._info.notes)
 
+    def _at_level(self, level: float) -> Self:
+        """The same fit, with `level` as the default for its intervals."""
+        inference = replace(self._info.inference, level=level)
+        return replace(self, _info=replace(self._info, inference=inference))
+
     def _level(self, level: float | None) -> float:
         return self._info.inference.level if level is None else level
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        """For the maketables package: the effects, unless they are bounds, and the coefficients."""
+        fit = self._at_level(0.95)
+        frames = [frame for frame in (fit.effects(), fit.tidy()) if "estimate" in frame]
+        rows = pd.concat([frame.set_axis(list(map(format_label, frame.index))) for frame in frames])
+        rows = rows[~rows.index.duplicated()].reindex(columns=list(_MAKETABLES_COLUMNS))
+        return rows.rename(columns=_MAKETABLES_COLUMNS)
+
+    def __maketables_stat__(self, key: str) -> str | float | int | None:
+        info = self._info
+        common = {"N": self.nobs, "n_clusters": info.sample.n_clusters, "se_type": info.variance}
+        return {**common, "Method": info.method, **self._footer()}.get(key)
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self._info.sample.outcome
+
+    @property
+    def __maketables_vcov_info__(self) -> dict[str, str | None]:
+        return {"vcov_type": self._info.variance, "clustervar": self._info.sample.cluster}
+
+    @property
+    def __maketables_default_stat_keys__(self) -> list[str]:
+        clusters = [] if self._info.sample.cluster is None else ["n_clusters"]
+        return ["N", *clusters, "Method", *self._footer()]
 
     def __repr__(self) -> str:
         return str(self.summary())

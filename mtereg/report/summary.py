@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from mtereg.formula.sample_info import SampleInfo
-from mtereg.report.numbers import format_number, format_p_value
+from mtereg.report.numbers import format_label, format_number, format_p_value
 
 WIDTH = 80
 _NARROWEST_LABELS = 14
@@ -103,7 +103,7 @@ class Summary:
         names = _HEADERS | {"conf_low": f"{percent} low", "conf_high": f"{percent} high"}
         if "df" in frame:
             names["statistic"] = "chi2"
-        columns = [[_label(label) for label in frame.index]]
+        columns = [[format_label(label) for label in frame.index]]
         columns += [[_cell(str(name), value) for value in frame[name]] for name in frame]
         headers = [section.title, *(names.get(str(name), str(name)) for name in frame)]
         return headers, [list(row) for row in zip(*columns, strict=True)]
@@ -127,12 +127,6 @@ class Summary:
                 cells = "".join(row[j].rjust(widths[j] + gap) for j in group)
                 lines += [(first.ljust(room) + cells).rstrip(), *rest]
         return lines
-
-
-def _label(label: object) -> str:
-    if isinstance(label, tuple):
-        return ", ".join(map(_label, label))
-    return f"{label:g}" if isinstance(label, float) else str(label)
 
 
 def _cell(column: str, value: object) -> str:

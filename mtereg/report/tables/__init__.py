@@ -1,0 +1,1 @@
+"""Regression tables: results -> columns -> a grid of cells -> LaTeX, HTML, Markdown or text."""

@@ -1,0 +1,56 @@
+"""What a table takes from one result."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import pandas as pd
+
+from mtereg.report.result import Result
+
+OBSERVATIONS = "Observations"
+CLUSTERS = "Clusters"
+METHOD = "Method"
+VARIANCE = "Std. errors"
+DRAWS = "Bootstrap draws"
+STRENGTH = "First-stage F"
+
+_VARIANCE_WORDS = {"analytic, robust": "Robust", "analytic, clustered": "Clustered"}
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """One result's estimates and description.
+
+    Attributes:
+        outcome: The outcome's name.
+        treatments: The treatment, or another package's endogenous regressors.
+        panels: Estimate or bound frames by panel; another package's result has no "effects".
+        footer: The values of the footer's rows, None where one does not apply.
+        treated: The value that counts as treated, where it is not 1.
+    """
+
+    outcome: str
+    treatments: tuple[str, ...]
+    panels: Mapping[str, pd.DataFrame]
+    footer: Mapping[str, object]
+    treated: str | None = None
+
+
+def own_column(result: Result, level: float) -> Column:
+    """The column of one of our results, with intervals at `level`."""
+    result, info = result._at_level(level), result._info
+    # A column is narrow, so the summary's words for the variance are cut to one or two.
+    variance, draws = _VARIANCE_WORDS.get(info.variance, info.variance), None
+    if found := re.fullmatch(r"(.*bootstrap), (.*) draws", variance):
+        variance, draws = found.groups()
+    footer = {
+        OBSERVATIONS: result.nobs,
+        CLUSTERS: info.sample.n_clusters,
+        METHOD: info.method,
+        VARIANCE: variance[:1].upper() + variance[1:],
+        DRAWS: draws,
+        **result._footer(),
+    }
+    sample = info.sample
+    return Column(sample.outcome, (sample.treatment,), result._panels(), footer, sample.treated)

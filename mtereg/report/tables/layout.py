@@ -1,0 +1,152 @@
+"""From columns and the user's options to the panels, headers and notes of a grid."""
+
+import itertools
+import string
+from collections.abc import Iterable, Mapping, Sequence
+
+from mtereg.errors import OptionError
+from mtereg.options import check_choice, check_integer
+from mtereg.report.tables.cells import Style, is_bound
+from mtereg.report.tables.columns import STRENGTH, Column
+from mtereg.report.tables.grid import Cell, Panel, Row, Span
+from mtereg.report.tables.markup import Raw, Text, join
+from mtereg.report.tables.terms import Labels, Term, terms_of
+
+_BELOW_NOTES = {
+    "std_error": "Standard errors in parentheses.",
+    "conf_int": "{percent} confidence intervals in brackets.",
+    "p_value": "p-values in parentheses.",
+    "statistic": "Test statistics in parentheses.",
+}
+
+
+def all_terms(columns: Sequence[Column], panel: str) -> list[Term]:
+    """A panel's rows, in the order in which they first appear."""
+    frames = [column.panels[panel] for column in columns if panel in column.panels]
+    return list(dict.fromkeys(term for frame in frames for term in terms_of(frame)))
+
+
+def estimate_panels(
+    columns: Sequence[Column], chosen: Mapping[str, list[Term]], style: Style, labels: Labels
+) -> tuple[list[Panel], bool, bool]:
+    """The panels of estimates, and whether they hold any point estimates and any bounds."""
+    shown = {panel: terms for panel, terms in chosen.items() if terms}
+    panels, kinds = [], set()
+    for letter, (panel, terms) in zip(string.ascii_uppercase, shown.items(), strict=False):
+        places = [
+            {term: i for i, term in enumerate(terms_of(column.panels[panel]))}
+            if panel in column.panels
+            else {}
+            for column in columns
+        ]
+        rows = []
+        for term in terms:
+            pairs: list[tuple[Cell, Cell]] = [("", "")] * len(columns)
+            for j, place in enumerate(places):
+                if term in place:
+                    values = columns[j].panels[panel].iloc[place[term]]
+                    pairs[j] = style.cells(values)
+                    kinds.add(is_bound(values))
+            top, under = zip(*pairs, strict=True)
+            rows.append(Row(labels.of_term(term), top))
+            if any(under):
+                rows.append(Row("", under, continues=True))
+        title = join(f"{letter}. ", labels.of(panel.replace("_", " ").capitalize()))
+        panels.append(Panel(title if len(shown) > 1 else None, tuple(rows)))
+    return panels, False in kinds, True in kinds
+
+
+def custom_rows(rows: object, width: int, style: Style) -> list[Row]:
+    """The user's own rows; a single value fills its row."""
+    if not isinstance(rows, Mapping):
+        raise OptionError("rows must map labels to values, such as {'Controls': ['No', 'Yes']}.")
+    made = []
+    for label, given in rows.items():
+        several = isinstance(given, Iterable) and not isinstance(given, str)
+        if isinstance(given, Mapping | set):
+            raise OptionError(f"rows[{label!r}] must be a list, in the order of the columns.")
+        values = list(given) if several else [given] * width
+        if len(values) != width:
+            raise OptionError(
+                f"rows[{label!r}] has {len(values)} values for {width} columns. "
+                "Give one for each column, with None for a blank."
+            )
+        made.append(Row(as_label(label), tuple(map(style.value, values))))
+    return made
+
+
+def footer_rows(
+    columns: Sequence[Column], footer: bool | Sequence[str], style: Style, labels: Labels
+) -> list[Row]:
+    """The rows that describe the fits: those named, or all that any column fills."""
+    entries = [{"Outcome": column.outcome, **column.footer} for column in columns]
+    known = list(dict.fromkeys(name for entry in entries for name in entry))
+    if isinstance(footer, bool):
+        names = known[one_outcome(columns) :] if footer else []
+    elif isinstance(footer, Iterable):
+        names = [footer] if isinstance(footer, str) else list(footer)
+    else:
+        raise OptionError(f"footer must be True, False or a list of rows, not {footer!r}.")
+
+    def cell(name: str, value: object) -> Cell:
+        if name == STRENGTH and isinstance(value, float):
+            return "" if value != value else f"{value:,.1f}"
+        return labels.of(value) if isinstance(value, str) else style.value(value)
+
+    rows = []
+    for name in names:
+        check_choice("footer", name, known)
+        cells = tuple(cell(name, entry.get(name)) for entry in entries)
+        if any(cells):
+            rows.append(Row(labels.of(name), cells))
+    return rows
+
+
+def one_outcome(columns: Sequence[Column]) -> bool:
+    return len({column.outcome for column in columns}) == 1
+
+
+def spanning_headers(spans: object, width: int) -> tuple[Span, ...]:
+    """Spans that cover every column, from {title: column numbers} or a title for each column."""
+    if isinstance(spans, Mapping):
+        titles: list[object] = [None] * width
+        for title, given in spans.items():
+            several = isinstance(given, Iterable) and not isinstance(given, str)
+            for number in given if several else [given]:
+                j = check_integer(f"A column number in spans[{title!r}]", number, 1, width) - 1
+                if titles[j] is not None:
+                    raise OptionError(f"spans puts two headers over column {j + 1}. Choose one.")
+                titles[j] = title
+    else:
+        titles = list(one_for_each("spans", spans, width))
+    runs = itertools.groupby(map(as_label, titles))
+    return tuple(Span(title, len(list(run))) for title, run in runs)
+
+
+def one_for_each(option: str, values: object, width: int) -> tuple[Text, ...]:
+    """A label for each column."""
+    if isinstance(values, str | Raw):
+        values = [values]
+    if not isinstance(values, Iterable) or len(found := list(values)) != width:
+        raise OptionError(f"{option} must have one entry for each of the {width} columns.")
+    return tuple(map(as_label, found))
+
+
+def as_label(value: object) -> Text:
+    return "" if value is None else value if isinstance(value, Raw) else str(value)
+
+
+def legend(style: Style, level: float, points: bool, bounds: bool, below: bool) -> list[Text]:
+    """The sentences that say how to read the cells."""
+    percent = f"{100 * level:g}%"
+    notes: list[Text] = []
+    if points and below:
+        notes.append(_BELOW_NOTES[style.below].format(percent=percent))
+    if bounds:
+        under = "the standard error of each end in parentheses"
+        if style.below == "conf_int":
+            under = f"a {percent} confidence interval underneath"
+        notes.append(f"Bounds in brackets, with {under}." if below else "Bounds in brackets.")
+    if points and style.stars:
+        notes.append(", ".join(f"{mark} p<{limit:g}" for limit, mark in style.stars) + ".")
+    return notes

@@ -1,0 +1,124 @@
+"""Users' text stays text in every format, unless `raw` marks it as markup."""
+
+import html
+import re
+import unicodedata
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+
+from mtereg.errors import OptionError
+
+Format: TypeAlias = Literal["latex", "html", "markdown", "text"]
+
+
+@dataclass(frozen=True)
+class Raw:
+    """Markup for each format, written out as it is."""
+
+    latex: str
+    html: str
+    markdown: str
+    text: str
+
+
+Text: TypeAlias = str | Raw
+
+
+def raw(markup: str, *, html: str | None = None, text: str | None = None) -> Raw:
+    r"""Mark a label, title, cell, caption or note of a table as markup, not to be escaped.
+
+    Args:
+        markup: What every format gets, unless `html` or `text` replaces it.
+        html: What HTML and Markdown get instead.
+        text: What the console and `to_frame` get instead.
+
+    Examples:
+        >>> import mtereg as mr
+        >>> beta = mr.raw(r"$\beta$", html="&beta;", text="beta")
+        >>> beta.text
+        'beta'
+    """
+    forms = [markup, markup if html is None else html, markup if text is None else text]
+    for form in forms:
+        if not isinstance(form, str):
+            raise OptionError(f"raw() takes text, not {form!r}.")
+    return Raw(forms[0], forms[1], forms[1], forms[2])
+
+
+def join(*pieces: Text) -> Text:
+    """The pieces in a row, each escaped or not as it would be alone."""
+    if all(isinstance(piece, str) for piece in pieces):
+        return "".join(map(str, pieces))
+    formats: tuple[Format, ...] = ("latex", "html", "markdown", "text")
+    return Raw(*("".join(render(piece, to) for piece in pieces) for to in formats))
+
+
+def render(text: Text, to: Format) -> str:
+    """The text as it must be written in a format."""
+    if isinstance(text, Raw):
+        return getattr(text, to)
+    line = _CONTROL.sub(" ", unicodedata.normalize("NFC", text))
+    if to == "latex":
+        return _latex(_true_minus(line))
+    if to == "html":
+        return html.escape(_true_minus(line))
+    if to == "markdown":
+        return _MARKDOWN.sub(r"\\\g<0>", html.escape(line, quote=False))
+    return line
+
+
+def _true_minus(line: str) -> str:
+    return _NEGATIVE.sub("\N{MINUS SIGN}", line)
+
+
+def _latex(line: str) -> str:
+    escaped = "".join(_LATEX.get(char) or _greek(char) for char in _LIGATURE.sub("\0", line))
+    # After a row's closing \\ or a rule, LaTeX would take these for the start of an argument.
+    return re.sub(r"^\s*([\[*])", r"{\1}", escaped)
+
+
+def _greek(char: str) -> str:
+    """A Greek letter as mathematics, since pdflatex has none in text; others as they are."""
+    if char in _LIKE_LATIN:
+        return _LIKE_LATIN[char]
+    found = re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", unicodedata.name(char, ""))
+    if found is None or not 0x391 <= ord(char) <= 0x3C9:
+        return char
+    name = found[2].lower().replace("lamda", "lambda")
+    return f"$\\{name if found[1] == 'SMALL' else name.title()}$"
+
+
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]+")
+_NEGATIVE = re.compile(r"(?<![^\s(\[=,])-(?=\.?\d|inf\b)")
+_MARKDOWN = re.compile(r"[\\`*_\[\]|~$^]")
+_LIGATURE = re.compile(r"(?<=([-',]))(?=\1)")
+_LIKE_LATIN = dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo", strict=True))  # noqa: RUF001
+_MATHEMATICS = {
+    "\N{MINUS SIGN}": "-",
+    "\N{GREEK SMALL LETTER FINAL SIGMA}": r"\varsigma",
+    "\N{PRIME}": "'",
+    "≤": r"\leq",
+    "≥": r"\geq",
+    "≠": r"\neq",
+    "≈": r"\approx",
+    "∞": r"\infty",
+    "∈": r"\in",
+    "∂": r"\partial",
+    "√": r"\surd",
+    "✓": r"\surd",
+    **{chr(0x2080 + digit): f"_{digit}" for digit in range(10)},
+    **{chr(0x2070 + digit): f"^{digit}" for digit in (0, 4, 5, 6, 7, 8, 9)},
+}
+_LATEX = {
+    **{char: "\\" + char for char in "_%&#${}"},
+    **{char: f"${command}$" for char, command in _MATHEMATICS.items()},
+    "\0": "{}",  # stands between two characters that would make a ligature
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "\\": r"\textbackslash{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "`": r"\textasciigrave{}",
+    '"': r"\texttt{\char34}",
+}

@@ -1,0 +1,106 @@
+"""The table that `mr.table` returns, and its writers."""
+
+import os
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TypeAlias, get_args
+
+import pandas as pd
+
+from mtereg.errors import OptionError
+from mtereg.options import check_choice, refuse_unused
+from mtereg.report.tables.grid import Grid, as_text
+from mtereg.report.tables.latex import Form, Size, write_latex
+from mtereg.report.tables.markup import Raw, Text, render
+from mtereg.report.tables.plain import write_markdown, write_text
+from mtereg.report.tables.web import write_html
+
+Destination: TypeAlias = str | os.PathLike[str] | None
+
+
+@dataclass(frozen=True, repr=False)
+class Table:
+    """Results side by side. Each writer returns its text, and also saves it if given a path."""
+
+    _grid: Grid
+
+    def to_latex(
+        self,
+        path: Destination = None,
+        *,
+        caption: Text | None = None,
+        label: str | None = None,
+        form: Form = "float",
+        size: Size | None = None,
+    ) -> str:
+        r"""The table as LaTeX, for a paper with `\usepackage{booktabs}`.
+
+        Args:
+            path: A file to save it in.
+            caption: The caption, which is escaped unless it is `raw`.
+            label: The key for `\ref`.
+            form: "float" for a `table` environment; "tabular" for the bare tabular; "longtable"
+                to break across pages, which needs that package; "standalone" for a document.
+            size: A font size for a wide table: "small", "footnotesize" or "scriptsize".
+        """
+        check_choice("form", form, get_args(Form))
+        if form == "tabular":
+            refuse_unused('to form="tabular"', caption=caption, label=label, size=size)
+        if size is not None:
+            check_choice("size", size, get_args(Size))
+        if label is not None and not (isinstance(label, str) and _KEY.fullmatch(label)):
+            raise OptionError(f"label={label!r} is not a key that LaTeX takes, such as 'tab:main'.")
+        return _save(write_latex(self._grid, form, _checked(caption), label, size), path)
+
+    def to_html(self, path: Destination = None, *, caption: Text | None = None) -> str:
+        """The table as an HTML element, in ASCII so that it needs no declared encoding."""
+        source = write_html(self._grid, _checked(caption))
+        return _save(source.encode("ascii", "xmlcharrefreplace").decode(), path)
+
+    def to_markdown(self, path: Destination = None, *, caption: Text | None = None) -> str:
+        """The table as a Markdown pipe table."""
+        return _save(write_markdown(self._grid, _checked(caption)), path)
+
+    def to_text(self, path: Destination = None, *, caption: Text | None = None) -> str:
+        """The table as the console shows it."""
+        return _save(write_text(self._grid, _checked(caption)), path)
+
+    def to_frame(self) -> pd.DataFrame:
+        """The printed cells as strings, indexed by the row labels and without the notes."""
+        grid, rows = self._grid, []
+        for panel in grid.panels:
+            if panel.title is not None:
+                rows.append([render(panel.title, "text"), *[""] * grid.width])
+            for row in panel.rows:
+                rows.append([render(as_text(cell), "text") for cell in (row.label, *row.cells)])
+        columns = [render(name, "text") for name in grid.column_names()]
+        return pd.DataFrame([row[1:] for row in rows], [row[0] for row in rows], columns)
+
+    def __repr__(self) -> str:
+        return self.to_text().rstrip("\n")
+
+    def _repr_html_(self) -> str:
+        return self.to_html()
+
+    def __dir__(self) -> list[str]:
+        return [name for name in super().__dir__() if not name.startswith("_")]
+
+
+_KEY = re.compile(r"[^\\{}%#~^$\n]+")
+
+
+def _checked(caption: Text | None) -> Text | None:
+    if not isinstance(caption, str | Raw | None):
+        raise OptionError(f"caption must be text, not {caption!r}.")
+    return caption
+
+
+def _save(text: str, path: Destination) -> str:
+    if path is not None:
+        if not isinstance(path, str | os.PathLike):
+            raise OptionError(f"path must be the name of a file, not {path!r}.")
+        file = Path(path).expanduser()
+        file.parent.mkdir(parents=True, exist_ok=True)
+        file.write_text(text, encoding="utf-8")
+    return text
