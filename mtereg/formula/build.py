@@ -1,0 +1,275 @@
+"""From formula text and data to a Design."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from mtereg.arrays import FloatArray
+from mtereg.errors import MteregWarning, OptionError
+from mtereg.formula.coding import Coder, fill
+from mtereg.formula.columns import Column, Factor, plain
+from mtereg.formula.design import Design, Origin
+from mtereg.formula.engines import ENGINES
+from mtereg.formula.inputs import Input, read_clusters, read_partial_outcome, read_weights
+from mtereg.formula.layout import Layout
+from mtereg.formula.matrices import Draft, draft_parts, is_instrument
+from mtereg.formula.nodes import Formula, Name, label
+from mtereg.formula.parser import parse, parse_terms
+from mtereg.formula.sample import Sample
+from mtereg.formula.sample_info import SampleInfo
+from mtereg.formula.scope import Scope
+from mtereg.formula.source import ColumnError, formula_error, with_carets
+from mtereg.formula.table import Table
+from mtereg.formula.terms import Expression, Term, expand
+from mtereg.formula.treatment import ConstantError, binary_treatment, refuse_constant
+from mtereg.inference.sampling import Sampling
+from mtereg.options import check_choice, refuse_unused
+
+_SELECTED_CURE = (
+    "It needs a value in every row. Say what a missing outcome means, "
+    "as in selected='!is.na(y) & y > 0'."
+)
+
+
+def build_design(
+    formula: str | Formula,
+    data: Any,
+    layout: Layout,
+    *,
+    weights: Any = None,
+    cluster: Any = None,
+    treated: Any = None,
+    missing: str = "drop",
+    engine: str = "formulaic",
+    context: Mapping[str, Any] | None = None,
+    parts: Mapping[str, str | None] | None = None,
+    vectors: Mapping[str, Any] | None = None,
+) -> Design:
+    """Check a formula against the data and build every matrix on one sample.
+
+    The sample is fixed first, from the missing values of all columns used and from zero weights.
+    Only then do transforms such as `center` and `poly` see the data.
+
+    Args:
+        formula: `outcome ~ treatment | covariates | instruments`.
+        data: A pandas, polars or Arrow table, or a dict of columns. It is not changed.
+        layout: What the estimator expects of the formula.
+        weights: Sampling weights: a column, an expression or an array.
+        cluster: Cluster labels, given in the same ways.
+        treated: The value of a two-valued treatment that counts as treated.
+        missing: "drop" leaves out incomplete rows; "raise" refuses them.
+        engine: The library whose transforms and contrasts the terms use.
+        context: The user's own functions and constants.
+        parts: Further right-hand sides by name; None stands for an option not given.
+        vectors: Further columns, expressions or arrays by name; None likewise.
+    """
+    check_choice("missing", missing, ("drop", "raise"))
+    check_choice("engine", engine, ENGINES)
+    if layout.treatment == "numeric":
+        refuse_unused(f"to {layout.name}, whose treatment is a number", treated=treated)
+    tree = formula if isinstance(formula, Formula) else parse(formula)
+    layout.check(tree)
+    notes: list[MteregWarning] = []
+    sides = {name: text for name, text in (parts or {}).items() if text is not None}
+    terms = _expand_parts(tree, layout, sides, notes)
+
+    table, scope = Table(data), Scope(engine, context)
+    outcome, treatment = (Expression(node, tree.text) for node in (tree.outcome, tree.treatment))
+    regressors = list(dict.fromkeys(e for part in terms.values() for term in part for e in term))
+    for expression in (outcome, treatment, *regressors):
+        scope.bind(expression, table)
+    _refuse_reuse("outcome", outcome, [treatment, *regressors], scope)
+    _refuse_reuse("treatment", treatment, regressors, scope)
+    given = {"weights": weights, "cluster": cluster, **(vectors or {})}
+    inputs = {k: Input.read(k, v, table, scope) for k, v in given.items() if v is not None}
+    for name in {name for names in scope.variables.values() for name in names}:
+        if getattr(table.column(name), "dtype", None) == np.float32:
+            scope.singles.add(name)
+
+    optional = scope.variables[outcome] if layout.optional_outcome else ()
+    needed = [*([] if optional else [outcome]), treatment, *regressors]
+    sample = Sample(table, _required(needed, inputs.values(), optional, table, scope), missing)
+    row_weights = clusters = None
+    if weights is not None:
+        row_weights, sample = read_weights(inputs["weights"], sample, scope)
+    if cluster is not None:
+        clusters = read_clusters(inputs["cluster"], sample, scope, notes)
+    sampling = Sampling(sample.nobs, row_weights, clusters)
+    extra = {
+        name: inputs[name].numbers(sample, scope, _SELECTED_CURE if name == "selected" else "")
+        for name in vectors or {}
+        if name in inputs
+    }
+    y = _read_outcome(outcome, sample, scope, layout, extra.get("selected"))
+    d, treated_label = _read_treatment(treatment, sample, scope, layout, treated)
+
+    coder = Coder(sample, scope, notes)
+    drafts = _draft_proxies(terms, coder) if layout.proxies else draft_parts(terms, coder)
+    blocks = {key: draft.block() for key, draft in drafts.items()}
+    info = SampleInfo(
+        formula=tree.text,
+        roles=_roles(tree, layout, sides),
+        outcome=outcome.label,
+        treatment=treatment.label,
+        treated=treated_label,
+        nobs=sample.nobs,
+        n_dropped=len(table) - sample.nobs,
+        dropped=tuple(sample.dropped.items()),
+        weights=None if weights is None else inputs["weights"].label,
+        cluster=None if cluster is None else inputs["cluster"].label,
+        n_clusters=sampling.n_clusters,
+    )
+    index = sample.index
+    whole_index = index if sample.kept is None else table.index.copy(deep=True)
+    recipes = {key: tuple(draft.recipes) for key, draft in drafts.items()}
+    if tree.instruments:
+        first = next(recipes[key] for key in recipes if is_instrument(key))
+        recipes |= {"instruments": first, "instruments[1]": first}
+    columns = _keep_columns(
+        [outcome, treatment, *regressors], {outcome: y, treatment: d}, drafts, sample, scope
+    )
+    scope.context.seal()
+    return Design(
+        formula=tree,
+        outcome=y,
+        treatment=d,
+        covariates=blocks["covariates"],
+        instruments=tuple(block for key, block in blocks.items() if is_instrument(key)),
+        parts={name: blocks[name] for name in sides},
+        vectors=extra,
+        sampling=sampling,
+        info=info,
+        index=index,
+        notes=tuple({str(note): note for note in notes}.values()),
+        _origin=Origin(
+            scope, recipes, columns, sample.kept, whole_index if table.labelled else None
+        ),
+    )
+
+
+def _expand_parts(
+    tree: Formula, layout: Layout, sides: Mapping[str, str], notes: list[MteregWarning]
+) -> dict[str, list[Term]]:
+    terms: dict[str, list[Term]] = {"covariates": []}
+    keys = [f"instruments[{j + 1}]" for j in range(len(tree.instruments))]
+    keys = ["covariates", *(keys if len(keys) > 1 else ["instruments"])]
+    for key, node in zip(keys, tree.parts[1:], strict=False):
+        terms[key] = expand(node, tree.text, notes)
+        if layout.proxies and [len(term) for term in terms[key]] != [1]:
+            message = f"Each proxy is one column: {layout.name} expects {layout.usage}."
+            raise formula_error(tree.text, node.span, message)
+    for name, text in sides.items():
+        if not isinstance(text, str):
+            raise OptionError(f"{name} must be terms as text, such as 'x1 + x2', not {text!r}.")
+        terms[name] = expand(parse_terms(text), text, notes)
+    return terms
+
+
+def _refuse_reuse(role: str, own: Expression, others: list[Expression], scope: Scope) -> None:
+    """Refuse a right side that holds every column of the outcome or treatment."""
+    unseen = set(scope.variables[own])
+    for other in others:
+        unseen -= set(scope.variables[other])
+        if not unseen:
+            cure = "Leave it out here."
+            if role == "treatment":
+                cure += " Effects already vary with the covariates, so no interaction is needed."
+            message = f"The {role} {own.label!r} is used again on the right. {cure}"
+            raise ColumnError(with_carets(other.text, other.node.span, message))
+
+
+def _required(
+    expressions: list[Expression],
+    inputs: Iterable[Input],
+    optional: tuple[str, ...],
+    table: Table,
+    scope: Scope,
+) -> dict[str, Column]:
+    """The columns in which a missing value costs the row."""
+    names = [name for expression in expressions for name in scope.required(expression)]
+    arrays = {}
+    for given in inputs:
+        if isinstance(given.source, Expression):
+            names += [name for name in scope.required(given.source) if name not in optional]
+        else:
+            arrays[f"{given.role}="] = given.source
+    return {name: table.column(name) for name in names} | arrays
+
+
+def _read_outcome(
+    expression: Expression, sample: Sample, scope: Scope, layout: Layout, selected: Any
+) -> FloatArray:
+    outcome = Input("outcome", expression.label, expression)
+    if layout.optional_outcome:
+        values = read_partial_outcome(outcome, sample, scope, selected)
+    else:
+        values = outcome.numbers(sample, scope)
+    if (lowest := np.nanmin(values)) == np.nanmax(values):
+        raise ConstantError(
+            f"The outcome {outcome.label!r} is {plain(lowest)!r} in every row used "
+            f"({sample.nobs:,} of {len(sample.table):,}), so there is no effect to estimate. "
+            "Check its coding and the sample."
+        )
+    return values
+
+
+def _read_treatment(
+    expression: Expression, sample: Sample, scope: Scope, layout: Layout, treated: Any
+) -> tuple[FloatArray, str | None]:
+    treatment = Input("treatment", expression.label, expression)
+    if layout.treatment == "binary":
+        column = treatment.column(sample, scope)
+        if isinstance(column, np.ndarray) and treatment.label in scope.singles:
+            column = column.astype(np.float32)
+        return binary_treatment(column, treatment.label, treated, layout)
+    values = treatment.numbers(sample, scope)
+    if values.min() == values.max():
+        refuse_constant(treatment.label, values[0], layout)
+    return values, None
+
+
+def _draft_proxies(terms: Mapping[str, list[Term]], coder: Coder) -> dict[str, Draft]:
+    drafts = {}
+    for key, ((expression,),) in terms.items():
+        recipes = [coder.proxy(expression)]
+        levels = coder.scope.levels.get(expression)
+        drafts[key] = Draft(key, recipes, fill(recipes, coder.values), levels=levels)
+    return drafts
+
+
+def _roles(tree: Formula, layout: Layout, sides: Mapping[str, str]) -> tuple[tuple[str, str], ...]:
+    roles = ["Outcome", "Treatment", *layout.labels(len(tree.parts) - 1)]
+    texts = [label(node) for node in (tree.outcome, *tree.parts)]
+    for name, text in sides.items():
+        roles.append(f"{name}=")
+        texts.append(label(parse_terms(text)))
+    return tuple(zip(roles, ["none" if text == "1" else text for text in texts], strict=True))
+
+
+def _keep_columns(
+    expressions: list[Expression],
+    vectors: Mapping[Expression, FloatArray],
+    drafts: Mapping[str, Draft],
+    sample: Sample,
+    scope: Scope,
+) -> dict[str, Column | tuple[str, int]]:
+    """The data columns behind the model, copied only where no matrix or vector holds them."""
+    kept: dict[str, Column | tuple[str, int]] = {}
+    for key, draft in drafts.items():
+        for j, recipe in enumerate(draft.recipes):
+            if recipe.plain is not None:
+                kept.setdefault(recipe.plain, (key, j))
+    for expression in expressions:
+        for name in scope.variables[expression]:
+            if name in kept:
+                continue
+            column = sample.cut(sample.table.column(name))
+            own = vectors.get(expression) if isinstance(expression.node, Name) else None
+            if isinstance(column, Factor):
+                kept[name] = column.compact()
+            elif own is not None and np.array_equal(own, column):
+                kept[name] = own
+            else:
+                kept[name] = np.array(column, dtype=float)
+    return kept

@@ -1,0 +1,139 @@
+"""The outcome, weights, clusters and other single columns of a model."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mtereg.arrays import FloatArray, IntArray
+from mtereg.errors import DataError, FormulaError, InferenceWarning, MteregWarning, OptionError
+from mtereg.formula.columns import Column, Factor, is_missing, to_factor
+from mtereg.formula.evaluate import check_finite, evaluate
+from mtereg.formula.nodes import Name
+from mtereg.formula.parser import parse_expression
+from mtereg.formula.sample import Sample
+from mtereg.formula.scope import Scope
+from mtereg.formula.source import ColumnError, Span, count_rows, formula_error
+from mtereg.formula.table import Table
+from mtereg.formula.terms import Expression
+from mtereg.formula.text import as_numbers, level_notes
+
+_FEW_CLUSTERS = 30
+
+
+@dataclass(frozen=True, eq=False)
+class Input:
+    """One value for each row: an expression in the data, or an array given beside them."""
+
+    role: str
+    label: str
+    source: Expression | Column
+
+    @classmethod
+    def read(cls, role: str, given: Any, table: Table, scope: Scope) -> "Input":
+        """Understand an option that takes a column's name, an expression or an array."""
+        if not isinstance(given, str):
+            if isinstance(given, list | tuple) and 0 < len(given) != len(table):
+                names = [name for name in given[:5] if isinstance(name, str) and name in table]
+                if len(names) == len(given):
+                    raise OptionError(f"{role} takes one column, as in {role}={names[0]!r}.")
+            name = getattr(given, "name", None)
+            label = name if isinstance(name, str) and name else f"{role} array"
+            return cls(role, label, table.per_row(given, role))
+        try:
+            node = None if given in table else parse_expression(given.removeprefix("~"))
+        except FormulaError as error:
+            raise ColumnError(
+                f"{role}=: {table.unknown(given)} As an expression: {error}"
+            ) from None
+        text = given if node is None else given.removeprefix("~")
+        expression = Expression(node or Name(given, span=Span(0, len(given))), text)
+        try:
+            scope.bind(expression, table)
+        except ColumnError as error:
+            raise ColumnError(f"{role}=: {error}") from None
+        return cls(role, expression.label, expression)
+
+    def column(self, sample: Sample, scope: Scope, missing_cure: str = "") -> Column:
+        """The values on the sample, none of them missing or infinite."""
+        if isinstance(self.source, Expression):
+            value = evaluate(self.source, sample.rows, scope)
+            if isinstance(value, np.ndarray) and value.ndim > 1:
+                message = f"The {self.role} must be one column, but this gives {value.shape[1]}."
+                raise formula_error(self.source.text, self.source.node.span, message)
+        else:
+            value = sample.cut(self.source)
+        numbers = value.lookup(np.zeros(len(value.levels))) if isinstance(value, Factor) else value
+        check_finite(numbers.astype(float, copy=False), self.label, missing_cure)
+        return value
+
+    def numbers(self, sample: Sample, scope: Scope, missing_cure: str = "") -> FloatArray:
+        """The values on the sample as our own float64 vector."""
+        value = self.column(sample, scope, missing_cure)
+        if isinstance(value, Factor):
+            single = self.role in ("outcome", "treatment")
+            return as_numbers(value, self.label, f"the {self.role}" if single else f"{self.role}=")
+        return np.array(value, dtype=float)
+
+
+def read_weights(weights: Input, sample: Sample, scope: Scope) -> tuple[FloatArray, Sample]:
+    """Positive weights with mean one, and the sample without the rows of weight zero."""
+    values = weights.numbers(sample, scope)
+    if negative := int((values < 0).sum()):
+        raise DataError(
+            f"The weights {weights.label!r} are negative in {count_rows(negative)} (down to "
+            f"{values.min():g}). If that is a code for missing, set it to NaN; otherwise drop "
+            "those rows."
+        )
+    positive = values > 0
+    if not positive.any():
+        raise DataError(f"The weights {weights.label!r} are all zero, which leaves no sample.")
+    values = values[positive] / values.max()
+    return values / values.mean(), sample.where(positive, "zero weight")
+
+
+def read_clusters(
+    cluster: Input, sample: Sample, scope: Scope, notes: list[MteregWarning]
+) -> IntArray:
+    """Cluster codes from zero, in the order of the clusters' labels."""
+    column = cluster.column(sample, scope)
+    if isinstance(cluster.source, Expression) and isinstance(cluster.source.node, Name):
+        # Long identifiers stay exact only in their own dtype.
+        column = sample.cut(sample.table.column(cluster.source.node.name))
+    if isinstance(column, Factor):
+        column = column.compact()
+        notes += level_notes(column, cluster.label)
+        codes = column.codes
+    else:
+        codes = np.unique(column, return_inverse=True)[1]
+    count = int(codes.max()) + 1
+    if count == 1:
+        raise DataError(
+            f"{cluster.label!r} is {to_factor(column).levels[0]!r} in every row used, so there "
+            "is a single cluster. Cluster on a finer unit, or leave cluster= out."
+        )
+    if count < _FEW_CLUSTERS:
+        notes.append(
+            InferenceWarning(
+                f"There are only {count} clusters ({cluster.label}). With fewer than "
+                f"{_FEW_CLUSTERS}, clustered standard errors tend to be too small."
+            )
+        )
+    return codes.astype(np.intp)
+
+
+def read_partial_outcome(
+    outcome: Input, sample: Sample, scope: Scope, selected: FloatArray | None
+) -> FloatArray:
+    """The outcome where it is selected and recorded, and NaN elsewhere."""
+    assert isinstance(outcome.source, Expression)
+    observed = np.ones(sample.nobs, dtype=bool) if selected is None else selected != 0
+    for name in scope.required(outcome.source):
+        if (absent := is_missing(sample.cut(sample.table.column(name)))) is not None:
+            observed &= ~absent
+    if not observed.any():
+        where = "every row" if selected is None else "every selected row, or no row is selected"
+        raise DataError(f"The outcome {outcome.label!r} is missing in {where}. Check its coding.")
+    values = np.full(sample.nobs, np.nan)
+    values[observed] = outcome.numbers(sample.where(observed), scope)
+    return values

@@ -1,0 +1,298 @@
+"""Tokens to a syntax tree, by precedence climbing."""
+
+from dataclasses import dataclass
+
+from mtereg.errors import FormulaError
+from mtereg.formula.limits import MAX_DEPTH
+from mtereg.formula.nodes import (
+    MODULES,
+    Call,
+    Chain,
+    Formula,
+    Group,
+    Items,
+    Name,
+    Node,
+    Number,
+    String,
+    Unary,
+    ungrouped,
+)
+from mtereg.formula.source import Span, formula_error
+from mtereg.formula.tokens import Token, tokenize
+
+COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
+METHODS = frozenset(
+    {"abs", "astype", "between", "clip", "fillna", "isin", "isna", "notna", "round"}
+    | {"max", "mean", "median", "min", "quantile", "std"}
+)
+_POWERS = ("^", "**")
+_CLOSERS = {"(": ")", "[": "]", "{": "}"}
+_TOO_DEEP = f"The formula is nested more than {MAX_DEPTH} levels deep."
+
+
+@dataclass(frozen=True)
+class _Grammar:
+    """How tightly each operator binds; a larger number binds first."""
+
+    infix: dict[str, int]
+    prefix: dict[str, int]
+
+
+_TERMS = _Grammar({"+": 1, "-": 1, "*": 2, "/": 2, ":": 3, "^": 4, "**": 4}, {"+": 2, "-": 2})
+_ARITHMETIC = _Grammar(  # R's order, with Python's spellings beside R's
+    {"|": 1, "||": 1, "&": 2, "&&": 2, "+": 5, "-": 5, "*": 6, "/": 6, "//": 6, "%": 6}
+    | dict.fromkeys(COMPARISONS, 4)
+    | {"%in%": 7, "%%": 7, "%/%": 7, ":": 8, "^": 10, "**": 10},
+    {"!": 3, "+": 9, "-": 9, "~": 9},
+)
+
+
+def parse(text: str) -> Formula:
+    """Read `outcome ~ treatment | covariates | instruments` into a syntax tree.
+
+    Nothing is evaluated and no data are needed.
+
+    Raises:
+        FormulaError: If the text is not a formula; carets mark the fault.
+
+    Examples:
+        >>> import mtereg as mr
+        >>> formula = mr.parse("log(wage) ~ college | exper+I(exper^2) | nearc4")
+        >>> print(formula.covariates)
+        exper + I(exper^2)
+        >>> formula.variables
+        ('wage', 'college', 'exper', 'nearc4')
+    """
+    parser = _Parser(text)
+    if not any(token.kind == "operator" and token.text == "~" for token in parser.tokens):
+        message = "A formula needs a ~ after the outcome, as in y ~ d | x | z."
+        raise formula_error(text, Span(0, len(text)), message)
+    if parser.at("~"):
+        raise parser.error("The outcome is missing before the ~.")
+    outcome = parser.part(_TERMS)
+    if parser.at("|"):
+        raise parser.error("Only the outcome stands left of the ~; the bars go on its right.")
+    if not parser.take("~"):
+        raise parser.unexpected(_TERMS)
+    parts = [parser.part(_TERMS)]
+    while parser.take("|"):
+        parts.append(parser.part(_TERMS))
+    parser.finish(_TERMS)
+    outcome = _single(text, outcome, "outcome", "")
+    advice = " Covariates go after the first bar: y ~ d | x1 + x2 | z."
+    treatment = _single(text, parts[0], "treatment", advice)
+    return Formula(outcome, treatment, parts[1] if parts[1:] else None, tuple(parts[2:]), text)
+
+
+def parse_terms(text: str) -> Node:
+    """Read one right-hand side, such as `x + factor(g)`; a leading ~ is allowed."""
+    parser = _Parser(text)
+    parser.take("~")
+    node = parser.part(_TERMS)
+    if parser.at("|", "~"):
+        raise parser.error("Give only a list of terms here, such as x1 + x2, without ~ or |.")
+    parser.finish(_TERMS)
+    return node
+
+
+def parse_expression(text: str) -> Node:
+    """Read one arithmetic expression, such as `hours > 0`."""
+    parser = _Parser(text)
+    node = parser.part(_ARITHMETIC)
+    parser.finish(_ARITHMETIC)
+    return node
+
+
+def _single(text: str, node: Node, role: str, advice: str) -> Node:
+    node = ungrouped(node)
+    if isinstance(node, Name | Call):
+        return node
+    message = f"The {role} must be one column or one expression; arithmetic goes inside I()."
+    raise formula_error(text, node.span, message + advice)
+
+
+class _Parser:
+    def __init__(self, text: str) -> None:
+        if not isinstance(text, str):
+            raise FormulaError(
+                f"A formula is text, such as 'y ~ d | x | z', not a {type(text).__name__}."
+            )
+        self.text = text
+        self.tokens = tokenize(text)
+        self.position = 0
+        self.depth = 0
+
+    @property
+    def token(self) -> Token:
+        return self.tokens[self.position]
+
+    def at(self, *signs: str, ahead: int = 0) -> bool:
+        token = self.tokens[min(self.position + ahead, len(self.tokens) - 1)]
+        return token.kind == "operator" and token.text in signs
+
+    def take(self, sign: str) -> bool:
+        found = self.at(sign)
+        self.position += found
+        return found
+
+    def advance(self) -> Token:
+        self.position += 1
+        return self.tokens[self.position - 1]
+
+    def since(self, start: int) -> Span:
+        return Span(start, self.tokens[self.position - 1].span.stop)
+
+    def error(self, message: str, span: Span | None = None) -> FormulaError:
+        return formula_error(self.text, span or self.token.span, message)
+
+    def finish(self, grammar: _Grammar) -> None:
+        if self.token.kind != "end":
+            raise self.unexpected(grammar)
+
+    def unexpected(self, grammar: _Grammar) -> FormulaError:
+        """The error for a token that cannot follow a complete operand."""
+        sign = self.token.text
+        if self.token.kind != "operator":
+            return self.error(
+                "An operator such as + is missing here. "
+                "A column name with spaces needs backticks: `my column`."
+            )
+        if sign in _CLOSERS.values():
+            return self.error(f"This {sign} closes nothing.")
+        if sign == "~":
+            return self.error("A formula has one ~, right after the outcome.")
+        if sign == "=":
+            return self.error("To compare, write == inside I(), as in I(x == 1).")
+        if grammar is _TERMS and sign in ("|", "||"):
+            return self.error("Parts are divided by single bars, outside all parentheses.")
+        if grammar is _TERMS and sign in _ARITHMETIC.infix:
+            return self.error(f"{sign} works only inside a call, as in I(a {sign} b).")
+        if grammar is _TERMS and sign == ",":
+            return self.error("Terms are joined by +, not by commas.")
+        return self.error(f"{sign} cannot stand here.")
+
+    def part(self, grammar: _Grammar) -> Node:
+        if self.token.kind == "end" or self.at("|"):
+            cure = " Write 1 for a part without variables: y ~ d | 1 | z."
+            raise self.error("This part is empty." + (cure if grammar is _TERMS else ""))
+        root = self.expression(grammar)
+        level = [root]
+        for _ in range(MAX_DEPTH):
+            level = [child for node in level for child in node.children]
+            if not level:
+                return root
+        raise self.error(_TOO_DEEP, level[0].span)
+
+    def expression(self, grammar: _Grammar, floor: int = 0) -> Node:
+        self.depth += 1
+        if self.depth > MAX_DEPTH:
+            raise self.error(_TOO_DEEP)
+        start = self.token.span.start
+        node = self.operand(grammar)
+        while (strength := self.strength(grammar)) >= floor:
+            operands, operators = [node], list[str]()
+            while self.strength(grammar) == strength:
+                if operators and operators[0] in COMPARISONS:
+                    raise self.error("Comparisons cannot be chained: write (a < x) & (x < b).")
+                operators.append(self.advance().text)
+                from_right = operators[-1] in _POWERS
+                operands.append(self.expression(grammar, strength + (not from_right)))
+            node = Chain(tuple(operands), tuple(operators), span=self.since(start))
+        self.depth -= 1
+        return node
+
+    def strength(self, grammar: _Grammar) -> int:
+        return grammar.infix.get(self.token.text, -1) if self.token.kind == "operator" else -1
+
+    def operand(self, grammar: _Grammar) -> Node:
+        token = self.token
+        start = token.span.start
+        if self.at(*grammar.prefix):
+            self.advance()
+            inner = self.expression(grammar, grammar.prefix[token.text])
+            return Unary(token.text, inner, span=self.since(start))
+        if token.kind == "number":
+            return Number(self.advance().text, span=token.span)
+        if token.kind == "string":
+            if grammar is _TERMS:
+                raise self.error("Column names are quoted with backticks: `my column`.")
+            return String(self.advance().text, span=token.span)
+        if token.kind == "name" and self.at("(", ahead=1):
+            node = self.call()
+        elif token.kind in ("name", "quoted"):
+            node = Name(self.advance().text, span=token.span)
+        elif self.at("(", "{") or (self.at("[") and grammar is _ARITHMETIC):
+            node = self.bracket(grammar)
+        elif self.at("!"):
+            raise self.error("! works only inside a call, as in I(!a).")
+        else:
+            raise self.error(f"A {'term' if grammar is _TERMS else 'value'} is missing here.")
+        while (grammar is _ARITHMETIC or not isinstance(node, Group)) and self.at_method():
+            method = self.advance().text[1:]
+            arguments, keywords = self.arguments()
+            node = Call(method, (node, *arguments), keywords, True, span=self.since(start))
+        return node
+
+    def at_method(self) -> bool:
+        kind, text, _ = self.token
+        return kind == "name" and text[0] == "." and text[1:] in METHODS and self.at("(", ahead=1)
+
+    def bracket(self, grammar: _Grammar) -> Node:
+        opener = self.advance()
+        start = opener.span.start
+        if opener.text == "{":
+            grammar = _ARITHMETIC
+        items = [] if opener.text == "[" and self.at("]") else [self.expression(grammar)]
+        listed = opener.text == "["
+        while grammar is _ARITHMETIC and opener.text != "{" and self.take(","):
+            listed = True
+            if not self.at(")", "]"):
+                items.append(self.expression(grammar))
+        self.close(opener, grammar)
+        if listed:
+            return Items(tuple(items), span=self.since(start))
+        if opener.text == "{":
+            return Call("I", tuple(items), span=self.since(start))
+        return Group(items[0], span=self.since(start))
+
+    def close(self, opener: Token, grammar: _Grammar) -> None:
+        if self.take(_CLOSERS[opener.text]):
+            return
+        if self.token.kind == "end" or self.at("~", *_CLOSERS.values()):
+            raise self.error(f"This {opener.text} is never closed.", opener.span)
+        raise self.unexpected(grammar)
+
+    def call(self) -> Node:
+        _, name, (start, _) = self.advance()
+        arguments, keywords = self.arguments()
+        span = self.since(start)
+        if name == "Q" and not keywords and len(arguments) == 1:  # patsy's way to quote a name
+            (quoted,) = arguments
+            if isinstance(quoted, String):
+                return Name(quoted.value, span=span)
+        owner, _, method = name.rpartition(".")
+        if owner and method in METHODS and owner not in MODULES:
+            receiver = Name(owner, span=Span(start, start + len(owner)))
+            return Call(method, (receiver, *arguments), keywords, True, span=span)
+        return Call(name, arguments, keywords, span=span)
+
+    def arguments(self) -> tuple[tuple[Node, ...], tuple[tuple[str, Node], ...]]:
+        opener = self.advance()
+        arguments: list[Node] = []
+        keywords: dict[str, Node] = {}
+        while not self.at(")") and self.token.kind != "end":
+            if self.token.kind == "name" and self.at("=", ahead=1):
+                if self.token.text in keywords:
+                    raise self.error(f"{self.token.text}= is given twice.")
+                key = self.advance().text
+                self.advance()
+                keywords[key] = self.expression(_ARITHMETIC)
+            elif keywords:
+                raise self.error("Arguments without a name must come before those with one.")
+            else:
+                arguments.append(self.expression(_ARITHMETIC))
+            if not self.take(","):
+                break
+        self.close(opener, _ARITHMETIC)
+        return tuple(arguments), tuple(keywords.items())

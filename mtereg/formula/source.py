@@ -1,0 +1,64 @@
+"""Positions in a formula's text, and errors that point at them."""
+
+import difflib
+import unicodedata
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from mtereg.errors import DataError, FormulaError
+
+_SHOWN = 74
+
+
+class Span(NamedTuple):
+    """The characters `text[start:stop]` of a formula."""
+
+    start: int
+    stop: int
+
+
+class ColumnError(FormulaError, DataError):
+    """The formula names a column that the data lack; either may be at fault."""
+
+
+def formula_error(text: str, span: Span, message: str) -> FormulaError:
+    """An error that shows the formula with carets under the span."""
+    return FormulaError(with_carets(text, span, message))
+
+
+def with_carets(text: str, span: Span, message: str) -> str:
+    """The message, then the formula with carets under the span."""
+    first = 0 if span.stop <= _SHOWN else max(span.start - _SHOWN // 3, 0)
+    last = first + _SHOWN
+    line = "".join(char if char.isprintable() else " " for char in text[first:last])
+    lead, tail = "..." if first else "", "..." if last < len(text) else ""
+    indent = len(lead) + _width(line[: span.start - first])
+    carets = "^" * max(_width(line[span.start - first : span.stop - first]), 1)
+    return f"{message}\n\n    {lead}{line}{tail}\n    {' ' * indent}{carets}"
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """The sentence " Did you mean ...?" for a misspelt name, or nothing."""
+    folded = {candidate.casefold().strip(): candidate for candidate in known}
+    close = difflib.get_close_matches(name.casefold().strip(), folded, n=1)
+    return f" Did you mean {folded[close[0]]!r}?" if close else ""
+
+
+def listing(items: Iterable[object], limit: int = 6) -> str:
+    """The first few items, separated by commas, with a count of the rest."""
+    texts = [str(item) for item in items]
+    rest = f" and {len(texts) - limit:,} more" if len(texts) > limit else ""
+    return ", ".join(texts[:limit]) + rest
+
+
+def count_rows(count: int) -> str:
+    """'1 row' or '1,200 rows'."""
+    return "1 row" if count == 1 else f"{count:,} rows"
+
+
+def _width(text: str) -> int:
+    """Columns that the text takes in a terminal."""
+    return sum(
+        0 if unicodedata.combining(char) else 1 + (unicodedata.east_asian_width(char) in "WF")
+        for char in text
+    )

@@ -1,0 +1,133 @@
+"""The scanner: formula text to tokens that keep their position.
+
+formulaic's tokenizer holds a whole call as one piece of Python. This one also reads inside
+calls, which R's spellings (`I(x^2)`, `!a`, `log(yearn.7)`) and carets under an argument need.
+"""
+
+from typing import Literal, NamedTuple
+
+from mtereg.formula.limits import MAX_LENGTH
+from mtereg.formula.source import Span, formula_error
+
+Kind = Literal["name", "quoted", "number", "string", "operator", "end"]
+
+_LONG_OPERATORS = ("%in%", "%/%", "%%", "**", "//", "==", "!=", "<=", ">=", "&&", "||")
+_SHORT_OPERATORS = "~|+-*/:^%<>=!&,()[]{}"
+_DIGITS = frozenset("0123456789")
+_LOOKALIKES = {
+    **dict.fromkeys("\u2010\u2011\u2013\u2014\u2212", "-"),
+    **dict.fromkeys("\u02dc\u223c\uff5e", "~"),
+    **dict.fromkeys("\u2018\u2019\u201c\u201d", '"'),
+    **dict.fromkeys("\u2223\uff5c\u00a6", "|"),
+    "\u00d7": "*",
+    "\u02c6": "^",
+    "\u00b2": "^2 inside I()",
+}
+
+
+class Token(NamedTuple):
+    """A word or sign of the formula; `text` is without quotes and escapes."""
+
+    kind: Kind
+    text: str
+    span: Span
+
+
+def tokenize(text: str) -> list[Token]:
+    """The tokens of a formula, closed by one of kind "end"."""
+    if len(text) > MAX_LENGTH:
+        message = f"The formula has {len(text):,} characters; the limit is {MAX_LENGTH:,}."
+        raise formula_error(text, Span(MAX_LENGTH, len(text)), message)
+    tokens = []
+    position = 0
+    while position < len(text):
+        if text[position].isspace():
+            position += 1
+        else:
+            tokens.append(_token(text, position))
+            position = tokens[-1].span.stop
+    return [*tokens, Token("end", "", Span(position, position + 1))]
+
+
+def is_plain_name(name: str) -> bool:
+    """Whether a column name can stand in a formula without backticks."""
+    if not name or _number_end(name, 0) > 0:
+        return False
+    return _starts_name(name[0]) and _word_end(name, 0) == len(name)
+
+
+def quote(text: str, mark: str) -> str:
+    """The text between quotation marks, as the scanner reads it back."""
+    return mark + text.replace("\\", "\\\\").replace(mark, "\\" + mark) + mark
+
+
+def _token(text: str, start: int) -> Token:
+    char = text[start]
+    if char in "`'\"":
+        return _quoted(text, start)
+    if (stop := _number_end(text, start)) > start:
+        if (end := _word_end(text, stop)) > stop:
+            message = (
+                f"A column name that starts with a digit needs backticks: `{text[start:end]}`."
+            )
+            raise formula_error(text, Span(start, end), message)
+        return Token("number", text[start:stop], Span(start, stop))
+    if _starts_name(char):
+        stop = _word_end(text, start)
+        return Token("name", text[start:stop], Span(start, stop))
+    if char in _SHORT_OPERATORS:
+        sign = next((sign for sign in _LONG_OPERATORS if text.startswith(sign, start)), char)
+        return Token("operator", sign, Span(start, start + len(sign)))
+    if char in _LOOKALIKES:
+        cure = f"Type {_LOOKALIKES[char]} instead."
+    elif char == "#":
+        cure = "Stata's a#b is written a:b, and a##b is a*b."
+    else:
+        cure = "If it is part of a column name, put the name in backticks."
+    message = f"The character {char!r} has no meaning in a formula. {cure}"
+    raise formula_error(text, Span(start, start + 1), message)
+
+
+def _quoted(text: str, start: int) -> Token:
+    mark = text[start]
+    chars = []
+    position = start + 1
+    while position < len(text):
+        if text[position] == mark:
+            kind: Kind = "quoted" if mark == "`" else "string"
+            return Token(kind, "".join(chars), Span(start, position + 1))
+        if text[position] == "\\" and text[position + 1 : position + 2] in ("\\", mark):
+            position += 1
+        chars.append(text[position])
+        position += 1
+    raise formula_error(text, Span(start, len(text)), f"This {mark} is never closed.")
+
+
+def _starts_name(char: str) -> bool:
+    return char == "." or char.isidentifier()
+
+
+def _word_end(text: str, position: int) -> int:
+    while position < len(text) and (text[position] == "." or f"a{text[position]}".isidentifier()):
+        position += 1
+    return position
+
+
+def _digits_end(text: str, position: int) -> int:
+    while text[position : position + 1] in _DIGITS:
+        position += 1
+    return position
+
+
+def _number_end(text: str, start: int) -> int:
+    """Where a number such as 12, .5, 1e-3 or R's 2L ends; `start` if there is none."""
+    stop = _digits_end(text, start)
+    if text.startswith(".", stop):
+        stop = _digits_end(text, stop + 1)
+    if text[start:stop] in ("", "."):
+        return start
+    if text.startswith(("e", "E"), stop):
+        digits = stop + 1 + text.startswith(("+", "-"), stop + 1)
+        if (end := _digits_end(text, digits)) > digits:
+            stop = end
+    return stop + text.startswith("L", stop)
