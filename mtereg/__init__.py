@@ -1,6 +1,18 @@
 """Who gains from a treatment: marginal, quantile and distributional effects from one formula."""
 
-from mtereg.api import Table, raw, table
+from mtereg.api import (
+    Formula,
+    GroupLATE,
+    GroupLATEResult,
+    GroupMTE,
+    GroupMTEResult,
+    Table,
+    group_late,
+    group_mte,
+    parse,
+    raw,
+    table,
+)
 from mtereg.errors import (
     ConvergenceError,
     ConvergenceWarning,
@@ -23,8 +35,13 @@ __all__ = [
     "DataError",
     "DataWarning",
     "ExtrapolationWarning",
+    "Formula",
     "FormulaError",
     "FormulaWarning",
+    "GroupLATE",
+    "GroupLATEResult",
+    "GroupMTE",
+    "GroupMTEResult",
     "IdentificationError",
     "IdentificationWarning",
     "InferenceWarning",
@@ -32,6 +49,9 @@ __all__ = [
     "MteregWarning",
     "OptionError",
     "Table",
+    "group_late",
+    "group_mte",
+    "parse",
     "raw",
     "table",
 ]

@@ -1,11 +1,25 @@
 """The public functions, models and results, gathered from the families."""
 
+from mtereg.formula import Formula, parse
+from mtereg.groups.entry import group_late, group_mte
+from mtereg.groups.late_model import GroupLATE
+from mtereg.groups.late_result import GroupLATEResult
+from mtereg.groups.model import GroupMTE
+from mtereg.groups.result import GroupMTEResult
 from mtereg.report.tables.entry import table
 from mtereg.report.tables.markup import raw
 from mtereg.report.tables.output import Table
 
 __all__ = [
+    "Formula",
+    "GroupLATE",
+    "GroupLATEResult",
+    "GroupMTE",
+    "GroupMTEResult",
     "Table",
+    "group_late",
+    "group_mte",
+    "parse",
     "raw",
     "table",
 ]
