@@ -1,5 +1,6 @@
 """Who gains from a treatment: marginal, quantile and distributional effects from one formula."""
 
+from mtereg import simulate
 from mtereg.api import (
     Formula,
     GroupLATE,
@@ -53,5 +54,6 @@ __all__ = [
     "group_mte",
     "parse",
     "raw",
+    "simulate",
     "table",
 ]

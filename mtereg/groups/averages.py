@@ -3,15 +3,14 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Protocol
 
 import numpy as np
 import pandas as pd
 
-from mtereg.arrays import FloatArray
+from mtereg.arrays import BoolArray, FloatArray
 from mtereg.groups.mixture import Choices, Columns
 from mtereg.groups.series import SeriesFit
-from mtereg.groups.stages import Stage
+from mtereg.groups.stages import Stage, State
 from mtereg.inference.estimates import Estimates
 from mtereg.inference.options import Inference
 from mtereg.inference.sampling import Sampling
@@ -20,12 +19,6 @@ from mtereg.inference.variance import Variance, estimate_variance
 # The scores at which outcomes are averaged: nobody treated, everybody, today's, a policy's.
 _NOBODY, _EVERYBODY, _TODAY, _POLICY = range(4)
 _OUTCOME, _TREATED = range(2)
-
-
-class State(Protocol):
-    """Scores and shares, as they are or as they would be."""
-
-    def choices(self, rows: slice, gradients: bool = False) -> Choices: ...
 
 
 def label(name: str, group: int) -> str:
@@ -139,14 +132,18 @@ def standard_averages(covariates: Columns, groups: int) -> Averages:
 
 
 def policy_averages(
-    covariates: Columns, groups: int, states: Callable[[Stage], Sequence[State]]
+    covariates: Columns, moved: BoolArray, states: Callable[[Stage], Sequence[State]]
 ) -> Averages:
-    """A policy's change in the mean outcome and in take-up, and the first over the second."""
+    """A policy's change in the mean outcome and in take-up, and the first over the second.
+
+    `moved` says whose scores change, so that the other groups get zeros and not rounding error.
+    """
+    groups = len(moved)
     change = partial(_change, (2, 4, groups))
     ratios = {}
     for j in (None, *range(groups)):
         people = change(_TREATED, (_NOBODY, _EVERYBODY), j)
-        gain, switchers = (change(kind, (_TODAY, _POLICY), j) for kind in (_OUTCOME, _TREATED))
+        gain, switchers = (moved * change(k, (_TODAY, _POLICY), j) for k in (_OUTCOME, _TREATED))
         for name, ratio in (
             ("PRTE", (gain, people)),
             ("Take-up", (switchers, people)),
@@ -177,7 +174,7 @@ def estimate(fit: SeriesFit, averages: Averages, options: Inference) -> tuple[Es
 
 
 def _refit(
-    fit: SeriesFit, averages: Averages, defined: FloatArray, sampling: Sampling
+    fit: SeriesFit, averages: Averages, defined: BoolArray, sampling: Sampling
 ) -> FloatArray:
     draw = fit.refit(sampling)
     return np.where(defined, np.concatenate([draw.parameters, averages.values(draw)]), 0.0)
@@ -187,10 +184,8 @@ def _change(
     shape: tuple[int, int, int], kind: int, span: tuple[int, int], group: int | None
 ) -> FloatArray:
     contrast = np.zeros(shape)
-    contrast[kind, list(span), slice(None) if group is None else slice(group, group + 1)] = [
-        [-1],
-        [1],
-    ]
+    members = slice(None) if group is None else slice(group, group + 1)
+    contrast[kind, span[0], members], contrast[kind, span[1], members] = -1, 1
     return contrast
 
 

@@ -14,14 +14,18 @@ from mtereg.inference.sampling import Sampling
 from mtereg.numerics.blocks import row_blocks
 
 
-class Stage(Protocol):
-    """Scores and shares for every row and group."""
+class State(Protocol):
+    """Scores and shares for every row and group, as they are or as they would be."""
+
+    def choices(self, rows: slice, gradients: bool = False) -> Choices: ...
+
+
+class Stage(State, Protocol):
+    """Today's scores and shares, with the sampling error of their estimates."""
 
     @property
     def coefficients(self) -> FloatArray:
         """What was estimated to get them."""
-
-    def choices(self, rows: slice, gradients: bool = False) -> Choices: ...
 
     def influence(self, rows: slice) -> FloatArray:
         """The influence values of the coefficients."""
@@ -82,9 +86,9 @@ class KnownStage:
         return self
 
 
-def all_choices(stage: Stage, nobs: int) -> tuple[FloatArray, FloatArray]:
+def all_choices(state: State, nobs: int) -> tuple[FloatArray, FloatArray]:
     """The scores and the shares of all rows."""
-    blocks = [stage.choices(rows) for rows in row_blocks(nobs)]
+    blocks = [state.choices(rows) for rows in row_blocks(nobs)]
     return np.hstack([b.scores for b in blocks]), np.hstack([b.shares for b in blocks])
 
 

@@ -1,5 +1,6 @@
 """Seeded generators for each paper's design. Each returns the data and the true values."""
 
+from mtereg.simulate.groups import latent_groups
 from mtereg.simulate.simulation import Simulation
 
-__all__ = ["Simulation"]
+__all__ = ["Simulation", "latent_groups"]

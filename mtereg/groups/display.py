@@ -1,0 +1,101 @@
+"""The summary of `group_mte`, with the groups side by side."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from mtereg.groups.averages import label
+from mtereg.groups.first_stage import ChoiceFit, Criteria
+from mtereg.groups.series import Series
+from mtereg.groups.support import Support
+from mtereg.report.numbers import format_number
+from mtereg.report.summary import Section
+
+POINTS = (0.25, 0.5, 0.75)
+_MAX_TERMS = 14
+
+
+def effects_section(effects: pd.DataFrame, curve: pd.DataFrame, shares: pd.Series) -> Section:
+    """Each group's average effects and a few points of its curve."""
+    names, columns = ["ATE", "ATT", "ATU"], {}
+    for j in shares.index:
+        averages = effects.loc[[label(name, j) for name in names]].set_axis(names)
+        points = pd.DataFrame(curve.loc[j]).set_axis([f"MTE at u = {u:g}" for u in POINTS])
+        columns[f"Group {j}"] = pd.concat([averages, points])
+    if len(shares) > 1:
+        columns["All"] = effects.loc[names]
+    errors = "Standard errors in parentheses. " if effects["std_error"].notna().any() else ""
+    return Section("Effect", _side_by_side(columns), f"{errors}MTE at the mean covariates.")
+
+
+def choice_section(
+    first_stage: pd.DataFrame, one_group: pd.DataFrame, instruments: Sequence[str]
+) -> Section:
+    """The shares and choice equations beside the one-group model, as in the paper's Table 3."""
+    columns = {f"Group {j}": pd.DataFrame(first_stage.loc[j]) for j in first_stage.index.unique(0)}
+    if len(columns) > 1:
+        analytic = first_stage["std_error"].notna().any()
+        columns["One group"] = one_group if analytic else one_group.assign(std_error=np.nan)
+    table = _side_by_side(columns)
+    terms = sorted(table.index, key=lambda t: (t.startswith("membership: "), t in instruments))
+    spare = [term for term in terms[2:] if term not in instruments]
+    hidden = spare[max(_MAX_TERMS - len(terms) + len(spare), 0) :]
+    note = f"{len(hidden)} more term(s) in first_stage()." if hidden else ""
+    return Section("First stage", table.loc[[t for t in terms if t not in hidden]], note)
+
+
+def facts(
+    choice: ChoiceFit | None, series: Series, supports: Sequence[Support]
+) -> list[tuple[str, str]]:
+    """The lines on both stages and their diagnostics."""
+    lines = [("First stage", "scores and shares given")]
+    if choice is not None:
+        links, search = [link.name for link in choice.stage.mixture.links], choice.search
+        lines = [("First stage", f"{links[0]}; {_criteria(choice.criteria)}")]
+        if len(links) > 1:
+            kinds = f"{len(links)} {links[0]}s" if len(set(links)) == 1 else ", ".join(links)
+            reached = f"{sum(search.reached)} of {len(search.peaks)} starts reached the best fit"
+            lines = [
+                ("First stage", f"mixture of {kinds}; {reached}"),
+                ("Mixture", _criteria(choice.criteria)),
+                ("One group", _criteria(choice.one_group_criteria)),
+            ]
+        lines.append(("Instrument F", _by_group([f"{f:.1f}" for f in choice.strength])))
+    basis = "" if series.centred else "; the paper's basis, which depends on the outcome's origin"
+    spline = f"quadratic spline, {len(series.terms[0].knots)} knot(s), ridge {series.ridge:g}"
+    return [
+        *lines,
+        ("Second stage", spline + basis),
+        ("Support", _by_group([f"{s.low:.2f} to {s.high:.2f}" for s in supports])),
+    ]
+
+
+def flattened(frame: pd.DataFrame) -> pd.DataFrame:
+    """A frame by group and term, with plain row labels for a table."""
+    return frame.set_axis([label(term, group) for group, term in frame.index])
+
+
+def _side_by_side(columns: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    rows = list(dict.fromkeys(name for frame in columns.values() for name in frame.index))
+    table = pd.DataFrame("", rows, list(columns))
+    for heading, frame in columns.items():
+        cells = zip(frame["estimate"], frame["std_error"], strict=True)
+        table.loc[frame.index, heading] = [_cell(*pair) for pair in cells]
+    return table
+
+
+def _cell(estimate: float, error: float) -> str:
+    text = format_number(estimate)
+    return text if np.isnan(error) else f"{text} ({format_number(error)})"
+
+
+def _criteria(criteria: Criteria) -> str:
+    return (
+        f"log-likelihood {criteria.log_likelihood:,.2f}, AIC {criteria.aic:,.1f}, "
+        f"BIC {criteria.bic:,.1f}"
+    )
+
+
+def _by_group(texts: Sequence[str]) -> str:
+    return ", ".join(label(text, j) for j, text in enumerate(texts, 1))

@@ -1,0 +1,173 @@
+"""The functions `group_mte` and `group_late`."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
+
+from mtereg.groups.late_model import GroupLATE
+from mtereg.groups.late_result import GroupLATEResult
+from mtereg.groups.model import GroupMTE
+from mtereg.groups.result import GroupMTEResult
+from mtereg.groups.specification import Knots, LinkName
+from mtereg.groups.splines import Basis
+from mtereg.inference.options import Vcov
+
+
+def group_mte(
+    formula: str,
+    data: Any,
+    *,
+    link: LinkName | Sequence[LinkName] | None = None,
+    knots: Knots = 1,
+    ridge: float = 10.0,
+    basis: Basis = "anchored",
+    starts: int | None = None,
+    first_stage: Sequence[str | None] | None = None,
+    membership: str | None = None,
+    scores: Any = None,
+    shares: Any = None,
+    weights: Any = None,
+    cluster: Any = None,
+    vcov: Vcov = "analytic",
+    reps: int | None = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    level: float = 0.95,
+    seed: int = 0,
+    treated: Any = None,
+    missing: Literal["drop", "raise"] = "drop",
+    engine: Literal["formulaic", "patsy"] = "formulaic",
+    context: Mapping[str, Any] | None = None,
+) -> GroupMTEResult:
+    """Estimate a marginal treatment effect curve for each of several unobserved groups.
+
+    A share pi_j of people is in group j, where D = 1 if P_j = F_j(Z_j'gamma_j) exceeds the
+    resistance u. A mixture of binary choice models estimates pi_j and P_j, and series
+    regressions of D Y and (1 - D) Y then give MTE_j(x, u) = E[Y(1) - Y(0) | x, group j, u]
+    (Hoshino and Yanagi 2022). Each group needs a continuous instrument that the others lack,
+    and membership must be unrelated to the resistance.
+
+    Args:
+        formula: `y ~ d | x | z1 | z2`, with one instrument part for each group. The parts
+            number the groups from 1. An instrument may stand in several parts.
+        data: A data frame, an Arrow table or a dict of arrays.
+        link: "probit" (the default) or "logit", or a list with one for each group.
+        knots: The number of the quadratic spline's inner knots, placed at quantiles of each
+            group's score, or a list of their positions. The MTE is linear between knots.
+        ridge: The penalty on the spline coefficients, against the sum of squares; 0 for none.
+        basis: "anchored" imposes the model's end conditions and centres the outcome. "paper"
+            does neither; it is for replication, and its results depend on the origin of y.
+        starts: The number of starting points for the mixture; by default 9.
+        first_stage: The full right-hand side of each group's choice equation. An entry of None
+            keeps the default: the covariates and the group's instruments.
+        membership: Covariates of the shares, which then follow a multinomial logit.
+        scores: Known scores, a column name or an array for each group. They replace the first
+            stage and are taken to have no error.
+        shares: The known shares that go with `scores`: numbers, or columns.
+        weights: Sampling weights, as a column name or an array.
+        cluster: Clusters, as a column name or an array.
+        vcov: "analytic" (the sandwich of both stages), "bootstrap" or "none".
+        reps: Bootstrap draws; by default 200.
+        n_jobs: Workers for the starts and the bootstrap. The numbers do not depend on it.
+        progress: Whether to show a progress bar; by default on long interactive work.
+        level: The confidence level of intervals.
+        seed: Seed of the starts, the bootstrap and uniform bands.
+        treated: The treatment's value that counts as treated, where that is not plain.
+        missing: "drop" rows with missing values, or "raise" an error.
+        engine: The library that evaluates the formula's terms.
+        context: Your own functions and constants, for use in the formula.
+
+    Returns:
+        A result with `effects`, `curve`, `responses`, `cate`, `prte`, `tests`, `shares`,
+        `first_stage`, `posterior`, `compare` and `plot`.
+
+    Raises:
+        IdentificationError: If a group has no continuous instrument of its own. `group_late`
+            handles binary instruments.
+
+    Example:
+        >>> import mtereg as mr
+        >>> data = mr.simulate.latent_groups().data
+        >>> fit = mr.group_mte("y ~ d | x | z1 | z2", data)
+        >>> fit.curve([0.25, 0.75], at={"x": 0.5}).index.tolist()
+        [(1, 0.25), (1, 0.75), (2, 0.25), (2, 0.75)]
+    """
+    return GroupMTE(
+        formula,
+        data,
+        first_stage=first_stage,
+        membership=membership,
+        scores=scores,
+        shares=shares,
+        weights=weights,
+        cluster=cluster,
+        treated=treated,
+        missing=missing,
+        engine=engine,
+        context=context,
+    ).fit(
+        link=link,
+        knots=knots,
+        ridge=ridge,
+        basis=basis,
+        starts=starts,
+        vcov=vcov,
+        reps=reps,
+        n_jobs=n_jobs,
+        progress=progress,
+        level=level,
+        seed=seed,
+    )
+
+
+def group_late(
+    formula: str,
+    data: Any,
+    *,
+    weights: Any = None,
+    cluster: Any = None,
+    vcov: Vcov = "analytic",
+    reps: int | None = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    level: float = 0.95,
+    seed: int = 0,
+    treated: Any = None,
+    missing: Literal["drop", "raise"] = "drop",
+    engine: Literal["formulaic", "patsy"] = "formulaic",
+    context: Mapping[str, Any] | None = None,
+) -> GroupLATEResult:
+    """Estimate local average effects for unobserved groups that each have a binary instrument.
+
+    Group j's LATE is (E[Y | e_j] - E[Y | 0]) / (E[D | e_j] - E[D | 0]), where e_j marks rows
+    with instrument j alone on and 0 those with none on. With all on in place of e_j, the ratio
+    is the groups' LATEs averaged over all compliers (Hoshino and Yanagi 2022, Theorem 4.3).
+
+    Args:
+        formula: `y ~ d | 1 | z1 | z2`, with one binary instrument for each group and no
+            covariates. The larger of an instrument's two values counts as on.
+        data: A data frame, an Arrow table or a dict of arrays.
+        weights: Sampling weights, as a column name or an array.
+        cluster: Clusters, as a column name or an array.
+        vcov: "analytic", "bootstrap" or "none".
+        reps: Bootstrap draws; by default 200.
+        n_jobs: Workers for the bootstrap. The numbers do not depend on it.
+        progress: Whether to show a progress bar; by default on long interactive work.
+        level: The confidence level of intervals.
+        seed: Seed of the bootstrap and uniform bands.
+        treated: The treatment's value that counts as treated, where that is not plain.
+        missing: "drop" rows with missing values, or "raise" an error.
+        engine: The library that evaluates the formula's terms.
+        context: Your own functions and constants, for use in the formula.
+
+    Returns:
+        A result with `effects`, `first_stage`, `tests` and `plot`.
+
+    Example:
+        >>> import mtereg as mr
+        >>> data = mr.simulate.latent_groups(binary=True).data
+        >>> mr.group_late("y ~ d | 1 | z1 | z2", data).effects().index.tolist()
+        ['LATE', 'LATE (group 1)', 'LATE (group 2)']
+    """
+    sample = {"weights": weights, "cluster": cluster, "treated": treated, "missing": missing}
+    model = GroupLATE(formula, data, engine=engine, context=context, **sample)
+    return model.fit(vcov=vcov, reps=reps, n_jobs=n_jobs, progress=progress, level=level, seed=seed)

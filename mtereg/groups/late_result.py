@@ -1,0 +1,106 @@
+"""The result of `group_late`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from mtereg.errors import OptionError
+from mtereg.groups import plots
+from mtereg.groups.averages import label
+from mtereg.inference.estimates import Estimates, tests_frame
+from mtereg.inference.options import Band
+from mtereg.options import check_choice
+from mtereg.report.result import Result
+from mtereg.report.summary import Section
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class GroupLATEResult(Result):
+    """Local average treatment effects for latent groups.
+
+    Group j is the one that responds to the formula's j-th instrument.
+    """
+
+    _estimates: Estimates
+    _identified: tuple[int, ...]
+    _groups: int
+    _cell_sizes: tuple[int, ...]
+    _strength: tuple[float, ...]
+
+    def effects(self, *, level: float | None = None) -> pd.DataFrame:
+        """The pooled "LATE", then "LATE (group 1)" and so on, where the data identify them."""
+        return self.tidy(level=level)
+
+    def first_stage(self, *, level: float | None = None) -> pd.DataFrame:
+        """The share of the whole population who comply and are in each group.
+
+        These are the Wald ratios' denominators, and the groups' weights in the pooled LATE.
+        """
+        return self._estimates.at(slice(len(self._strength), None)).frame(self._level(level))
+
+    def curve(
+        self, points: Any = None, *, level: float | None = None, band: Band = "pointwise"
+    ) -> pd.DataFrame:
+        """The LATE by group number; `band="uniform"` gives intervals that hold for all at once."""
+        names = {j: label("LATE", j) for j in self._identified} if self._groups > 1 else {1: "LATE"}
+        groups = list(names) if points is None else np.ravel(points).tolist()
+        if not set(groups) <= set(names):
+            raise OptionError(f"points must be among the identified groups, {list(names)}.")
+        estimates = self._estimates.take(names[j] for j in groups)
+        estimates = replace(estimates, index=pd.Index(groups, name="group"))
+        return estimates.frame(self._level(level), band, self._info.inference.seed)
+
+    def tests(self) -> pd.DataFrame:
+        """Wald tests that the groups' LATEs are equal, and that their compliers add up.
+
+        If each instrument moves its own group only, switching all on raises take-up by the sum
+        of what each does alone. A rejection of "Compliers add up" speaks against that.
+        """
+        tests, count = [], len(self._identified)
+        if count > 1:
+            lates = self._estimates.take(label("LATE", j) for j in self._identified)
+            gaps = lates.linear(np.diff(np.eye(count), axis=0), lates.index[1:])
+            tests.append(gaps.wald("Equal LATEs"))
+        if len(self._strength) > self._groups:
+            compliers = self._estimates.at(slice(len(self._strength), None))
+            gap = compliers.linear(np.array([[-1.0] + [1.0] * count]), pd.RangeIndex(1))
+            tests.append(gap.wald("Compliers add up"))
+        return tests_frame(tests)
+
+    def plot(
+        self,
+        kind: Literal["effects"] = "effects",
+        *,
+        ax: "Axes | None" = None,
+        level: float | None = None,
+    ) -> "Axes":
+        """Draw the effects with their intervals and return the Axes."""
+        check_choice("kind", kind, ("effects",))
+        names = {"LATE": "All"} | {label("LATE", j): f"Group {j}" for j in self._identified}
+        frame = self.effects(level=level).rename(index=names)
+        return plots.intervals(ax, frame, self._info.sample.outcome)
+
+    def _sections(self) -> list[Section]:
+        compliers = self.first_stage()[["estimate", "std_error"]]
+        compliers = compliers.assign(
+            F=[f"{min(f, 1e6):.1f}" for f in self._strength], Rows=self._cell_sizes[1:]
+        )
+        note = f"Each cell is compared with the {self._cell_sizes[0]:,} rows with no instrument on."
+        sections = [Section("Effect", self.effects()), Section("First stage", compliers, note)]
+        tests = self.tests()
+        if len(tests) and self._info.inference.vcov != "none":
+            sections.append(Section("Test", tests))
+        return sections
+
+    def _panels(self) -> Mapping[str, pd.DataFrame]:
+        return {"effects": self.effects(), "first_stage": self.first_stage()}
+
+    def _footer(self) -> Mapping[str, str | float | int]:
+        pairs = zip(self._coefficients.index, self._strength, strict=True)
+        return {"Groups": self._groups} | {n.replace("LATE", "First-stage F"): f for n, f in pairs}

@@ -1,0 +1,174 @@
+"""The latent-group MTE model: parse and build once, fit many times."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
+
+from mtereg.errors import MteregWarning, emit
+from mtereg.formula import Layout, build_design, parse
+from mtereg.groups.averages import estimate, standard_averages
+from mtereg.groups.curves import Curves
+from mtereg.groups.equations import MEMBERSHIP, build_equations, first_stage_key
+from mtereg.groups.first_stage import choice_notes, fit_choices
+from mtereg.groups.result import GroupMTEResult
+from mtereg.groups.series import Series
+from mtereg.groups.specification import (
+    DEFAULT_STARTS,
+    Knots,
+    LinkName,
+    check_knots,
+    check_links,
+    known_stage,
+    known_vectors,
+    per_group,
+    place_knots,
+)
+from mtereg.groups.splines import Basis, GroupTerms
+from mtereg.groups.stages import Stage, all_choices, posterior
+from mtereg.groups.support import Support, support_notes
+from mtereg.inference.options import Inference, Vcov
+from mtereg.options import check_choice, check_integer, check_number, refuse_unused
+from mtereg.report.result import FitInfo
+
+_LAYOUT = Layout("group_mte", "y ~ d | x | z1 | z2", max_parts=None)
+
+
+class GroupMTE:
+    """Marginal treatment effects for latent groups, before they are estimated.
+
+    The model holds the sample and its matrices, and `fit` estimates it. `mtereg.group_mte`
+    describes the arguments of both.
+
+    Example:
+        >>> import mtereg as mr
+        >>> model = mr.GroupMTE("y ~ d | x | z1 | z2", mr.simulate.latent_groups().data)
+        >>> fits = {link: model.fit(link=link) for link in ("probit", "logit")}
+        >>> list(fits["probit"].compare({"logit": fits["logit"]}).index)
+        ['One group', 'This model', 'logit']
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        first_stage: Sequence[str | None] | None = None,
+        membership: str | None = None,
+        scores: Any = None,
+        shares: Any = None,
+        weights: Any = None,
+        cluster: Any = None,
+        treated: Any = None,
+        missing: Literal["drop", "raise"] = "drop",
+        engine: Literal["formulaic", "patsy"] = "formulaic",
+        context: Mapping[str, Any] | None = None,
+    ) -> None:
+        groups = len(parse(formula).instruments)
+        parts: dict[str, str] = {}
+        vectors: dict[str, Any] = {}
+        known = groups > 0 and (scores is not None or shares is not None)
+        if known:
+            refuse_unused("with known scores", first_stage=first_stage, membership=membership)
+            vectors, given_shares = known_vectors(scores, shares, groups)
+        if first_stage is not None and groups:
+            given = enumerate(per_group("first_stage", first_stage, groups), 1)
+            parts = {first_stage_key(j): text for j, text in given if text is not None}
+        if groups == 1:
+            refuse_unused("to one group", membership=membership)
+        if membership is not None:
+            parts[MEMBERSHIP] = membership
+        self._design = build_design(
+            formula,
+            data,
+            _LAYOUT,
+            weights=weights,
+            cluster=cluster,
+            treated=treated,
+            missing=missing,
+            engine=engine,
+            context=context,
+            parts=parts,
+            vectors=vectors,
+        )
+        self._equations = build_equations(self._design)
+        self._known = known_stage(self._design, given_shares) if known else None
+
+    def fit(
+        self,
+        *,
+        link: LinkName | Sequence[LinkName] | None = None,
+        knots: Knots = 1,
+        ridge: float = 10.0,
+        basis: Basis = "anchored",
+        starts: int | None = None,
+        vcov: Vcov = "analytic",
+        reps: int | None = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+        level: float = 0.95,
+        seed: int = 0,
+    ) -> GroupMTEResult:
+        """Estimate both stages; `mtereg.group_mte` describes the options."""
+        design, equations, sampling = self._design, self._equations, self._design.sampling
+        groups = len(equations.choices)
+        if self._known is not None:
+            refuse_unused("with known scores", link=link, starts=starts)
+        if groups == 1:
+            refuse_unused("to one group, whose likelihood has one maximum", starts=starts)
+        links = check_links("probit" if link is None else link, groups)
+        starts = check_integer("starts", DEFAULT_STARTS if starts is None else starts, 1)
+        inner_knots, ridge = check_knots(knots), check_number("ridge", ridge, 0, closed=True)
+        check_choice("basis", basis, ("anchored", "paper"))
+        options = Inference.checked(
+            vcov=vcov,
+            reps=reps,
+            n_jobs=n_jobs,
+            progress=progress,
+            level=level,
+            seed=seed,
+            parallel_fit=self._known is None and groups > 1,
+        )
+
+        choice = None
+        if self._known is None:
+            choice = fit_choices(design, equations, links, starts if groups > 1 else 1, options)
+            stage: Stage = choice.stage
+        else:
+            stage = self._known
+        scores, shares = all_choices(stage, design.nobs)
+        weights = sampling.weight_vector()
+        members = posterior(scores, shares, design.treatment) * weights
+        supports = tuple(Support.of(scores[j], design.treatment, members[j]) for j in range(groups))
+        notes: list[MteregWarning] = [*design.notes, *equations.notes]
+        if choice is not None:
+            notes += choice_notes(choice, scores, shares, weights)
+        notes += support_notes(supports)
+
+        covariates = equations.outcome.regressors
+        terms = tuple(
+            GroupTerms(place_knots(inner_knots, scores[j], weights, j + 1), basis)
+            for j in range(groups)
+        )
+        series = Series(
+            design.outcome, design.treatment, covariates, terms, ridge, basis == "anchored"
+        )
+        fit = series.fit(stage, sampling)
+        estimates, variance = estimate(fit, standard_averages(covariates, groups), options)
+        notes += variance.notes
+        second = estimates.at(slice(len(stage.coefficients), len(fit.parameters)))
+        curves = Curves(terms, equations.outcome, second)
+        info = FitInfo(
+            "Latent-group marginal treatment effects",
+            "Latent groups",
+            design.info,
+            options,
+            variance.label,
+            tuple(notes),
+        )
+        coefficients = curves.coefficients(design.info.treatment)
+        emit(notes)
+        return GroupMTEResult(
+            info, coefficients, design, equations, choice, fit, estimates, curves, supports
+        )
+
+    def __repr__(self) -> str:
+        return f"GroupMTE({self._design.info.formula!r}, {self._design.nobs:,} rows)"

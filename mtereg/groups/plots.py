@@ -1,0 +1,91 @@
+"""Figures with a panel for each latent group."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from mtereg.errors import OptionError
+from mtereg.groups.support import EDGES, Support
+from mtereg.report import drawing
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_RESISTANCE = "Resistance to treatment, u"
+
+
+def curve_panels(
+    ax: Any, titles: Sequence[str], supports: Sequence[Support], frame: pd.DataFrame, outcome: str
+) -> Any:
+    """MTE curves (a frame by group and u) or response curves (by group, arm and u)."""
+    by_arm = "arm" in frame.index.names
+    ylabel = f"Mean of {outcome}" if by_arm else f"MTE on {outcome}"
+    if not by_arm and ax is not None and np.ndim(ax) == 0 and len(titles) > 1:
+        for group, title in enumerate(titles, 1):
+            drawing.draw_curve(ax, pd.DataFrame(frame.loc[group]), title)
+        drawing.draw_reference(ax)
+        drawing.mark_extrapolation(ax, max(s.low for s in supports), min(s.high for s in supports))
+        ax.set_xlim(0, 1)
+        return drawing.finish(ax, _RESISTANCE, ylabel)
+    panels = _panels(ax, len(titles))
+    for group, (panel, support) in enumerate(zip(panels, supports, strict=True), 1):
+        curves = pd.DataFrame(frame.loc[group])
+        if by_arm:
+            for arm, name in (("treated", "Y(1)"), ("untreated", "Y(0)")):
+                drawing.draw_curve(panel, pd.DataFrame(curves.loc[arm]), name)
+        else:
+            drawing.draw_curve(panel, curves, "MTE")
+            drawing.draw_reference(panel)
+        drawing.mark_extrapolation(panel, support.low, support.high)
+        drawing.draw_support_strip(panel, EDGES, support.treated, support.untreated)
+    return _finish(panels, titles, _RESISTANCE, ylabel, own_figure=ax is None)
+
+
+def support_panels(ax: Any, titles: Sequence[str], supports: Sequence[Support]) -> Any:
+    """Each group's score by arm, with rows weighted by their probability of being in it."""
+    panels = _panels(ax, len(titles))
+    for panel, support in zip(panels, supports, strict=True):
+        drawing.draw_arms(panel, EDGES, support.treated, support.untreated)
+        drawing.mark_extrapolation(panel, support.low, support.high)
+    return _finish(panels, titles, "Propensity score", "Share of the group", own_figure=ax is None)
+
+
+def intervals(ax: "Axes | None", frame: pd.DataFrame, outcome: str) -> "Axes":
+    """The rows of an estimate frame as points with their intervals."""
+    ax = drawing.new_axes(ax)
+    positions, colour = np.arange(len(frame)), drawing.COLOURS[0]
+    ax.vlines(positions, frame["conf_low"], frame["conf_high"], color=colour, linewidth=1.8)
+    ax.plot(positions, frame["estimate"], "o", color=colour)
+    drawing.draw_reference(ax)
+    ax.set_xticks(positions, list(frame.index))
+    ax.set_xlim(-0.5, len(frame) - 0.5)
+    return drawing.finish(ax, "Compliers", f"LATE on {outcome}")
+
+
+def _panels(ax: Any, count: int) -> "list[Axes]":
+    panels = drawing.new_panels(count) if ax is None else list(np.ravel(ax))
+    if len(panels) != count:
+        raise OptionError(f"ax must hold one Axes for each group: {count}, not {len(panels)}.")
+    return panels
+
+
+def _finish(
+    panels: "list[Axes]", titles: Sequence[str], xlabel: str, ylabel: str, own_figure: bool
+) -> Any:
+    entries: dict[str, Any] = {}
+    for number, (panel, title) in enumerate(zip(panels, titles, strict=True)):
+        panel.set_xlim(0, 1)
+        panel.set_title(title, fontsize="medium")
+        drawing.finish(panel, xlabel, "" if number else ylabel, legend=False)
+        for source in (panel, *panel.child_axes):
+            handles, labels = source.get_legend_handles_labels()  # type: ignore[attr-defined]
+            entries |= dict(zip(labels, handles, strict=True))
+    style: dict[str, Any] = {"frameon": False, "fontsize": "small"}
+    if own_figure:
+        place: Any = "outside upper center"
+        panels[0].figure.legend(entries.values(), entries.keys(), loc=place, ncols=5, **style)
+    else:
+        panels[0].legend(entries.values(), entries.keys(), loc="upper left", ncols=2, **style)
+    return panels[0] if len(panels) == 1 else np.array(panels, dtype=object)

@@ -1,0 +1,174 @@
+"""Policies that move the groups' scores (appendix C.2 of Hoshino and Yanagi 2022)."""
+
+import numbers
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from mtereg.arrays import FloatArray
+from mtereg.errors import DataError, OptionError
+from mtereg.formula import Design
+from mtereg.groups.equations import Equation, Equations
+from mtereg.groups.mixture import Choices, Columns
+from mtereg.groups.specification import per_group
+from mtereg.groups.stages import MixtureStage, Stage, State, all_choices
+
+_STEP = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class _ChangedColumns:
+    """An equation's columns after some of the data have changed."""
+
+    design: Design
+    equation: Equation
+    changes: Mapping[str, Any]
+
+    @property
+    def width(self) -> int:
+        return self.equation.regressors.width
+
+    def rows(self, rows: slice) -> FloatArray:
+        blocks = [self.design.rebuild(key, self.changes, rows) for key in self.equation.keys]
+        values = np.hstack(blocks)
+        if not np.isfinite(values).all():
+            raise DataError(
+                f"The new values of {', '.join(self.changes)} make a term missing or infinite. "
+                "Keep them where the formula's functions are defined."
+            )
+        return self.equation.regressors.encode(values)
+
+
+@dataclass(frozen=True, eq=False)
+class _NewScores:
+    """A state whose scores are replaced; `slopes[j, k]` is d new score j / d old score k."""
+
+    before: State
+    scores: FloatArray
+    slopes: FloatArray | None
+
+    def choices(self, rows: slice, gradients: bool = False) -> Choices:
+        old = self.before.choices(rows, gradients)
+        if self.slopes is None:
+            moves = np.zeros_like(old.score_gradients)
+        else:
+            moves = np.einsum("jki,kip->jip", self.slopes[:, :, rows], old.score_gradients)
+        return old._replace(scores=self.scores[:, rows], score_gradients=moves)
+
+
+@dataclass(frozen=True, eq=False)
+class Policy:
+    """New instrument values or new scores, for people whose covariates may be set.
+
+    Attributes:
+        fixed: Values of covariates that everybody is given, before and after the policy.
+        changes: New values of instruments.
+        scores: Or the new scores, a row per group, or a function that gives them.
+    """
+
+    design: Design
+    equations: Equations
+    fixed: Mapping[str, Any]
+    changes: Mapping[str, Any]
+    scores: FloatArray | Callable[[FloatArray], Any] | None
+
+    @property
+    def covariates(self) -> Columns:
+        return self._columns(self.equations.outcome, self.fixed)
+
+    def states(self, stage: Stage) -> tuple[State, State]:
+        """Before the policy and after it."""
+        before = self._stage(stage, self.fixed)
+        if self.scores is None:
+            return before, self._stage(stage, {**self.fixed, **self.changes})
+        if not callable(self.scores):
+            return before, _NewScores(before, self.scores, None)
+        old, _ = all_choices(before, self.design.nobs)
+        new, slopes = _apply(self.scores, old), np.empty((len(old), *old.shape))
+        for k in range(len(old)):
+            step, moved = np.where(old[k] < 0.5, _STEP, -_STEP), old.copy()
+            moved[k] += step
+            slopes[:, k] = (_apply(self.scores, moved) - new) / step
+        return before, _NewScores(before, new, slopes)
+
+    def _columns(self, equation: Equation, changes: Mapping[str, Any]) -> Columns:
+        used = {name: value for name, value in changes.items() if name in equation.uses}
+        return _ChangedColumns(self.design, equation, used) if used else equation.regressors
+
+    def _stage(self, stage: Stage, changes: Mapping[str, Any]) -> Stage:
+        if not changes:
+            return stage
+        if not isinstance(stage, MixtureStage):
+            raise OptionError(
+                "Known scores do not say how they respond to instruments or covariates. Give the "
+                "policy as scores=, without at=."
+            )
+        mixture = replace(
+            stage.mixture,
+            choice_columns=tuple(self._columns(e, changes) for e in self.equations.choices),
+            membership=self._columns(self.equations.membership, changes),
+        )
+        return replace(stage, mixture=mixture)
+
+
+def check_policy(
+    design: Design,
+    equations: Equations,
+    policy: Mapping[str, Any] | None,
+    scores: Any,
+    at: Mapping[str, Any] | None,
+) -> Policy:
+    """Turn the arguments of `prte` into a Policy."""
+    if (policy is None) == (scores is None):
+        raise OptionError("Give the policy in one way: as new instrument values, or as scores=.")
+    if at is not None:
+        design.at("covariates", at)  # refuses unknown names and unseen levels
+    changes = {} if policy is None else _instrument_changes(design, equations, policy)
+    if scores is not None and not callable(scores):
+        given = per_group("scores", scores, len(equations.choices))
+        scores = _probabilities(np.array([_per_row(design, v, "scores") for v in given], float))
+    return Policy(design, equations, {} if at is None else dict(at), changes, scores)
+
+
+def _instrument_changes(
+    design: Design, equations: Equations, policy: Mapping[str, Any]
+) -> dict[str, Any]:
+    if not isinstance(policy, Mapping) or not policy:
+        raise OptionError('A policy maps instruments to new values, as in {"z": lambda z: z + 1}.')
+    instruments = frozenset().union(*(equation.uses for equation in equations.choices))
+    instruments -= equations.outcome.uses | equations.membership.uses
+    changes = {}
+    for name, value in policy.items():
+        if name not in instruments:
+            raise OptionError(
+                f"The policy changes {name!r}, but it may only change instruments: "
+                f"{', '.join(sorted(instruments))}."
+            )
+        old = design.variable(name)
+        new = value(old.copy()) if callable(value) else value
+        changes[name] = new if old.dtype == object else _per_row(design, new, name)
+    return changes
+
+
+def _per_row(design: Design, values: Any, name: str) -> Any:
+    if isinstance(values, numbers.Real | np.bool_):
+        return np.full(design.nobs, values)
+    return design.align(values, name)
+
+
+def _apply(function: Callable[[FloatArray], Any], scores: FloatArray) -> FloatArray:
+    new = np.asarray(function(scores.T.copy()), dtype=float).T
+    if new.shape != scores.shape:
+        raise OptionError(
+            "The scores= function must return an array like its argument, with a row per person "
+            f"and a column per group: shape {scores.T.shape}, not {new.T.shape}."
+        )
+    return _probabilities(new)
+
+
+def _probabilities(scores: FloatArray) -> FloatArray:
+    if not ((scores >= 0) & (scores <= 1)).all():
+        raise OptionError("The policy's scores must lie between 0 and 1; clip them with np.clip.")
+    return scores

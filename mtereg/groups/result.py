@@ -1,0 +1,319 @@
+"""The result of `group_mte`."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from mtereg.arrays import FloatArray
+from mtereg.errors import OptionError, emit
+from mtereg.formula import Design
+from mtereg.groups import display, plots
+from mtereg.groups.averages import estimate, label, policy_averages
+from mtereg.groups.curves import Curves
+from mtereg.groups.equations import Equations
+from mtereg.groups.first_stage import ChoiceFit, coefficient_map, criteria_frame
+from mtereg.groups.policy import check_policy
+from mtereg.groups.series import SeriesFit
+from mtereg.groups.stages import all_choices, posterior
+from mtereg.groups.support import Support, policy_notes
+from mtereg.inference.estimates import Estimates, tests_frame
+from mtereg.inference.options import Band
+from mtereg.options import check_choice, check_numbers, refuse_unused
+from mtereg.report.result import Result
+from mtereg.report.summary import Section
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Values = Mapping[str, Any] | None
+
+_GRID = np.arange(1, 100) / 100
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class GroupMTEResult(Result):
+    """Marginal treatment effects for latent groups.
+
+    Group j is the one that responds to the formula's j-th instrument part. The coefficients
+    (`params`, `tidy`) are indexed by group and term. They are those of the mean untreated
+    outcome and, under the treatment's name, of the conditional average effect.
+    """
+
+    _design: Design
+    _equations: Equations
+    _choice: ChoiceFit | None
+    _fit: SeriesFit
+    _estimates: Estimates
+    _curves: Curves
+    _supports: tuple[Support, ...]
+
+    def effects(self, *, level: float | None = None) -> pd.DataFrame:
+        """ATE, ATT and ATU in the population, then "ATE (group 1)" and so on."""
+        averages = self._estimates.at(slice(len(self._fit.parameters), -len(self._supports)))
+        return averages.frame(self._level(level)).rename_axis("effect")
+
+    def curve(
+        self,
+        points: ArrayLike | None = None,
+        *,
+        at: Values = None,
+        level: float | None = None,
+        band: Band = "pointwise",
+    ) -> pd.DataFrame:
+        """Each group's MTE, indexed by group and resistance u.
+
+        Args:
+            points: Values of u; by default 0.01 to 0.99.
+            at: Values of covariates, as in `{"age": 30}`. The others stay at their means.
+            level: The intervals' confidence level; by default the fit's.
+            band: "uniform" gives intervals that hold for all points and groups at once.
+        """
+        estimates = self._curves.mte(self._covariates(at), _points(points))
+        return estimates.frame(self._level(level), band, self._info.inference.seed)
+
+    def responses(
+        self,
+        points: ArrayLike | None = None,
+        *,
+        at: Values = None,
+        level: float | None = None,
+        band: Band = "pointwise",
+    ) -> pd.DataFrame:
+        """The mean potential outcomes by group, arm and u, with the arguments of `curve`."""
+        estimates = self._curves.responses(self._covariates(at), _points(points))
+        return estimates.frame(self._level(level), band, self._info.inference.seed)
+
+    def cate(self, at: Values = None, *, level: float | None = None) -> pd.DataFrame:
+        """Each group's average effect at given covariates; the others stay at their means."""
+        return self._curves.cate(self._covariates(at)).frame(self._level(level))
+
+    def predict(self, data: Any = None) -> pd.DataFrame:
+        """Each row's average effect were it in each group, for the sample or for new rows."""
+        if data is None:
+            values, index = self._design.covariates.values, self._design.index
+        else:
+            values, index = self._design.encode("covariates", data)
+        return pd.DataFrame(self._curves.predict(values), index.copy(), self._curves.groups)
+
+    def prte(
+        self,
+        policy: Values = None,
+        *,
+        scores: Any = None,
+        at: Values = None,
+        level: float | None = None,
+    ) -> pd.DataFrame:
+        """The effects of a policy that changes who is treated, overall and for each group.
+
+        "PRTE" is the change in the mean outcome (Hoshino and Yanagi 2022, appendix C.2) and
+        "Take-up" the change in the share treated. "PRTE per switcher" is their ratio, the PRTE
+        of Heckman and Vytlacil; it is missing for a group whose take-up does not change.
+
+        Args:
+            policy: New values of instruments. Each is a constant, a value for each row, or a
+                function of the old values, as in `{"tuition": lambda t: t - 500}`.
+            scores: Instead, the new scores: an array with a column per group, or a function
+                that maps each row of today's such array to its new values.
+            at: Values of covariates to give everybody. Rows keep their other covariates and
+                their instruments.
+            level: The intervals' confidence level; by default the fit's.
+        """
+        checked = check_policy(self._design, self._equations, policy, scores, at)
+        before, after = (all_choices(s, self.nobs)[0] for s in checked.states(self._fit.stage))
+        moved = np.abs(after - before).max(axis=1) > 1e-12
+        averages = policy_averages(checked.covariates, moved, checked.states)
+        estimates, variance = estimate(self._fit, averages, self._info.inference)
+        weights = self._design.sampling.weight_vector()
+        emit([*policy_notes(self._supports, before, after, weights), *variance.notes])
+        return estimates.take(averages.names).frame(self._level(level)).rename_axis("effect")
+
+    def tests(self, *, at: Values = None) -> pd.DataFrame:
+        """Wald tests that the groups' MTE curves and ATEs are equal, and that each is flat.
+
+        "Equal MTE curves" compares them at the covariates `at`, by default the means.
+        """
+        groups, tests = self._curves.groups, self._curves.flatness_tests()
+        if len(groups) == 1:
+            refuse_unused("to the tests of one group", at=at)
+            return tests_frame(tests)
+        ates = self._estimates.take(label("ATE", j) for j in groups)
+        gaps = ates.linear(np.diff(np.eye(len(groups)), axis=0), groups[1:])
+        equal = self._curves.equality_tests(self._covariates(at), self._supports)
+        return tests_frame([*equal, gaps.wald("Equal ATEs"), *tests])
+
+    @property
+    def shares(self) -> pd.Series:
+        """The groups' shares of the population; `first_stage()` has their errors."""
+        values = self._estimates.values[-len(self._supports) :]
+        return pd.Series(values.copy(), self._curves.groups, name="share")
+
+    @property
+    def support(self) -> pd.DataFrame:
+        """The range of each group's score that both the treated and the untreated cover."""
+        ends = [(support.low, support.high) for support in self._supports]
+        return pd.DataFrame(ends, self._curves.groups, ["low", "high"])
+
+    def first_stage(self, *, level: float | None = None) -> pd.DataFrame:
+        """Each group's share and the coefficients of its choice equation, by group and term.
+
+        With `membership=`, the terms "membership: ..." are the group's log odds against group 1.
+        """
+        self._estimated("first stage")
+        groups, width = self._curves.groups, len(self._fit.stage.coefficients)
+        labels, transform = coefficient_map(self._equations)
+        labels = [*((j, "Share") for j in groups), *labels]
+        matrix = np.zeros((len(labels), len(self._estimates.values)))
+        matrix[: len(groups), -len(groups) :] = np.eye(len(groups))
+        matrix[len(groups) :, :width] = transform
+        if not self._equations.membership.names:
+            labels = labels[: len(labels) - len(groups) + 1]
+        order = sorted(range(len(labels)), key=lambda row: labels[row][0])
+        index = pd.MultiIndex.from_tuples([labels[row] for row in order], names=["group", "term"])
+        return self._estimates.linear(matrix[order], index).frame(self._level(level))
+
+    def propensity(self) -> pd.DataFrame:
+        """Each row's probability of treatment were it in each group."""
+        return self._by_row(all_choices(self._fit.stage, self.nobs)[0])
+
+    def posterior(self) -> pd.DataFrame:
+        """Each row's probability of being in each group, given its treatment and first stage."""
+        scores, shares = all_choices(self._fit.stage, self.nobs)
+        return self._by_row(posterior(scores, shares, self._design.treatment))
+
+    @property
+    def llf(self) -> float:
+        """The mixture's log-likelihood, with weights scaled to a mean of one."""
+        return self._estimated("likelihood").criteria.log_likelihood
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion of the mixture."""
+        return self._estimated("likelihood").criteria.aic
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian information criterion of the mixture."""
+        return self._estimated("likelihood").criteria.bic
+
+    def starts(self) -> pd.DataFrame:
+        """Where each start ended: its log-likelihood, and whether at the reported maximum."""
+        search = self._estimated("search").search
+        columns = {
+            "log_likelihood": [peak.log_likelihood for peak in search.peaks],
+            "finite": [peak.status == "finite" for peak in search.peaks],
+            "best": search.reached,
+        }
+        return pd.DataFrame(columns, pd.RangeIndex(1, len(search.peaks) + 1, name="start"))
+
+    def compare(
+        self, others: "Mapping[str, GroupMTEResult] | Sequence[GroupMTEResult]" = ()
+    ) -> pd.DataFrame:
+        """AIC and BIC of this fit's first stage, of other fits' and of a model with one group.
+
+        The one-group model has every column of this fit's first stage. Smaller is better.
+
+        Args:
+            others: Fits of other specifications to the same rows, as a list or by name.
+        """
+        own = self._estimated("likelihood")
+        rows = {"One group": own.one_group_criteria, "This model": own.criteria}
+        if not isinstance(others, Mapping):
+            listed = others if isinstance(others, Sequence) else [others]
+            others = {f"Candidate {number}": fit for number, fit in enumerate(listed, 1)}
+        for name, fit in others.items():
+            if not isinstance(fit, GroupMTEResult) or name in rows:
+                raise OptionError(f"{name!r} must be a result of group_mte, under its own name.")
+            if not _same_sample(self._design, fit._design):
+                raise OptionError(
+                    f"{name!r} has other rows, weights or treatment values, so its likelihood "
+                    "cannot be compared. Drop the rows that any candidate misses, and fit again."
+                )
+            rows[name] = fit._estimated("likelihood").criteria
+        return criteria_frame(rows)
+
+    def plot(
+        self,
+        kind: Literal["mte", "responses", "support"] = "mte",
+        *,
+        ax: "Axes | Sequence[Axes] | None" = None,
+        at: Values = None,
+        level: float | None = None,
+        band: Band | None = None,
+    ) -> Any:
+        """Draw a panel for each group and return the array of Axes (for one group, the Axes).
+
+        Args:
+            kind: The MTE, or the two response curves, with bands above the support of the
+                group's score; or that support alone.
+            ax: One Axes for each group. For "mte", a single Axes takes all the groups.
+            at: Values of covariates, as in `curve`.
+            level: The bands' confidence level; by default the fit's.
+            band: "pointwise" (the default) or "uniform".
+        """
+        check_choice("kind", kind, ("mte", "responses", "support"))
+        titles = [f"Group {j} ({share:.0%})" for j, share in self.shares.items()]
+        if kind == "support":
+            refuse_unused('to kind="support"', at=at, level=level, band=band)
+            return plots.support_panels(ax, titles, self._supports)
+        method = self.curve if kind == "mte" else self.responses
+        frame = method(at=at, level=level, band="pointwise" if band is None else band)
+        return plots.curve_panels(ax, titles, self._supports, frame, self._info.sample.outcome)
+
+    def _sections(self) -> list[Section]:
+        sections = [
+            display.effects_section(self.effects(), self.curve(display.POINTS), self.shares)
+        ]
+        if self._choice is not None:
+            one_group = self._choice.one_group.frame(self._level(None))
+            instruments = [name for block in self._design.instruments for name in block.names]
+            sections.append(display.choice_section(self.first_stage(), one_group, instruments))
+        if self._info.inference.vcov != "none":
+            sections.append(Section("Test", self.tests()))
+        return sections
+
+    def _facts(self) -> list[tuple[str, str]]:
+        return display.facts(self._choice, self._fit.series, self._supports)
+
+    def _panels(self) -> Mapping[str, pd.DataFrame]:
+        panels = {"effects": self.effects(), "coefficients": display.flattened(self.tidy())}
+        if self._choice is not None:
+            panels["first_stage"] = display.flattened(self.first_stage())
+        return panels
+
+    def _footer(self) -> Mapping[str, str | float | int]:
+        footer: dict[str, str | float | int] = {"Groups": len(self._supports)}
+        if self._choice is not None:
+            footer |= {label("First-stage F", j): f for j, f in enumerate(self._choice.strength, 1)}
+            footer |= {"Log-likelihood": self.llf, "AIC": self.aic, "BIC": self.bic}
+        return footer
+
+    def _estimated(self, what: str) -> ChoiceFit:
+        if self._choice is None:
+            raise _NotEstimated(f"The scores and shares were given, so this fit has no {what}.")
+        return self._choice
+
+    def _covariates(self, at: Values) -> FloatArray:
+        return self._design.at("covariates", at)
+
+    def _by_row(self, values: FloatArray) -> pd.DataFrame:
+        return pd.DataFrame(values.T, self._design.index.copy(), self._curves.groups)
+
+
+class _NotEstimated(OptionError, AttributeError):
+    """Also an AttributeError, so that `hasattr(fit, "aic")` answers instead of failing."""
+
+
+def _points(points: ArrayLike | None) -> FloatArray:
+    return _GRID if points is None else check_numbers("points", points, 0, 1, closed=True)
+
+
+def _same_sample(first: Design, second: Design) -> bool:
+    return (
+        first.index.equals(second.index)
+        and np.array_equal(first.treatment, second.treatment)
+        and np.allclose(first.sampling.weight_vector(), second.sampling.weight_vector())
+    )
