@@ -55,7 +55,7 @@ def check_numbers(
         vector = np.array(values, dtype=float, ndmin=1)
     except (TypeError, ValueError):
         vector = np.empty(0)
-    if vector.ndim != 1 or vector.size == 0 or isinstance(values, str):
+    if vector.ndim != 1 or vector.size == 0 or isinstance(values, str | bool):
         raise OptionError(f"{name} must be a number or a list of numbers, not {values!r}.")
     inside = (vector >= low) & (vector <= high) if closed else (vector > low) & (vector < high)
     bad = vector[~(inside & np.isfinite(vector))]

@@ -59,7 +59,7 @@ class Estimates:
     def at(self, positions: slice | Iterable[object]) -> "Estimates":
         """The estimates at these positions."""
         rows = np.arange(len(self.values))
-        rows = rows[positions] if isinstance(positions, slice) else np.array(positions, dtype=int)
+        rows = rows[positions if isinstance(positions, slice) else np.fromiter(positions, int)]
         return Estimates(self.index[rows], self.values[rows], self.covariance[np.ix_(rows, rows)])
 
     def linear(self, matrix: FloatArray, index: pd.Index) -> "Estimates":

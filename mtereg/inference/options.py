@@ -47,7 +47,8 @@ class Inference:
             if not parallel_fit:
                 refuse_unused('to this fit without vcov="bootstrap"', n_jobs=n_jobs)
                 refuse_unused('to this fit without vcov="bootstrap"', progress=progress or None)
-        if n_jobs is not None and (not isinstance(n_jobs, numbers.Integral) or n_jobs == 0):
+        whole = isinstance(n_jobs, numbers.Integral) and not isinstance(n_jobs, bool)
+        if n_jobs is not None and (not whole or n_jobs == 0):
             raise OptionError(f"n_jobs must be a number of workers, or -1 for all, not {n_jobs!r}.")
         return cls(
             vcov,
