@@ -61,7 +61,10 @@ def _worst_band(scores: FloatArray, treatment: FloatArray, sampling: Sampling) -
     covariance = sampling.covariance(
         lambda rows: np.eye(_BANDS)[band[rows]] * residuals[rows, None]
     )
-    allowed = np.maximum(_GAP_TOLERANCE * shares, _CRITICAL * np.sqrt(np.diag(covariance)))
+    # A band with no treated rows has tiny residuals: there the binomial variance is the guide.
+    binomial = np.bincount(band, weights**2 * scores * (1 - scores), _BANDS) / sampling.nobs**2
+    errors = np.sqrt(np.maximum(np.diag(covariance), binomial))
+    allowed = np.maximum(_GAP_TOLERANCE * shares, _CRITICAL * errors)
     worst = int(np.argmax(np.abs(totals) - allowed))
     if abs(totals[worst]) <= allowed[worst]:
         return None

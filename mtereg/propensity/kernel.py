@@ -90,15 +90,21 @@ def fit_kernel(
     treatment: FloatArray,
     sampling: Sampling,
     seed: int = 0,
+    *,
+    local_linear: bool = True,
 ) -> KernelStage:
     """Local linear regression with a product kernel and cross-validated bandwidths.
 
-    This is the estimator of Li and Racine (2004) on binned rows, so that only the binning and
-    the final interpolation grow with the sample. Cross-validation leaves out one row at a time,
-    or folds of whole clusters: a row's neighbours from its own cluster share its shocks, and
-    would make too narrow a bandwidth look good.
+    The rows are binned, so only the binning and the final interpolation grow with the sample.
+    Cross-validation leaves out one row at a time, or folds of whole clusters: a row's
+    neighbours from its own cluster share its shocks, and would make too narrow a bandwidth
+    look good.
+
+    `local_linear=False` gives the local mean, the default of R's np package. Its scores are
+    drawn towards their average, which with a weak instrument shrinks the efficient estimate of
+    the MTE's slope towards zero. A row counts in its own score: leaving it out adds variance.
     """
-    grid = Grid(tuple(find_axes(values, names, sampling.weights)))
+    grid = Grid(tuple(find_axes(values, names, sampling.weights)), local_linear)
     positions = grid.locate(values)
     nodes, arm, weights = (
         grid.nearest(positions),

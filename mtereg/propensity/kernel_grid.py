@@ -18,9 +18,14 @@ SLOPE_RIDGE, LEVEL_RIDGE = 1.0, 1e-6
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """The product of the axes. An array on it has one dimension for each axis, at its end."""
+    """The product of the axes, with its nodes numbered in row-major order.
+
+    Attributes:
+        local_linear: Whether to fit a line along the continuous axes, or only a local mean.
+    """
 
     axes: tuple[Axis, ...]
+    local_linear: bool = True
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -66,12 +71,12 @@ class Grid:
     def smooth(
         self, arms: FloatArray, bandwidths: Sequence[float], at: IntArray | slice = slice(None)
     ) -> tuple[FloatArray, FloatArray]:
-        """The local linear fit at some nodes, and the leverage of a unit of weight on them.
+        """The fit at some nodes, and the leverage of a unit of weight on them.
 
         `arms` has the total weight of the untreated and of the treated at each node.
         """
         sums = self._kernel_sums(arms, bandwidths)
-        terms: list[tuple[int, ...]] = [(), *((k,) for k in self.continuous)]
+        terms = [key for key in sums if len(key) < 2]
         moments = {key: value[:, at] for key, value in sums.items()}
         gram = [[moments[tuple(sorted(a + b))].sum(axis=0) for b in terms] for a in terms]
         cross = [moments[a][1] for a in terms]
@@ -95,7 +100,7 @@ class Grid:
         """
         sums: dict[tuple[int, ...], FloatArray] = {(): arms}
         for k, (axis, bandwidth) in enumerate(zip(self.axes, bandwidths, strict=True)):
-            powers = range(3 if isinstance(axis, ContinuousAxis) else 1)
+            powers = range(3 if self.local_linear and isinstance(axis, ContinuousAxis) else 1)
             kernels = [axis.kernel(bandwidth, power) for power in powers]
             after = math.prod(self.shape[k + 1 :])
             sums = {
