@@ -2,12 +2,15 @@
 
 from mtereg import simulate
 from mtereg.api import (
+    DTE,
+    DTEResult,
     Formula,
     GroupLATE,
     GroupLATEResult,
     GroupMTE,
     GroupMTEResult,
     Table,
+    dte,
     group_late,
     group_mte,
     parse,
@@ -31,8 +34,10 @@ from mtereg.errors import (
 )
 
 __all__ = [
+    "DTE",
     "ConvergenceError",
     "ConvergenceWarning",
+    "DTEResult",
     "DataError",
     "DataWarning",
     "ExtrapolationWarning",
@@ -50,6 +55,7 @@ __all__ = [
     "MteregWarning",
     "OptionError",
     "Table",
+    "dte",
     "group_late",
     "group_mte",
     "parse",

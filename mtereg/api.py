@@ -1,5 +1,8 @@
 """The public functions, models and results, gathered from the families."""
 
+from mtereg.distribution.entry import dte
+from mtereg.distribution.model import DTE
+from mtereg.distribution.result import DTEResult
 from mtereg.formula import Formula, parse
 from mtereg.groups.entry import group_late, group_mte
 from mtereg.groups.late_model import GroupLATE
@@ -11,12 +14,15 @@ from mtereg.report.tables.markup import raw
 from mtereg.report.tables.output import Table
 
 __all__ = [
+    "DTE",
+    "DTEResult",
     "Formula",
     "GroupLATE",
     "GroupLATEResult",
     "GroupMTE",
     "GroupMTEResult",
     "Table",
+    "dte",
     "group_late",
     "group_mte",
     "parse",

@@ -1,0 +1,69 @@
+"""Cut points that give bins of nearly equal weight, whatever the mass points."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mtereg.arrays import FloatArray, IntArray
+
+_ROUNDING = 1e-10
+_CANDIDATES = 60
+
+
+@dataclass(frozen=True, eq=False)
+class Tally:
+    """A variable's distinct values, the share at or below each, and each row's position."""
+
+    values: FloatArray
+    cumulative: FloatArray
+    codes: IntArray
+
+    @classmethod
+    def of(cls, column: FloatArray, weights: FloatArray | None) -> "Tally":
+        values, codes = np.unique(column, return_inverse=True)
+        cumulative = np.cumsum(np.bincount(codes, weights))
+        return cls(values, cumulative / cumulative[-1], codes)
+
+    def bins(self, cuts: FloatArray) -> IntArray:
+        """Each row's bin; a value equal to a cut point falls in the bin below it."""
+        return np.searchsorted(cuts, self.values).astype(np.int16)[self.codes]
+
+    def occupied(self, cuts: FloatArray) -> FloatArray:
+        """The cut points that remain when each empty bin joins its neighbour."""
+        below, first = np.unique(np.searchsorted(self.values, cuts, "right"), return_index=True)
+        return cuts[first[(below > 0) & (below < len(self.values))]]
+
+    def even_cuts(self, count: int) -> FloatArray:
+        """Cut points for `count` occupied bins, or a bin for each value if there are fewer.
+
+        These are the quantiles, unless mass points make those coincide or leave slivers; then
+        they minimise the sum of the bins' squared shares.
+        """
+        if len(self.values) <= count:
+            return self.values[:-1]
+        if np.diff(self.cumulative, prepend=0).max() < 0.1 / count - _ROUNDING:
+            return self.values[quantile_positions(self.cumulative, count)]
+        crossings = quantile_positions(self.cumulative, _CANDIDATES)
+        spread = np.linspace(0, len(self.values) - 1, _CANDIDATES).round().astype(int)
+        ends = np.unique(np.concatenate([crossings, np.maximum(crossings - 1, 0), spread]))
+        return self.values[ends[_most_even(self.cumulative[ends], count)]]
+
+
+def quantile_positions(cumulative: FloatArray, count: int) -> IntArray:
+    """Where cumulative shares first reach 1 / count, ..., (count - 1) / count."""
+    return np.searchsorted(cumulative, np.arange(1, count) / count - _ROUNDING)
+
+
+def _most_even(cumulative: FloatArray, count: int) -> list[int]:
+    """Dynamic programming for the ends of all the bins but the last."""
+    order = np.arange(len(cumulative))
+    cost = np.where(order[:, None] < order, (cumulative - cumulative[:, None]) ** 2, np.inf)
+    best, choices = cumulative**2, []
+    for _ in range(count - 1):
+        totals = best[:, None] + cost
+        best = totals.min(axis=0)
+        choices.append(np.argmax(totals <= best + 1e-13, axis=0))
+    ends = [len(cumulative) - 1]
+    for previous in reversed(choices):
+        ends.append(int(previous[ends[-1]]))
+    return ends[:0:-1]

@@ -1,0 +1,185 @@
+"""The model for the distribution of individual treatment effects."""
+
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from mtereg.distribution import estimands
+from mtereg.distribution.bins import MOST_BINS, BinPlan, Bins, Variable
+from mtereg.distribution.cells import Experiment
+from mtereg.distribution.diagnostics import Diagnostics, range_notes, search_notes
+from mtereg.distribution.estimator import Estimator
+from mtereg.distribution.profiles import profile_frame
+from mtereg.distribution.rank import SIZE, RankEvidence, rank_evidence
+from mtereg.distribution.result import DTEResult
+from mtereg.distribution.solver import FirstStep, Method, ordered_law
+from mtereg.errors import DataError, IdentificationWarning, MteregWarning, OptionError, emit
+from mtereg.formula import Layout, build_design
+from mtereg.inference.options import Inference, Vcov
+from mtereg.options import check_choice, check_integer, refuse_unused
+from mtereg.report.result import FitInfo
+
+_LAYOUT = Layout(
+    "dte",
+    "outcome ~ treatment | outcome-side proxy | treatment-side proxy",
+    roles=("Outcome-side proxy", "Treatment-side proxy"),
+    proxies=True,
+)
+_STARTS = 10
+_MOST_TYPES = 10
+
+
+class DTE:
+    """The distribution of Y(1) - Y(0) from `y ~ d | x | z`, built once for several fits.
+
+    See `mtereg.dte` for the model and for the arguments of this class and of `fit`.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        weights: Any = None,
+        cluster: Any = None,
+        treated: Any = None,
+        missing: Literal["drop", "raise"] = "drop",
+        engine: Literal["formulaic", "patsy"] = "formulaic",
+        context: Mapping[str, Any] | None = None,
+    ) -> None:
+        design = build_design(
+            formula,
+            data,
+            _LAYOUT,
+            weights=weights,
+            cluster=cluster,
+            treated=treated,
+            missing=missing,
+            engine=engine,
+            context=context,
+        )
+        proxies = (design.covariates, design.instruments[0])
+        self._sample, self._notes = design.info, design.notes
+        self._variables = (
+            Variable(design.info.outcome),
+            *(Variable(b.names[0], b.levels and tuple(map(str, b.levels))) for b in proxies),
+        )
+        if self._variables[1].name == self._variables[2].name:
+            raise DataError(
+                f"{self._variables[1].name} is given as both proxies. They must be separate "
+                "measures of the type, with independent errors."
+            )
+        columns = [block.values[:, 0] for block in proxies]
+        for variable, column in zip(self._variables[1:], columns, strict=True):
+            if np.array_equal(column, design.outcome):
+                raise DataError(
+                    f"The proxy {variable.name} is the outcome itself. A proxy must be a separate "
+                    "measure of the type, such as an earlier or later value of the outcome."
+                )
+        self._experiment = Experiment.of(
+            design.outcome, design.treatment, columns[0], columns[1], design.sampling
+        )
+
+    def __repr__(self) -> str:
+        return f"DTE({self._sample.formula!r}, {self._sample.nobs:,} rows)"
+
+    def choose_types(self, *, bins: int | None = None) -> pd.DataFrame:
+        """Evidence on the number of types, which is the rank of P(x | d, z).
+
+        Args:
+            bins: Even bins of each proxy. The default is from 4 to 8, by the number of rows.
+
+        Returns:
+            A row for each number of types: that eigenvalue, Ahn and Horenstein's (2013)
+            eigenvalue and growth ratios, Kleibergen and Paap's (2006) test of that many types
+            against more, and the rules that choose the row.
+        """
+        count = None if bins is None else check_integer("bins", bins, 2, MOST_BINS)
+        return rank_evidence(self._experiment, count).frame()
+
+    def fit(
+        self,
+        *,
+        types: int | Literal["auto"] = "auto",
+        bins: Bins = None,
+        method: Method = "nmf",
+        starts: int | None = None,
+        vcov: Vcov = "analytic",
+        reps: int | None = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+        level: float = 0.95,
+        seed: int = 0,
+    ) -> DTEResult:
+        """Estimate the types and the distribution of the effect; see `mtereg.dte`."""
+        check_choice("method", method, ("nmf", "evd"))
+        inference = Inference.checked(
+            vcov=vcov,
+            reps=reps,
+            n_jobs=n_jobs,
+            progress=progress,
+            level=level,
+            seed=seed,
+            parallel_fit=method == "nmf",
+        )
+        if method == "evd":
+            refuse_unused('to method="evd", which has a closed form', starts=starts)
+            starts = 1
+        count = _STARTS if starts is None else check_integer("starts", starts, 1)
+        first_step = FirstStep(method, count, inference.seed)
+        experiment, plan = self._experiment, BinPlan.checked(bins, self._variables)
+        evidence = rank_evidence(experiment)
+        number, reason, notes = _number_of_types(types, plan, evidence)
+        cuts, bin_notes = plan.cuts(experiment, number)
+
+        cells = experiment.cells(cuts)
+        found = first_step.solve(cells.table(experiment.sampling), n_jobs, progress)
+        law, found = ordered_law(experiment.outcome, cells, experiment.sampling, found)
+        estimator = Estimator(law, first_step, found.factors, inference)
+        if vcov == "bootstrap":
+            estimator = estimator.with_draws_solved()
+        effects, variance = estimator.estimate(estimands.headline, pd.Index(estimands.HEADLINE))
+        diagnostics = Diagnostics.of(law, found, first_step)
+
+        notes = [*self._notes, *bin_notes, *notes, *diagnostics.notes()]
+        notes += [*search_notes(found, first_step), *range_notes(effects, law), *variance.notes]
+        title, label = "Distribution of the effect", f"{method.upper()}, {number} types"
+        result = DTEResult(
+            FitInfo(title, label, self._sample, inference, variance.label, tuple(notes)),
+            effects,
+            estimator,
+            diagnostics,
+            evidence,
+            profile_frame(found.factors, law.bin_shares, experiment, cuts, self._variables),
+            tuple(variable.name for variable in self._variables),
+            reason,
+            found.agreeing,
+        )
+        emit(notes)
+        return result
+
+
+def _number_of_types(
+    types: object, plan: BinPlan, evidence: RankEvidence
+) -> tuple[int, str, list[MteregWarning]]:
+    """The number of types, the summary's words for where it came from, and any warning."""
+    if not isinstance(types, str):
+        return check_integer("types", types, 2, _MOST_TYPES), "as given", []
+    if types != "auto":
+        raise OptionError(f'types must be "auto" or a whole number, not {types!r}.')
+    if plan.implied_types is not None:
+        number = check_integer("The number of bins of z", plan.implied_types, 2, _MOST_TYPES)
+        return number, "one for each bin of the treatment-side proxy", []
+    if len(evidence.tests) < 2:
+        return 2, "", []  # a constant proxy, which the bins refuse by name
+    number, notes = evidence.chosen(), list[MteregWarning]()
+    rules = ", ".join(f"{rule} {choice}" for rule, choice in evidence.choices().items())
+    if number == len(evidence.tests) and evidence.tests[-1].p_value < SIZE:
+        text = (
+            f"The rank test rejects {number} types, the most that the proxies' bins allow. "
+            "With too few types, the spread of the effect is likely to be overstated."
+        )
+        notes.append(IdentificationWarning(text))
+    return number, f"chosen from the data ({rules})", notes

@@ -1,0 +1,162 @@
+"""Neyman orthogonalisation (Shin 2025, section 3.2), done once for every estimand.
+
+The orthogonal score is m - mu' phi with mu = pinv(dphi)' dm. Its mean is m plus the derivative
+of m along the Gauss-Newton step -pinv(dphi) phi, and that step is the same for every m. The
+paper's moments (20) and (21), and the condition that each type's distribution sums to one, are
+solved exactly. That leaves (19), outcome and proxy independent within a type, to which we add
+that a type has one distribution of the outcome-side proxy in both arms.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from mtereg.arrays import FloatArray
+from mtereg.distribution.factorisation import conditional
+from mtereg.errors import IdentificationError
+
+_SINGULAR = 1e-7
+
+
+@dataclass(frozen=True, eq=False)
+class Expansion:
+    """An array estimated from the cell shares: first step, correction and influence.
+
+    Attributes:
+        start: The value at the first-step estimate.
+        changes: The correction in position 0, then the influence of a row in each cell. Any
+            derivative applies to all of them alike.
+    """
+
+    start: FloatArray
+    changes: FloatArray
+
+    @property
+    def value(self) -> FloatArray:
+        return self.start + self.changes[0]
+
+    @property
+    def influence(self) -> FloatArray:
+        return self.changes[1:]
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    """What the estimands need from the latent types.
+
+    Attributes:
+        unmixing: The inverse mixing matrices, indexed [arm, z, type]. A type's distribution
+            is this combination of the distributions in the bins of the treatment-side proxy.
+        shares: P(type).
+        pair_weights: Indexed [control's z, treated unit's z]. The joint law of Y(0) and Y(1)
+            is this combination of the products of the bins' outcome distributions.
+    """
+
+    unmixing: Expansion
+    shares: Expansion
+    pair_weights: Expansion
+
+
+def orthogonalise(table: FloatArray, mixing: FloatArray) -> Mixture:
+    """The corrected mixture, from cell shares [arm, y, x, z] and first-step mixing matrices."""
+    unmixing = corrected_unmixing(table, mixing, common_proxy=True)
+    by_arm = type_shares(table, mixing, unmixing, within_arm=False)
+    shares = Expansion(by_arm.start.sum(axis=0), by_arm.changes.sum(axis=1))
+    control, treated = unmixing.start
+    changes = (
+        (unmixing.changes[:, 0] * shares.start) @ treated.T
+        + (control * shares.changes[:, None]) @ treated.T
+        + (control * shares.start) @ unmixing.changes[:, 1].transpose(0, 2, 1)
+    )
+    return Mixture(unmixing, shares, Expansion(control * shares.start @ treated.T, changes))
+
+
+def corrected_unmixing(table: FloatArray, mixing: FloatArray, *, common_proxy: bool) -> Expansion:
+    """The inverse mixing matrices with their Gauss-Newton step and its influence values."""
+    types = table.shape[-1]
+    if np.linalg.svd(mixing, compute_uv=False).min() < _SINGULAR:
+        raise _unidentified(types, "a mixing matrix is singular")
+    unmixing, given_bin = np.linalg.inv(mixing), conditional(table)
+    joint = given_bin @ unmixing[:, None]
+    outcome, proxy = joint.sum(axis=2, keepdims=True), joint.sum(axis=1, keepdims=True)
+    sign = np.array([1.0, -1.0]) * common_proxy
+    moments = np.vstack(
+        [(joint - outcome * proxy).reshape(-1, types), np.tensordot(sign, proxy[:, 0], 1)]
+    )
+
+    # A type's moments involve only its own column of each matrix, which must keep its sum.
+    basis = linalg.null_space(np.ones((1, types)))
+    moved = given_bin @ basis
+    moved_proxy = moved.sum(axis=1, keepdims=True)
+    dependence = (
+        moved
+        - moved.sum(axis=2, keepdims=True) * np.moveaxis(proxy, -1, 0)[..., None]
+        - moved_proxy * np.moveaxis(outcome, -1, 0)[..., None]
+    )
+    pairs = joint[..., 0].size
+    jacobian = np.empty((types, len(moments), 2 * (types - 1)))
+    jacobian[:, :pairs] = np.einsum("kayxp,ab->kayxbp", dependence, np.eye(2)).reshape(
+        types, pairs, -1
+    )
+    jacobian[:, pairs:] = np.hstack(sign[:, None, None] * moved_proxy[:, 0])
+    if np.linalg.svd(jacobian, compute_uv=False).min() < _SINGULAR:
+        raise _unidentified(types, "the outcome and the proxies do not separate them")
+    solver = -basis @ np.linalg.pinv(jacobian).reshape(types, 2, types - 1, -1)
+    step = np.einsum("kbjm,mk->bjk", solver, moments)
+
+    # The step's response to one more row with outcome bin y and proxy bin x in a type's law.
+    response = solver[..., :pairs].reshape(types, 2, types, *joint.shape[:3])
+    response = np.moveaxis(response, (1, 2, 0), (3, 4, 5))  # [arm, y, x, arm moved, z, type]
+    response = (
+        response
+        - (response * proxy[:, :, :, None, None]).sum(axis=2, keepdims=True)
+        - (response * outcome[:, :, :, None, None]).sum(axis=1, keepdims=True)
+        + np.einsum("a,kbjx->axbjk", sign, solver[..., pairs:])[:, None]
+    )
+    influence = _through_bins(table, unmixing, response).reshape(-1, *unmixing.shape)
+    return Expansion(unmixing, np.concatenate([step[None], influence]))
+
+
+def type_shares(
+    table: FloatArray, mixing: FloatArray, unmixing: Expansion, *, within_arm: bool
+) -> Expansion:
+    """P(arm, type), or P(type | arm), indexed [arm, type] (equation 17)."""
+    bins = table.sum(axis=(1, 2))
+    member = np.eye(bins.size).reshape(2, 1, 1, -1, *bins.shape)
+    if within_arm:
+        size = bins.sum(axis=1, keepdims=True)
+        bins = bins / size
+        moved = (member - member.sum(axis=-1, keepdims=True) * bins) / size
+    else:
+        moved = member - bins
+    start = np.einsum("akz,az->ak", mixing, bins)
+    changes = -np.einsum("cazk,ak->caz", unmixing.changes, start)
+    changes[1:] += np.broadcast_to(moved, table.shape + bins.shape).reshape(-1, *bins.shape)
+    return Expansion(start, np.einsum("akz,caz->cak", mixing, changes))
+
+
+def proxy_laws(table: FloatArray, unmixing: Expansion) -> Expansion:
+    """P(outcome-side proxy bin | arm, type), indexed [arm, x, type]."""
+    margin = conditional(table).sum(axis=1)
+    changes = margin @ unmixing.changes
+    member = np.eye(2 * table.shape[2]).reshape(2, 1, -1, 2, table.shape[2], 1)
+    member = np.repeat(member, table.shape[1], axis=1)
+    changes[1:] += _through_bins(table, unmixing.start, member).reshape(-1, *changes.shape[1:])
+    return Expansion(margin @ unmixing.start, changes)
+
+
+def _through_bins(table: FloatArray, unmixing: FloatArray, values: FloatArray) -> FloatArray:
+    """Each cell's influence on the types' means of `values[arm, y, x, :, :, type]`."""
+    means = (conditional(table)[..., None, None, None] * values[:, :, :, None]).sum(
+        axis=(1, 2), keepdims=True
+    )
+    scale = unmixing / table.sum(axis=(1, 2))[..., None]
+    return (values[:, :, :, None] - means) * scale[:, None, None, :, None, None]
+
+
+def _unidentified(types: int, cause: str) -> IdentificationError:
+    return IdentificationError(
+        f"The data cannot tell {types} types apart: {cause}. "
+        "Use fewer types, other bins or more informative proxies."
+    )

@@ -1,0 +1,82 @@
+"""Plots of the effect's distribution, of effects by baseline outcome and of the types."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from mtereg.arrays import FloatArray
+from mtereg.report import drawing
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_BOUNDS = "Makarov bounds"
+
+
+def draw_cdf(
+    ax: "Axes | None",
+    frame: pd.DataFrame,
+    bounds: FloatArray,
+    steps: bool,
+    outcome: str,
+    label: str | None,
+) -> "Axes":
+    """The cdf and its band between the bounds; as `steps` if it jumps only at the points."""
+    ax = drawing.new_axes(ax)
+    if steps:
+        points = frame.index.to_numpy(dtype=float)
+        margin = np.ptp(points) / (2 * len(points))
+        frame = frame.iloc[np.repeat(np.arange(len(points)), 2)]
+        frame = frame.set_axis(np.append(np.repeat(points, 2)[1:], points[-1] + margin))
+        bounds = np.repeat(bounds, 2, axis=1)
+    drawing.draw_curve(ax, frame, label or "Estimate")
+    for bound in bounds:
+        ax.plot(frame.index, bound, color=drawing.GREY, lw=1, ls=(0, (4, 3)), label=_BOUNDS)
+    if frame.index[0] < 0 < frame.index[-1]:
+        ax.axvline(0, color=drawing.GREY, linewidth=0.6, zorder=1)
+    ax.set_ylim(-0.02, 1.02)
+    return drawing.finish(ax, f"Individual effect on {outcome}", "Share with at most this effect")
+
+
+def draw_baseline(
+    ax: "Axes | None", frame: pd.DataFrame, average: float, outcome: str, label: str | None
+) -> "Axes":
+    """The average effect in each quantile group of Y(0), beside the ATE."""
+    ax = drawing.new_axes(ax)
+    groups = frame.index.to_numpy(dtype=float)
+    _draw_intervals(ax, groups + 0.1 * drawing.series_count(ax), frame, label or "Group's effect")
+    drawing.draw_reference(ax)
+    drawing.draw_reference(ax, average, "ATE")
+    if len(frame) <= 6:
+        ranges = zip(groups, frame["baseline_low"], frame["baseline_high"], strict=True)
+        ax.set_xticks(groups, [f"{k:g}\n{_short(a)} to {_short(b)}" for k, a, b in ranges])
+        ax.tick_params("x", labelsize="small")
+    else:
+        ax.locator_params("x", integer=True)
+    ax.set_xlim(0.5, len(frame) + 0.5)
+    return drawing.finish(ax, f"Quantile group of untreated {outcome}", f"Effect on {outcome}")
+
+
+def draw_types(ax: "Axes | None", frame: pd.DataFrame, outcome: str) -> "Axes":
+    """Each type's mean outcome with and without the treatment, above its share."""
+    ax = drawing.new_axes(ax)
+    quantity = frame.index.get_level_values("quantity")
+    shares = frame["estimate"][quantity == "share"]
+    types = np.arange(1.0, len(shares) + 1)
+    _draw_intervals(ax, types - 0.08, frame[quantity == "mean_untreated"], "Untreated")
+    _draw_intervals(ax, types + 0.08, frame[quantity == "mean_treated"], "Treated")
+    ax.set_xticks(types, [f"{k:g}\n{share:.0%}" for k, share in zip(types, shares, strict=True)])
+    ax.set_xlim(0.5, len(types) + 0.5)
+    return drawing.finish(ax, "Latent type and its share", f"Mean of {outcome}")
+
+
+def _draw_intervals(ax: "Axes", positions: FloatArray, frame: pd.DataFrame, label: str) -> None:
+    marker = drawing.MARKERS[drawing.series_count(ax) % len(drawing.MARKERS)]
+    style = drawing.next_style(ax) | {"linestyle": "none", "marker": marker}
+    ax.plot(positions, frame["estimate"].to_numpy(), label=drawing.plain(label), **style)
+    ax.vlines(positions, frame["conf_low"], frame["conf_high"], color=style["color"], lw=1.4)
+
+
+def _short(value: float) -> str:
+    return f"{value:,.0f}" if 100 <= abs(value) < 1e6 else f"{value:.3g}"

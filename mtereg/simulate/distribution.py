@@ -1,0 +1,107 @@
+"""The designs of Shin (2025, footnote 13)."""
+
+from functools import partial
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy import special
+
+from mtereg.arrays import FloatArray, IntArray
+from mtereg.options import check_choice, check_integer
+from mtereg.simulate.simulation import Simulation
+
+_SHARES = np.array([0.3, 0.3, 0.4])
+_MEANS = np.array([[-1.0, 0.0, 1.0], [1.5, 2.0, 2.5]])  # [arm, type]
+_DEVIATIONS = np.array([[1.0, 1.0, 1.0], [1.5, 1.0, 0.5]])
+_EFFECTS, _SPREADS = _MEANS[1] - _MEANS[0], np.hypot(*_DEVIATIONS)
+_PROXY = {  # [type, value]
+    "strong": np.array([[41, 3, 1], [1, 18, 1], [1, 3, 41]]) / [[45], [20], [45]],
+    "weak": np.array([[62, 21, 7], [7, 26, 7], [7, 21, 62]]) / [[90], [40], [90]],
+}
+_NOISE = {"strong": 0.35, "weak": 0.6}
+
+
+def latent_types(
+    n: int = 2000,
+    *,
+    design: Literal["strong", "weak"] = "strong",
+    proxies: Literal["discrete", "continuous"] = "discrete",
+    seed: int = 0,
+) -> Simulation:
+    """An experiment with three latent types and two proxies of them, for `y ~ d | x | z`.
+
+    The types have shares 0.3, 0.3 and 0.4. Within a type, Y(0) and Y(1) are independent and
+    normal, with average effects 2.5, 2 and 1.5. Half the sample is treated, at random.
+
+    Args:
+        n: Number of rows.
+        design: How well z measures the type. With discrete proxies the smallest singular
+            value of the mixing matrix is 0.806 ("strong") or 0.377 ("weak").
+        proxies: "discrete" gives the paper's proxies, with values 1, 2 and 3. "continuous"
+            gives the type's number plus normal noise, with deviation 0.35, or 0.6 for a weak z.
+        seed: Seed of the random numbers.
+
+    Returns:
+        The data, with columns y, d, x, z and the unobservable type, y0 and y1. The truth has
+        ATE, share_winners, variance, median, the types' shares and effects, and the functions
+        cdf(points), quantile(levels) and effect_given(low, high), the ATE given
+        low < Y(0) <= high.
+    """
+    n = check_integer("n", n, 1)
+    check_choice("design", design, _PROXY)
+    check_choice("proxies", proxies, ("discrete", "continuous"))
+    rng = np.random.default_rng(check_integer("seed", seed, 0))
+    kind = rng.choice(3, n, p=_SHARES)
+    untreated, treated = rng.normal(_MEANS[:, kind], _DEVIATIONS[:, kind])
+    treatment = rng.integers(2, size=n)
+    measure = partial(_measure, rng, kind, proxies)
+    columns = {
+        "y": np.where(treatment == 1, treated, untreated),
+        "d": treatment,
+        "x": measure("strong"),
+        "z": measure(design),
+        "type": kind + 1,
+        "y0": untreated,
+        "y1": treated,
+    }
+    average = float(_SHARES @ _EFFECTS)
+    truth = {
+        "ATE": average,
+        "share_winners": 1 - float(_cdf(0.0)),
+        "variance": float(_SHARES @ (_SPREADS**2 + _EFFECTS**2)) - average**2,
+        "median": float(_quantile(0.5)),
+        "shares": _SHARES.copy(),
+        "type_effects": _EFFECTS.copy(),
+        "cdf": _cdf,
+        "quantile": _quantile,
+        "effect_given": _effect_given,
+    }
+    return Simulation(pd.DataFrame(columns), truth)
+
+
+def _measure(
+    rng: np.random.Generator, kind: IntArray, proxies: str, strength: str
+) -> FloatArray | IntArray:
+    if proxies == "continuous":
+        return rng.normal(kind + 1, _NOISE[strength])
+    limits = np.cumsum(_PROXY[strength], axis=1)[kind, :2]
+    return 1 + (rng.random((len(kind), 1)) > limits).sum(axis=1)
+
+
+def _cdf(points: ArrayLike) -> FloatArray:
+    scores = (np.asarray(points, dtype=float)[..., None] - _EFFECTS) / _SPREADS
+    return special.ndtr(scores) @ _SHARES
+
+
+def _quantile(levels: ArrayLike) -> FloatArray:
+    grid = np.linspace(-9, 13, 22_001)
+    return np.interp(np.asarray(levels, dtype=float), _cdf(grid), grid)
+
+
+def _effect_given(low: float, high: float) -> float:
+    scores = (np.array([[low], [high]]) - _MEANS[0]) / _DEVIATIONS[0]
+    inside = np.diff(special.ndtr(scores), axis=0)[0]
+    density = np.diff(np.exp(-(scores**2) / 2), axis=0)[0] / np.sqrt(2 * np.pi)
+    return float(_SHARES @ (_EFFECTS * inside + _DEVIATIONS[0] * density) / (_SHARES @ inside))
