@@ -1,0 +1,69 @@
+"""Items on the Dask cluster that `joblib.parallel_config(backend="dask")` names.
+
+The work goes straight to the backend's client: joblib would send the task with every batch,
+or scatter it with no way back if the workers that hold it die.
+"""
+
+from collections.abc import Callable, Generator
+from concurrent.futures import CancelledError
+from typing import Any
+
+from distributed import as_completed
+
+from mtereg.inference.workers.parcel import Parcel
+from mtereg.inference.workers.running import Batch
+
+# Dask cannot stop a batch that has started, so each is a small part of the run.
+_BATCHES_PER_THREAD = 50
+_ATTEMPTS = 3
+
+
+def run_on_cluster(
+    task: Callable[[Any], Any], items: Batch, backend: Any
+) -> Generator[Batch, None, None]:
+    """Batches of values as they finish.
+
+    Dask itself reruns the batches of a worker that stops. If every copy of the data is lost, it
+    cancels the rest instead, and they are sent again with the data.
+    """
+    client, parcel = backend.client, Parcel.pack(task)
+    options = {"pure": False, **backend.submit_kwargs}
+    size = max(len(items) // (_BATCHES_PER_THREAD * max(backend.effective_n_jobs(-1), 1)), 1)
+    waiting = {start: items[start : start + size] for start in range(0, len(items), size)}
+    for _ in range(_ATTEMPTS):
+        sent = client.scatter(parcel, broadcast=True, hash=False, timeout=_patience(backend))
+        futures = client.map(
+            _run, [_Sealed(batch) for batch in waiting.values()], parcel=sent, **options
+        )
+        starts = dict(zip(futures, waiting, strict=True))
+        try:
+            with backend.retrieval_context():
+                for future, values in as_completed(  # type: ignore[no-untyped-call]
+                    futures, loop=client.loop, with_results=True, raise_errors=False
+                ):
+                    if future.status == "error":
+                        raise values[1].with_traceback(values[2])
+                    if isinstance(values, list):
+                        del waiting[starts[future]]
+                        yield values
+        finally:
+            client.cancel([*futures, sent])
+        if not waiting:
+            return
+    raise CancelledError(f"The Dask cluster lost the data or cancelled the work {_ATTEMPTS} times.")
+
+
+def _patience(backend: Any) -> float:
+    """How long to wait for a worker to appear."""
+    return backend.wait_for_workers_timeout or 10
+
+
+class _Sealed:
+    """A batch that Dask does not search for tasks and keys of its own."""
+
+    def __init__(self, batch: Batch) -> None:
+        self.batch = batch
+
+
+def _run(sealed: _Sealed, parcel: Parcel) -> Batch:
+    return parcel.run(sealed.batch)
