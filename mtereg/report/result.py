@@ -12,20 +12,11 @@ from mtereg.formula.sample_info import SampleInfo
 from mtereg.inference.estimates import Estimates
 from mtereg.inference.options import Inference
 from mtereg.options import check_number
-from mtereg.report.numbers import format_label
+from mtereg.report.plug_in import MaketablesPlugIn, MaketablesView
 from mtereg.report.summary import Section, Summary
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_MAKETABLES_COLUMNS = {
-    "estimate": "b",
-    "std_error": "se",
-    "statistic": "t",
-    "p_value": "p",
-    "conf_low": "ci95l",
-    "conf_high": "ci95u",
-}
 
 
 @dataclass(frozen=True)
@@ -50,7 +41,7 @@ class FitInfo:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result(ABC):
+class Result(MaketablesPlugIn, ABC):
     """A fitted model. It is immutable: every frame it gives is a new one."""
 
     _info: FitInfo
@@ -140,6 +131,17 @@ class Result(ABC):
         """The text of each warning that the fit gave."""
         return tuple(str(note) for note in self._info.notes)
 
+    def for_maketables(self) -> MaketablesView:
+        """The fit for `maketables.ETable`, with its effects above its coefficients.
+
+        maketables takes anything with `params`, `bse` and `pvalues` for a statsmodels result
+        before it looks for a plug-in, so given the fit itself it shows only the coefficients.
+        """
+        return MaketablesView(self)
+
+    def _maketables_fit(self) -> "Result":
+        return self
+
     def _at_level(self, level: float) -> Self:
         """The same fit, with `level` as the default for its intervals."""
         inference = replace(self._info.inference, level=level)
@@ -147,33 +149,6 @@ class Result(ABC):
 
     def _level(self, level: float | None) -> float:
         return self._info.inference.level if level is None else level
-
-    @property
-    def __maketables_coef_table__(self) -> pd.DataFrame:
-        """For the maketables package: the effects, unless they are bounds, and the coefficients."""
-        fit = self._at_level(0.95)
-        frames = [frame for frame in (fit.effects(), fit.tidy()) if "estimate" in frame]
-        rows = pd.concat([frame.set_axis(list(map(format_label, frame.index))) for frame in frames])
-        rows = rows[~rows.index.duplicated()].reindex(columns=list(_MAKETABLES_COLUMNS))
-        return rows.rename(columns=_MAKETABLES_COLUMNS)
-
-    def __maketables_stat__(self, key: str) -> str | float | int | None:
-        info = self._info
-        common = {"N": self.nobs, "n_clusters": info.sample.n_clusters, "se_type": info.variance}
-        return {**common, "Method": info.method, **self._footer()}.get(key)
-
-    @property
-    def __maketables_depvar__(self) -> str:
-        return self._info.sample.outcome
-
-    @property
-    def __maketables_vcov_info__(self) -> dict[str, str | None]:
-        return {"vcov_type": self._info.variance, "clustervar": self._info.sample.cluster}
-
-    @property
-    def __maketables_default_stat_keys__(self) -> list[str]:
-        clusters = [] if self._info.sample.cluster is None else ["n_clusters"]
-        return ["N", *clusters, "Method", *self._footer()]
 
     def __repr__(self) -> str:
         return str(self.summary())

@@ -176,7 +176,7 @@ def _panels(
 
 def _texts(option: str, given: object) -> list[Text]:
     """One piece of text or several, as a list."""
-    found = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    found = layout.as_list(given)
     if not all(isinstance(text, str | Raw) for text in found):
         raise OptionError(f"{option} must be text or a list of texts, not {given!r}.")
     return found

@@ -4,6 +4,7 @@ The columns are centred. Decimals line up because each number is padded with pha
 shape of the widest in its column; brackets widen both sides alike and need no padding.
 """
 
+import itertools
 import re
 import textwrap
 from collections import Counter
@@ -113,7 +114,7 @@ def _head(grid: Grid) -> list[str]:
 def _body(grid: Grid, unbreakable: str) -> list[str]:
     """The rows; `unbreakable` ends one that must share a page with the next."""
     shapes = [_Shape(grid.numbers(j)) for j in range(grid.width)]
-    lines = []
+    lines: list[str] = []
     for panel in grid.panels:
         if lines:
             lines.append(r"\midrule")
@@ -130,10 +131,9 @@ def _body(grid: Grid, unbreakable: str) -> list[str]:
 
 def _note_rows(grid: Grid) -> list[str]:
     """The notes as rows, broken at about the table's width. Markup is never broken."""
-    note = grid.note()
     lines: list[Text] = []
-    for text in [note] if isinstance(note, str) else grid.notes:
-        lines += [text] if isinstance(text, Raw) else textwrap.wrap(text, text_width(grid))
+    for markup, notes in itertools.groupby(grid.notes, lambda note: isinstance(note, Raw)):
+        lines += notes if markup else textwrap.wrap(" ".join(map(str, notes)), text_width(grid))
     return [_across(grid, r"\footnotesize " + _tex(line)) + r" \\" for line in lines]
 
 
@@ -158,7 +158,7 @@ class _Shape:
             return _tex(cell)
         before = _phantom(_signed(_lacking(self._whole, cell.whole)))
         after = _phantom(_signed(_lacking(self._fraction, cell.fraction)))
-        stars = _marks(cell.stars) + _phantom(_marks(_lacking(self._stars, cell.stars)))
+        stars = star_marks(cell.stars) + _phantom(star_marks(_lacking(self._stars, cell.stars)))
         return before + _signed(cell.bracketed) + (f"$^{{{stars}}}$" if stars else "") + after
 
 
@@ -185,5 +185,6 @@ def _phantom(source: str) -> str:
     return rf"\phantom{{{source}}}" if source else ""
 
 
-def _marks(stars: str) -> str:
+def star_marks(stars: str) -> str:
+    """Significance marks as the inside of a superscript."""
     return "".join(_MARKS.get(mark) or rf"\mbox{{\scriptsize {_tex(mark)}}}" for mark in stars)

@@ -1,15 +1,18 @@
 """From columns and the user's options to the panels, headers and notes of a grid."""
 
 import itertools
+import math
 import string
 from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 from mtereg.errors import OptionError
 from mtereg.options import check_choice, check_integer
 from mtereg.report.tables.cells import Style, is_bound
 from mtereg.report.tables.columns import STRENGTH, Column
 from mtereg.report.tables.grid import Cell, Panel, Row, Span
-from mtereg.report.tables.markup import Raw, Text, join
+from mtereg.report.tables.latex import star_marks
+from mtereg.report.tables.markup import Raw, Text, join, render
 from mtereg.report.tables.terms import Labels, Term, terms_of
 
 _BELOW_NOTES = {
@@ -84,13 +87,13 @@ def footer_rows(
     if isinstance(footer, bool):
         names = known[one_outcome(columns) :] if footer else []
     elif isinstance(footer, Iterable):
-        names = [footer] if isinstance(footer, str) else list(footer)
+        names = as_list(footer)
     else:
         raise OptionError(f"footer must be True, False or a list of rows, not {footer!r}.")
 
     def cell(name: str, value: object) -> Cell:
         if name == STRENGTH and isinstance(value, float):
-            return "" if value != value else f"{value:,.1f}"
+            return "" if math.isnan(value) else f"{value:,.1f}"
         return labels.of(value) if isinstance(value, str) else style.value(value)
 
     rows = []
@@ -111,8 +114,7 @@ def spanning_headers(spans: object, width: int) -> tuple[Span, ...]:
     if isinstance(spans, Mapping):
         titles: list[object] = [None] * width
         for title, given in spans.items():
-            several = isinstance(given, Iterable) and not isinstance(given, str)
-            for number in given if several else [given]:
+            for number in as_list(given):
                 j = check_integer(f"A column number in spans[{title!r}]", number, 1, width) - 1
                 if titles[j] is not None:
                     raise OptionError(f"spans puts two headers over column {j + 1}. Choose one.")
@@ -132,6 +134,11 @@ def one_for_each(option: str, values: object, width: int) -> tuple[Text, ...]:
     return tuple(map(as_label, found))
 
 
+def as_list(given: object) -> list[Any]:
+    """One value or several, as a list."""
+    return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+
+
 def as_label(value: object) -> Text:
     return "" if value is None else value if isinstance(value, Raw) else str(value)
 
@@ -148,5 +155,7 @@ def legend(style: Style, level: float, points: bool, bounds: bool, below: bool) 
             under = f"a {percent} confidence interval underneath"
         notes.append(f"Bounds in brackets, with {under}." if below else "Bounds in brackets.")
     if points and style.stars:
-        notes.append(", ".join(f"{mark} p<{limit:g}" for limit, mark in style.stars) + ".")
+        words = ", ".join(f"{mark} p<{limit:g}" for limit, mark in style.stars) + "."
+        latex = ", ".join(f"$^{{{star_marks(mark)}}}p<{limit:g}$" for limit, mark in style.stars)
+        notes.append(Raw(latex + ".", render(words, "html"), render(words, "markdown"), words))
     return notes

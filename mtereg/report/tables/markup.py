@@ -63,7 +63,7 @@ def render(text: Text, to: Format) -> str:
     if to == "html":
         return html.escape(_true_minus(line))
     if to == "markdown":
-        return _MARKDOWN.sub(r"\\\g<0>", html.escape(line, quote=False))
+        return _MARKDOWN.sub(r"\\\g<0>", html.escape(line, quote=False)).replace("](", "]&#40;")
     return line
 
 
@@ -90,7 +90,8 @@ def _greek(char: str) -> str:
 
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]+")
 _NEGATIVE = re.compile(r"(?<![^\s(\[=,])-(?=\.?\d|inf\b)")
-_MARKDOWN = re.compile(r"[\\`*_\[\]|~$^]")
+# Not brackets: notebooks read an escaped pair as mathematics. A link is broken up instead.
+_MARKDOWN = re.compile(r"[\\`*_|~$^]")
 _LIGATURE = re.compile(r"(?<=([-',]))(?=\1)")
 _LIKE_LATIN = dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo", strict=True))  # noqa: RUF001
 _MATHEMATICS = {

@@ -53,7 +53,7 @@ def write_markdown(grid: Grid, caption: Text | None) -> str:
         if panel.title is not None:
             rows.append([f"**{render(panel.title, 'markdown')}**", *[""] * grid.width])
         for row in panel.rows:
-            rows.append([render(as_text(cell), "markdown") for cell in (row.label, *row.cells)])
+            rows.append([_markdown(cell) for cell in (row.label, *row.cells)])
     widths = [max(3, *map(_length, column)) for column in zip(*rows, strict=True)]
     rule = [":" + "-" * (widths[0] - 1), *(f":{'-' * (width - 2)}:" for width in widths[1:])]
     rows.insert(1, rule)
@@ -65,6 +65,12 @@ def write_markdown(grid: Grid, caption: Text | None) -> str:
     above = [] if caption is None else [f"Table: {render(caption, 'markdown')}", ""]
     under = ["", f"Notes: {render(grid.note(), 'markdown')}"] if grid.notes else []
     return "\n".join([*above, *lines, *under]) + "\n"
+
+
+def _markdown(cell: Cell) -> str:
+    if isinstance(cell, Number) and cell.stars and not cell.stars.strip("*"):
+        return cell.digits + cell.stars  # at the end of a cell they cannot open emphasis
+    return render(as_text(cell), "markdown")
 
 
 def _cells(grid: Grid) -> tuple[list[list[str]], list[int]]:

@@ -71,7 +71,7 @@ def _matches(option: str, choice: Choice, terms: Mapping[str, list[Term]]) -> di
     if choice is None:
         return {}
     if isinstance(choice, Mapping):
-        found = {}
+        found: dict[str, list[Term]] = {}
         for panel, patterns in choice.items():
             check_choice(f"{option}'s panel", panel, terms)
             found |= _matches(option, patterns, {panel: terms[panel]})
