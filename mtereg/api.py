@@ -1,5 +1,8 @@
 """The public functions, models and results, gathered from the families."""
 
+from mtereg.bounds.entry import lee_bounds
+from mtereg.bounds.model import LeeBounds
+from mtereg.bounds.result import LeeBoundsResult
 from mtereg.distribution.entry import dte
 from mtereg.distribution.model import DTE
 from mtereg.distribution.result import DTEResult
@@ -21,10 +24,13 @@ __all__ = [
     "GroupLATEResult",
     "GroupMTE",
     "GroupMTEResult",
+    "LeeBounds",
+    "LeeBoundsResult",
     "Table",
     "dte",
     "group_late",
     "group_mte",
+    "lee_bounds",
     "parse",
     "raw",
     "table",

@@ -1,7 +1,8 @@
 """Seeded generators for each paper's design. Each returns the data and the true values."""
 
+from mtereg.simulate.bounds import selected_doses
 from mtereg.simulate.distribution import latent_types
 from mtereg.simulate.groups import latent_groups
 from mtereg.simulate.simulation import Simulation
 
-__all__ = ["Simulation", "latent_groups", "latent_types"]
+__all__ = ["Simulation", "latent_groups", "latent_types", "selected_doses"]

@@ -1,0 +1,51 @@
+"""The arrays that the solvers work on."""
+
+from dataclasses import dataclass
+
+from mtereg.arrays import FloatArray, IntArray
+from mtereg.inference.sampling import Sampling
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Doses, selection and outcomes.
+
+    Attributes:
+        dose: The treatment.
+        selected: One where the outcome is observed, else zero.
+        outcome: The outcome, and zero where it is not observed.
+        covariates: A column per covariate, without a constant; there may be none.
+        sampling: Weights and clusters.
+        folds: Each row's fold, or None without sample splitting.
+    """
+
+    dose: FloatArray
+    selected: FloatArray
+    outcome: FloatArray
+    covariates: FloatArray
+    sampling: Sampling
+    folds: IntArray | None = None
+
+    @property
+    def nobs(self) -> int:
+        return len(self.dose)
+
+    @property
+    def weights(self) -> FloatArray:
+        return self.sampling.weight_vector()
+
+    def take(self, rows: IntArray) -> "Sample":
+        """These rows, in this order; weights and cluster codes keep their values."""
+        weights, clusters = self.sampling.weights, self.sampling.clusters
+        return Sample(
+            self.dose[rows],
+            self.selected[rows],
+            self.outcome[rows],
+            self.covariates[rows],
+            Sampling(
+                len(rows),
+                None if weights is None else weights[rows],
+                None if clusters is None else clusters[rows],
+            ),
+            None if self.folds is None else self.folds[rows],
+        )

@@ -1,0 +1,56 @@
+"""The same bounds under weaker and weaker assumptions on selection."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from mtereg.bounds.diagnostics import crossing_notes, sufficient_label
+from mtereg.bounds.problem import Estimated, Problem, Sufficient
+from mtereg.errors import OptionError, emit
+
+
+def refit_under(
+    problem: Problem, fit: Estimated, sets: Iterable[Sufficient] | None
+) -> dict[str, tuple[Problem, Estimated]]:
+    """The problem and its estimates under each sufficient dose or set, by label.
+
+    By default these are the fit's single dose, then the nested sets of two and three that add
+    the ends of the grid and its middle, and for a discrete treatment all its doses.
+    """
+    variants = []
+    if sets is None:
+        single = (problem, fit)
+        if len(fit.findings.sufficient) > 1:
+            estimated = replace(problem, rule="auto")
+            single = (estimated, estimated.estimate())
+        variants.append(single)
+        sets = _nested_sets(*single)
+    elif isinstance(sets, str) or not isinstance(sets, Iterable):
+        raise OptionError(
+            f"sets must be a list of doses or sets, such as [0, [0, 1]], not {sets!r}."
+        )
+    for sufficient in sets:
+        variant = problem.assuming(sufficient)
+        same = variant.rule == problem.rule and len(variant.grid) == len(problem.grid)
+        variants.append((variant, fit if same else variant.estimate()))
+    if not variants:
+        raise OptionError("sets must hold at least one dose or set of doses.")
+    labelled: dict[str, tuple[Problem, Estimated]] = {}
+    for variant, result in variants:
+        if result is not fit:
+            emit(crossing_notes(variant, result))
+        label = sufficient_label(variant, result)
+        while label in labelled:
+            label += " (again)" if isinstance(variant.rule, tuple) else f" ({variant.rule})"
+        labelled[label] = variant, result
+    return labelled
+
+
+def _nested_sets(problem: Problem, fit: Estimated) -> list[Sufficient]:
+    last = len(problem.grid) - 1
+    start = fit.findings.sufficient or (0,)
+    ends = (last, 0) if start[0] <= last / 2 else (0, last)
+    order = np.array(list(dict.fromkeys([*start, *ends, last // 2])))
+    sets: list[Sufficient] = [problem.grid[order[:size]] for size in (2, 3) if size <= len(order)]
+    return [*sets, "all"] if problem.bandwidth is None and last > 2 else sets

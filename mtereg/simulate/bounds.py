@@ -1,0 +1,136 @@
+"""Doses that change who is observed, with closed-form Lee bounds."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy import special
+
+from mtereg.arrays import FloatArray
+from mtereg.errors import OptionError
+from mtereg.numerics.links import normal_pdf
+from mtereg.options import check_flag, check_integer, check_number, check_numbers
+from mtereg.simulate.simulation import Simulation
+
+
+def selected_doses(
+    n: int = 4000,
+    *,
+    covariates: bool = False,
+    strength: float = 1.5,
+    levels: int | None = None,
+    noise: int = 0,
+    grid: ArrayLike | None = None,
+    seed: int = 0,
+) -> Simulation:
+    """An outcome that is seen only if its error lies below a threshold that the dose moves.
+
+    The error e is standard normal, and y = m + e is observed if e <= q. Without covariates
+    the dose d is uniform on (0, 1), m = 1 + d and q = 0.5 + strength (d - 0.5).
+
+    With covariates, x1 is -1 or 1, x2 is standard normal, d has the density 1 + x1 (d - 0.5),
+    m = 1 + d + 0.5 x1 + 0.5 x2 and q = 0.5 + 0.2 x1 + strength x1 (d - 0.5). The sufficient
+    dose is then the lowest where x1 = 1 and the highest elsewhere.
+
+    The always observed have the lowest errors, so their true mean is the lower bound.
+
+    Args:
+        n: Number of rows.
+        covariates: Use the second design.
+        strength: How much the dose moves selection.
+        levels: Make the dose discrete, with this many evenly spaced values from 0 to 1.
+        noise: Add this many irrelevant covariates, `x3`, `x4`, ..., to the second design.
+        grid: The doses at all of which the always observed are selected. By default the
+            levels, or 13 doses from 0.2 to 0.8.
+        seed: Seed of the random numbers.
+
+    Returns:
+        Data with `y` (NaN where it is not observed), `d` and any covariates. The truth holds
+        `grid`, `always_observed_share`, `ATE` (from dose 0 to 1), and the functions of the
+        dose `mean`, `lower`, `upper` and `selection_rate`. The two bounds take the share to
+        trim to as an optional second argument.
+
+    Example:
+        >>> import mtereg as mr
+        >>> data, truth = mr.simulate.selected_doses(1000)
+        >>> round(float(truth["lower"](0.5)), 3), round(float(truth["upper"](0.5)), 3)
+        (0.734, 1.312)
+    """
+    n, noise = check_integer("n", n, 1), check_integer("noise", noise, 0)
+    if not check_flag("covariates", covariates) and noise:
+        raise OptionError("noise= does not apply without covariates=True. Leave it out.")
+    values = None if levels is None else np.linspace(0, 1, check_integer("levels", levels, 2))
+    if grid is None:
+        grid = np.linspace(0.2, 0.8, 13).round(12) if values is None else values
+    doses = check_numbers("grid", grid, 0, 1, closed=True)
+    design = _Design(covariates, check_number("strength", strength), doses)
+
+    rng = np.random.default_rng(check_integer("seed", seed, 0))
+    x1 = rng.choice([-1.0, 1.0], n) if covariates else np.zeros(n)
+    uniform, tilt = rng.random(n), 1 - x1 / 2
+    if values is None:
+        dose = 2 * uniform / (tilt + np.sqrt(tilt**2 + 2 * x1 * uniform))
+    else:
+        cdf = np.cumsum(1 + np.outer(values - 0.5, x1), axis=0) / len(values)
+        dose = values[(uniform > cdf[:-1]).sum(axis=0)]
+    error = rng.standard_normal(n)
+    outcome, data = 1 + dose + error, {"d": dose}
+    if covariates:
+        others = rng.standard_normal((1 + noise, n))
+        outcome += 0.5 * x1 + 0.5 * others[0]
+        data |= {"x1": x1} | {f"x{j}": column for j, column in enumerate(others, 2)}
+    outcome[error > design.threshold(dose, x1)] = np.nan
+    return Simulation(pd.DataFrame({"y": outcome, **data}), design.truth())
+
+
+@dataclass(frozen=True, eq=False)
+class _Design:
+    """The population; the last axis of its arrays runs over the values of x1."""
+
+    covariates: bool
+    strength: float
+    grid: FloatArray
+
+    @property
+    def types(self) -> FloatArray:
+        return np.array([-1.0, 1.0] if self.covariates else [0.0])
+
+    def threshold(self, dose: FloatArray, x1: FloatArray) -> FloatArray:
+        return 0.5 + 0.2 * x1 + self.strength * (x1 if self.covariates else 1) * (dose - 0.5)
+
+    def thresholds(self, dose: ArrayLike) -> FloatArray:
+        return self.threshold(np.asarray(dose, dtype=float)[..., None], self.types)
+
+    def shares(self, share: ArrayLike | None = None) -> FloatArray:
+        if share is None:
+            return special.ndtr(self.thresholds(self.grid).min(axis=0))
+        return np.broadcast_to(np.asarray(share, dtype=float), self.types.shape)
+
+    def selection_rate(self, dose: ArrayLike) -> FloatArray:
+        return special.ndtr(self.thresholds(dose)).mean(axis=-1)
+
+    def lower(self, dose: ArrayLike, share: ArrayLike | None = None) -> FloatArray:
+        shares = self.shares(share)
+        return self._average(dose, shares, -normal_pdf(special.ndtri(shares)))
+
+    def upper(self, dose: ArrayLike, share: ArrayLike | None = None) -> FloatArray:
+        shares, threshold = self.shares(share), self.thresholds(dose)
+        cut = special.ndtri(np.maximum(special.ndtr(threshold) - shares, 0))
+        return self._average(dose, shares, normal_pdf(cut) - normal_pdf(threshold))
+
+    def _average(self, dose: ArrayLike, shares: FloatArray, errors: FloatArray) -> FloatArray:
+        totals = (0.5 * self.types * shares + errors).sum(axis=-1)
+        return 1 + np.asarray(dose, dtype=float) + totals / shares.sum()
+
+    def truth(self) -> dict[str, Any]:
+        return {
+            "grid": self.grid,
+            "always_observed_share": float(self.shares().mean()),
+            "ATE": 1.0,
+            "mean": self.lower,
+            "lower": self.lower,
+            "upper": self.upper,
+            "selection_rate": self.selection_rate,
+        }
