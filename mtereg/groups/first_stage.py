@@ -1,10 +1,9 @@
 """Fitting the mixture from a Design, with the one-group model beside it and the warnings."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 from scipy import linalg
 
 from mtereg.arrays import FloatArray
@@ -33,28 +32,19 @@ _CERTAIN = 1e-3
 
 @dataclass(frozen=True)
 class Criteria:
-    """A choice model's log-likelihood and information criteria."""
+    """A choice model's log-likelihood and information criteria, and if they are a maximum's."""
 
     groups: int
     parameters: int
     log_likelihood: float
-    nobs: int
+    aic: float
+    bic: float
+    finite: bool
 
-    @property
-    def aic(self) -> float:
-        return 2 * self.parameters - 2 * self.log_likelihood
-
-    @property
-    def bic(self) -> float:
-        return float(np.log(self.nobs)) * self.parameters - 2 * self.log_likelihood
-
-
-def criteria_frame(models: Mapping[str, Criteria]) -> pd.DataFrame:
-    """Models as rows, with each criterion's distance from the best."""
-    rows = [(m.groups, m.parameters, m.log_likelihood, m.aic, m.bic) for m in models.values()]
-    columns = ["groups", "parameters", "log_likelihood", "aic", "bic"]
-    frame = pd.DataFrame(rows, pd.Index(list(models), name="model"), columns)
-    return frame.assign(**{f"delta_{c}": frame[c] - frame[c].min() for c in ("aic", "bic")})
+    @classmethod
+    def of(cls, groups: int, size: int, total: float, nobs: int, finite: bool = True) -> "Criteria":
+        aic, bic = (float(cost * size - 2 * total) for cost in (2, np.log(nobs)))
+        return cls(groups, size, total, aic, bic, finite)
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,9 +70,7 @@ def fit_choices(
 ) -> ChoiceFit:
     """Maximise the likelihood of the treatment."""
     treatment, weights = design.treatment, design.sampling.weights
-    one_group, criteria = _one_group(
-        design, equations, links[0] if len(set(links)) == 1 else PROBIT
-    )
+    one_group, criteria = _one_group(design, equations, common_link(links))
     tests = [one_group.take(n for n in own if n in one_group.index) for own in equations.own]
     strength = tuple(test.wald("").statistic / len(test.values) for test in tests)
     columns = tuple(equation.regressors for equation in equations.choices)
@@ -90,9 +78,17 @@ def fit_choices(
     separate = np.zeros(mixture.width)
     for regressors, link, position in zip(columns, links, mixture.positions, strict=False):
         separate[position] = fit_binary(regressors, treatment, link, weights).coefficients
-    found = search(mixture, weights, separate, starts, options)
-    mixed = Criteria(len(links), mixture.width, found.best.log_likelihood, design.nobs)
-    return ChoiceFit(MixtureStage(mixture, found.best), found, mixed, one_group, criteria, strength)
+    found = search(mixture, weights, separate, starts if len(links) > 1 else 1, options)
+    best = found.best
+    mixed = Criteria.of(
+        len(links), mixture.width, best.log_likelihood, design.nobs, best.status == "finite"
+    )
+    return ChoiceFit(MixtureStage(mixture, best), found, mixed, one_group, criteria, strength)
+
+
+def common_link(links: tuple[Link, ...]) -> Link:
+    """The link that all groups have, or else the probit."""
+    return links[0] if len({link.name for link in links}) == 1 else PROBIT
 
 
 def coefficient_map(equations: Equations) -> tuple[list[tuple[int, str]], FloatArray]:
@@ -167,4 +163,4 @@ def _one_group(design: Design, equations: Equations, link: Link) -> tuple[Estima
     covariance = stage.bread @ sampling.covariance(stage.moments) @ stage.bread
     rows = link.log_cdf((2 * design.treatment - 1) * stage.index)[0]
     total = float(sampling.mean(rows)) * design.nobs
-    return stage.estimates(covariance), Criteria(1, regressors.width, total, design.nobs)
+    return stage.estimates(covariance), Criteria.of(1, regressors.width, total, design.nobs)

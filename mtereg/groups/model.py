@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
-from mtereg.errors import MteregWarning, emit
+from mtereg.errors import IdentificationError, MteregWarning, emit
 from mtereg.formula import Layout, build_design, parse
 from mtereg.groups.averages import estimate, standard_averages
 from mtereg.groups.curves import Curves
@@ -130,7 +130,7 @@ class GroupMTE:
 
         choice = None
         if self._known is None:
-            choice = fit_choices(design, equations, links, starts if groups > 1 else 1, options)
+            choice = fit_choices(design, equations, links, starts, options)
             stage: Stage = choice.stage
         else:
             stage = self._known
@@ -151,7 +151,11 @@ class GroupMTE:
         series = Series(
             design.outcome, design.treatment, covariates, terms, ridge, basis == "anchored"
         )
-        fit = series.fit(stage, sampling)
+        try:
+            fit = series.fit(stage, sampling)
+        except IdentificationError:
+            emit(notes)  # a divergent first stage or a vanishing group is the usual cause
+            raise
         estimates, variance = estimate(fit, standard_averages(covariates, groups), options)
         notes += variance.notes
         second = estimates.at(slice(len(stage.coefficients), len(fit.parameters)))

@@ -13,9 +13,10 @@ from mtereg.errors import OptionError, emit
 from mtereg.formula import Design
 from mtereg.groups import display, plots
 from mtereg.groups.averages import estimate, label, policy_averages
+from mtereg.groups.comparison import compare
 from mtereg.groups.curves import Curves
 from mtereg.groups.equations import Equations
-from mtereg.groups.first_stage import ChoiceFit, coefficient_map, criteria_frame
+from mtereg.groups.first_stage import ChoiceFit, coefficient_map
 from mtereg.groups.policy import check_policy
 from mtereg.groups.series import SeriesFit
 from mtereg.groups.stages import all_choices, posterior
@@ -209,31 +210,18 @@ class GroupMTEResult(Result):
         }
         return pd.DataFrame(columns, pd.RangeIndex(1, len(search.peaks) + 1, name="start"))
 
-    def compare(
-        self, others: "Mapping[str, GroupMTEResult] | Sequence[GroupMTEResult]" = ()
-    ) -> pd.DataFrame:
-        """AIC and BIC of this fit's first stage, of other fits' and of a model with one group.
+    def compare(self, others: Mapping[str, Any] | Sequence[Any] = ()) -> pd.DataFrame:
+        """AIC and BIC of this fit's first stage, of other candidates and of one group.
 
-        The one-group model has every column of this fit's first stage. Smaller is better.
+        The one-group model has every column of this fit's first stage. Smaller is better, and
+        `finite` is False for a candidate whose coefficients diverge.
 
         Args:
-            others: Fits of other specifications to the same rows, as a list or by name.
+            others: Other specifications on the same rows, as a list or by name. Each is a
+                result of `group_mte` or a `GroupMTE` model. Of a model only the first stage is
+                fitted, with this fit's link (the probit if its links differ).
         """
-        own = self._estimated("likelihood")
-        rows = {"One group": own.one_group_criteria, "This model": own.criteria}
-        if not isinstance(others, Mapping):
-            listed = others if isinstance(others, Sequence) else [others]
-            others = {f"Candidate {number}": fit for number, fit in enumerate(listed, 1)}
-        for name, fit in others.items():
-            if not isinstance(fit, GroupMTEResult) or name in rows:
-                raise OptionError(f"{name!r} must be a result of group_mte, under its own name.")
-            if not _same_sample(self._design, fit._design):
-                raise OptionError(
-                    f"{name!r} has other rows, weights or treatment values, so its likelihood "
-                    "cannot be compared. Drop the rows that any candidate misses, and fit again."
-                )
-            rows[name] = fit._estimated("likelihood").criteria
-        return criteria_frame(rows)
+        return compare(self._estimated("likelihood"), self._design, others, self._info.inference)
 
     def plot(
         self,
@@ -309,11 +297,3 @@ class _NotEstimated(OptionError, AttributeError):
 
 def _points(points: ArrayLike | None) -> FloatArray:
     return _GRID if points is None else check_numbers("points", points, 0, 1, closed=True)
-
-
-def _same_sample(first: Design, second: Design) -> bool:
-    return (
-        first.index.equals(second.index)
-        and np.array_equal(first.treatment, second.treatment)
-        and np.allclose(first.sampling.weight_vector(), second.sampling.weight_vector())
-    )

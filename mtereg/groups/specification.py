@@ -57,7 +57,11 @@ def check_knots(knots: object) -> int | FloatArray:
 def place_knots(
     knots: int | FloatArray, scores: FloatArray, weights: FloatArray, group: int
 ) -> FloatArray:
-    """The inner knots of one group: those given, or weighted quantiles of its score."""
+    """The inner knots of one group: those given, or weighted quantiles of its score.
+
+    A score that piles up at 0 or 1, as when its coefficients diverge, has no usable quantiles.
+    Its knots are evenly spaced.
+    """
     if not isinstance(knots, int):
         if knots[0] <= scores.min() or knots[-1] >= scores.max():
             raise IdentificationError(
@@ -70,13 +74,7 @@ def place_knots(
     # The mean of the lower and upper quantile treats the two ends of the score alike.
     levels = np.arange(1, knots + 1)[:, None] / (knots + 1) + [-1e-10, 1e-10]
     positions = scores[order[np.searchsorted(below, levels)]].mean(axis=1)
-    if (np.diff([0, *positions, 1]) < 1e-9).any():
-        raise IdentificationError(
-            f"The score of group {group} has too few distinct values inside 0 to 1 for {knots} "
-            "knot(s). If it is estimated, its coefficients may have diverged: use fewer groups "
-            "or first-stage terms. Otherwise use fewer knots."
-        )
-    return positions
+    return positions if np.diff([0, *positions, 1]).min() > 1e-6 else levels.mean(axis=1)
 
 
 def known_vectors(scores: object, shares: object, groups: int) -> tuple[dict[str, Any], list[Any]]:

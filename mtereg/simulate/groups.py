@@ -118,7 +118,7 @@ class _Population:
         nodes, masses = np.polynomial.hermite_e.hermegauss(80)
         masses = masses / masses.sum()
         z_nodes, z_masses = (np.arange(2), np.full(2, 0.5)) if binary else (nodes, masses)
-        x, z = (grid.ravel() for grid in np.meshgrid(nodes, z_nodes, indexing="ij"))
+        x, z = np.array(np.meshgrid(nodes, z_nodes, indexing="ij"), dtype=float).reshape(2, -1)
         weights = self.shares(x) * np.outer(masses, z_masses).ravel()
         gap = (_TREATED - _UNTREATED)[: len(self.links)]
         level, scores = gap[:, :1] + gap[:, 1:] * x, self.scores(x, z)
