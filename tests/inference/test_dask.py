@@ -27,7 +27,6 @@ def cluster_client(tmp_path_factory):
         dashboard_address=None,
         scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
         local_directory=str(tmp_path_factory.mktemp("dask")),
-        worker_dashboard_address="127.0.0.1:0",
         silence_logs=50,
     )
     with cluster, distributed.Client(cluster, timeout=PATIENCE, set_as_default=False) as client:

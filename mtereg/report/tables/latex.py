@@ -132,7 +132,8 @@ def _body(grid: Grid, unbreakable: str) -> list[str]:
 def _note_rows(grid: Grid) -> list[str]:
     """The notes as rows, broken at about the table's width. Markup is never broken."""
     lines: list[Text] = []
-    for markup, notes in itertools.groupby(grid.notes, lambda note: isinstance(note, Raw)):
+    for markup, run in itertools.groupby(grid.notes, lambda note: isinstance(note, Raw)):
+        notes = list(run)
         lines += notes if markup else textwrap.wrap(" ".join(map(str, notes)), text_width(grid))
     return [_across(grid, r"\footnotesize " + _tex(line)) + r" \\" for line in lines]
 

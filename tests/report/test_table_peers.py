@@ -1,0 +1,98 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import mtereg as mr
+
+ROW = "Coefficient on college"
+
+
+@pytest.fixture(scope="module")
+def data():
+    rng = np.random.default_rng(0)
+    exper, z1, z2, taste, noise = rng.normal(size=(5, 400))
+    college = (z1 + z2 + taste > 0).astype(int)
+    columns = {"lwage": 0.3 * college + exper + noise, "college": college, "exper": exper}
+    return pd.DataFrame({**columns, "z1": z1, "z2": z2, "g": np.arange(400) % 12})
+
+
+@pytest.fixture
+def ols(data):
+    smf = pytest.importorskip("statsmodels.formula.api")
+    return lambda terms, frame=data, **options: smf.ols(f"lwage ~ {terms}", frame).fit(**options)
+
+
+def test_a_regression_shows_its_treatment_with_its_own_interval(toy, ols, data):
+    fit = ols("college + exper", cov_type="cluster", cov_kwds={"groups": data.g}, use_t=True)
+    frame = mr.table([fit, toy(level=0.9)], below="conf_int", stars=False).to_frame()
+    low, high = fit.conf_int(0.1).loc["college"]
+    assert list(frame.index[:3]) == [ROW, "", "ATE"]
+    assert list(frame.iloc[:2, 0]) == [f"{fit.params['college']:.3f}", f"[{low:.3f}, {high:.3f}]"]
+    footer = frame.loc["Observations":"Std. errors", "(1)"]
+    assert list(footer) == ["400", "12", "OLS", "Clustered"]
+
+
+def test_a_dummy_for_another_value_than_the_treated_says_so(toy, ols, data):
+    def label(column, treated):
+        fit = ols("college", data.assign(college=column))
+        return mr.table([fit, toy(treated=treated)]).to_frame().index[0]
+
+    words = data.college.map({0: "no", 1: "yes"})
+    assert label(data.college == 1, None) == ROW
+    assert label(words, "'yes'") == ROW
+    assert label(words, "'no'") == ROW + "[T.yes]"
+
+
+def test_a_regression_without_the_treatment(toy, ols):
+    fit = ols("exper")
+    assert list(mr.table(fit).to_frame().index[:3]) == ["Intercept", "", "exper"]
+    with pytest.raises(mr.OptionError, match="Column 2 has no coefficient on 'college'"):
+        mr.table([toy(), fit])
+    table = mr.table([toy(), fit], treatment="exper", keep="exper", labels={"exper": "years"})
+    assert table.to_frame().index[0] == "Coefficient on years"
+    with pytest.raises(mr.OptionError, match="None of the results"):
+        mr.table(fit, panels="first_stage")
+    with pytest.raises(mr.OptionError, match=r"Call its fit\(\)"):
+        mr.table(fit.model)
+
+
+def test_two_packages_2sls_agree_cell_by_cell(data):
+    iv = pytest.importorskip("linearmodels.iv")
+    pyfixest = pytest.importorskip("pyfixest")
+    model = iv.IV2SLS.from_formula("lwage ~ 1 + exper + [college ~ z1 + z2]", data)
+    fits = [
+        model.fit(cov_type="clustered", clusters=data.g, debiased=True),
+        pyfixest.feols("lwage ~ exper | college ~ z1 + z2", data, vcov={"CRV1": "g"}),
+    ]
+    frame = mr.table(fits, panels=["effects", "first_stage"], stars=False).to_frame()
+    assert list(frame["(1)"]) == list(frame["(2)"])
+    assert frame.loc[ROW, "(1)"] == f"{fits[0].params['college']:.3f}"
+    assert list(frame.loc["Clusters":"Std. errors", "(1)"]) == ["12", "2SLS", "Clustered"]
+    assert float(frame.loc["First-stage F", "(1)"]) > 10
+
+
+def test_a_panel_regression(data):
+    panel = pytest.importorskip("linearmodels.panel")
+    indexed = data.assign(year=np.arange(400) // 12).set_index(["g", "year"])
+    fit = panel.PanelOLS.from_formula("lwage ~ college + EntityEffects", indexed).fit()
+    frame = mr.table(fit, treatment="college").to_frame()
+    assert frame.iloc[1, 0] == f"({fit.std_errors['college']:.3f})"
+
+
+def test_the_maketables_protocol(toy):
+    fit = toy(level=0.9)
+    rows = fit.__maketables_coef_table__
+    assert list(rows.index) == ["ATE", "ATT", "ATU", "Intercept", "exper"]
+    expected = {"b": 0.5, "se": 0.1, "t": 5, "p": 5.733e-7, "ci95l": 0.304, "ci95u": 0.696}
+    assert rows.loc["ATE"].to_dict() == pytest.approx(expected, rel=1e-3)
+    assert [fit.__maketables_stat__(key) for key in ("N", "r2")] == [3010, None]
+
+
+def test_maketables_itself(toy):
+    maketables = pytest.importorskip("maketables")
+    fit = toy()
+    whole, plain = (
+        maketables.ETable([model]).df.to_string() for model in (fit.for_maketables(), fit)
+    )
+    assert all(word in whole for word in ("lwage", "ATT", "-12.250", "3,010", "Efficient"))
+    assert all(word in plain for word in ("lwage", "exper", "0.040", "3,010"))
