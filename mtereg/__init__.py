@@ -3,6 +3,7 @@
 from mtereg import simulate
 from mtereg.api import (
     DTE,
+    UQE,
     DTEResult,
     Formula,
     GroupLATE,
@@ -12,6 +13,7 @@ from mtereg.api import (
     LeeBounds,
     LeeBoundsResult,
     Table,
+    UQEResult,
     dte,
     group_late,
     group_mte,
@@ -19,6 +21,7 @@ from mtereg.api import (
     parse,
     raw,
     table,
+    uqe,
 )
 from mtereg.errors import (
     ConvergenceError,
@@ -38,6 +41,7 @@ from mtereg.errors import (
 
 __all__ = [
     "DTE",
+    "UQE",
     "ConvergenceError",
     "ConvergenceWarning",
     "DTEResult",
@@ -60,6 +64,7 @@ __all__ = [
     "MteregWarning",
     "OptionError",
     "Table",
+    "UQEResult",
     "dte",
     "group_late",
     "group_mte",
@@ -68,4 +73,5 @@ __all__ = [
     "raw",
     "simulate",
     "table",
+    "uqe",
 ]

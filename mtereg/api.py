@@ -15,9 +15,13 @@ from mtereg.groups.result import GroupMTEResult
 from mtereg.report.tables.entry import table
 from mtereg.report.tables.markup import raw
 from mtereg.report.tables.output import Table
+from mtereg.unconditional.entry import uqe
+from mtereg.unconditional.model import UQE
+from mtereg.unconditional.result import UQEResult
 
 __all__ = [
     "DTE",
+    "UQE",
     "DTEResult",
     "Formula",
     "GroupLATE",
@@ -27,6 +31,7 @@ __all__ = [
     "LeeBounds",
     "LeeBoundsResult",
     "Table",
+    "UQEResult",
     "dte",
     "group_late",
     "group_mte",
@@ -34,4 +39,5 @@ __all__ = [
     "parse",
     "raw",
     "table",
+    "uqe",
 ]

@@ -84,13 +84,14 @@ def policy_effects(
 
 def quantile_mte(
     problem: Problem,
+    solution: Solution,
     statistics: Statistics,
     covariates: FloatArray,
     points: FloatArray,
     options: Inference,
 ) -> tuple[list[Estimates], Variance]:
     """Definition 5 by u at one row of covariates: for the mean, then for each quantile."""
-    solution, basis = problem.solve(statistics), problem.basis
+    basis = problem.basis
     query = partial(_coefficients, basis.by_power(covariates))
     joint, variance = _joint(problem, solution, statistics, query, options)
     width, index = solution.sample.outcomes.width, pd.Index(points, name="u")

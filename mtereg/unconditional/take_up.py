@@ -53,6 +53,16 @@ class TakeUp:
             direct.T @ values
         )
 
+    def std_error(self, sampling: Sampling) -> float:
+        """The analytic error of `derivative`, for a fit that finds no other errors."""
+        stage, weights = self.stage, sampling.weight_vector()[:, None]
+        blocks = stage.model.regressors.row_blocks()
+        gradient = sum(self.entry_gradient(rows, weights[rows]) for rows in blocks) / sampling.nobs
+        relative = sampling.covariance(
+            lambda rows: self.entry[rows, None] - 1 + stage.moments(rows) @ (stage.bread @ gradient)
+        )
+        return abs(self.derivative) * float(np.sqrt(relative[0, 0]))
+
     def score_gradient(self, rows: slice) -> FloatArray:
         """dP/da for some rows."""
         return self.stage.model.regressors.rows(rows) * self.density[rows, None]

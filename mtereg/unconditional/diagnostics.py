@@ -1,0 +1,79 @@
+"""Warnings about a fit's first stage, quantiles and regressions."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mtereg.arrays import BoolArray
+from mtereg.errors import (
+    ExtrapolationWarning,
+    IdentificationWarning,
+    InferenceWarning,
+    MteregWarning,
+)
+from mtereg.report.numbers import format_number
+from mtereg.unconditional.functionals import quantile_name
+from mtereg.unconditional.quantiles import Quantiles
+from mtereg.unconditional.series import SeriesFit
+
+_WEAK = 10.0  # the squared t statistic, as in Staiger and Stock's rule for F
+_MASS, _TIES = 0.01, 5
+_TAIL_ROWS = 10
+_SMOOTHING_BIAS = 0.1
+
+
+def weak_instrument(value: float, error: float, shift: str) -> Iterator[MteregWarning]:
+    """Every effect is a ratio with the average first-stage derivative below the line."""
+    if value**2 < _WEAK * error**2:
+        yield IdentificationWarning(
+            f"Weak instrument: the shift in {shift} moves take-up by {format_number(value)} "
+            f"(std. err. {format_number(error)}, F = {(value / error) ** 2:.2f}, below "
+            f"{_WEAK:g}). The effects then rest on the other instruments or on the curvature of "
+            "the first stage, even if their errors look small. Shift a stronger instrument."
+        )
+
+
+def doubtful_densities(quantiles: Quantiles, nobs: int) -> Iterator[MteregWarning]:
+    """A quantile's effect is divided by the outcome's density, which must exist and be known."""
+    below, ties, above = quantiles.counts
+    # A small atom matters too if it makes up much of the kernel estimate.
+    window = quantiles.density * quantiles.bandwidth
+    atoms = (ties >= _TIES) & ((quantiles.mass > _MASS) | (quantiles.mass > window / 2))
+    if atoms.any():
+        worst = np.argmax(np.where(atoms, quantiles.mass, 0))
+        yield IdentificationWarning(
+            f"The outcome has a mass point at {_listing(quantiles, atoms)}: "
+            f"{quantiles.mass[worst]:.1%} of the sample equals {quantiles.values[worst]:g}. It has "
+            "no density there, so those effects describe a smoothed outcome and depend on the "
+            "bandwidth. Choose other quantiles; the mean effect is not affected."
+        )
+    sparse = ~atoms & (np.minimum(below, above) < _TAIL_ROWS)
+    if sparse.any():
+        yield InferenceWarning(
+            f"Fewer than {_TAIL_ROWS} rows lie beyond {_listing(quantiles, sparse)}, so those "
+            "effects and their errors are unreliable. Choose less extreme quantiles."
+        )
+    noise = np.sqrt(3 / (32 * np.sqrt(np.pi)) / (nobs * window))
+    blurred = ~atoms & ~sparse & (np.abs(quantiles.smoothing_bias) > _SMOOTHING_BIAS + 2 * noise)
+    if blurred.any():
+        yield InferenceWarning(
+            f"The bandwidth ({quantiles.bandwidth:.4g}) is wide for the shape of the outcome at "
+            f"{_listing(quantiles, blurred)}: smoothing may bias those effects by over "
+            f"{_SMOOTHING_BIAS:.0%}. Pass a smaller bandwidth=, or take logs of a skewed outcome."
+        )
+
+
+def thin_arms(series: SeriesFit) -> Iterator[MteregWarning]:
+    """The apparent effect compares the arms at every (P, X), so each arm must span them."""
+    lost = len(series.by_arm.dependent) - 2 * len(series.pooled.dependent)
+    if lost > 0:
+        yield ExtrapolationWarning(
+            f"{lost} series term(s) do not vary among the treated or among the untreated. The "
+            "apparent effects and their bias take them to be alike in both arms; the policy "
+            "effects are not affected."
+        )
+
+
+def _listing(quantiles: Quantiles, chosen: BoolArray) -> str:
+    names = [quantile_name(level) for level in np.sort(quantiles.levels[chosen])]
+    return ", ".join(names) if len(names) < 10 else f"{', '.join(names[:8])}, ..., {names[-1]}"

@@ -1,0 +1,128 @@
+"""The function `uqe`."""
+
+from collections.abc import Mapping
+from typing import Any, Literal
+
+from numpy.typing import ArrayLike
+
+from mtereg.inference.options import Vcov
+from mtereg.unconditional.functionals import Functionals
+from mtereg.unconditional.model import UQE, PropensityName
+from mtereg.unconditional.result import UQEResult
+
+
+def uqe(
+    formula: str,
+    data: Any,
+    *,
+    quantiles: ArrayLike | None = None,
+    functionals: Functionals | None = None,
+    shift: str | None = None,
+    shift_by: Any = None,
+    propensity: PropensityName = "probit",
+    propensity_degree: int | None = None,
+    first_stage: str | None = None,
+    degree: int = 3,
+    interact: bool | int = False,
+    ridge: float = 0.0,
+    bandwidth: float | None = None,
+    weights: Any = None,
+    cluster: Any = None,
+    vcov: Vcov = "analytic",
+    reps: int | None = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    level: float = 0.95,
+    seed: int = 0,
+    treated: Any = None,
+    missing: Literal["drop", "raise"] = "drop",
+    engine: Literal["formulaic", "patsy"] = "formulaic",
+    context: Mapping[str, Any] | None = None,
+) -> UQEResult:
+    """Estimate how the outcome's quantiles move when a policy draws people into treatment.
+
+    The policy shifts an instrument z a little, by g(W) for a person with covariates and
+    instruments W. Per unit of added take-up, the quantile q of Y then changes by
+
+        E[m_P(P, X) g(W) P_z] / (f(q) E[g(W) P_z]),
+
+    where P is the propensity score, m(P, X) = Pr(Y > q | P, X), f is the density of Y and
+    subscripts are derivatives (Martinez-Iriarte and Sun 2021). Treatment may be endogenous. The
+    instruments must be exogenous given the covariates, and the shifted one continuous.
+
+    Args:
+        formula: `y ~ d | x | z`. The instrument may stand in several terms, as in
+            `z + I(z^2) + z:x`.
+        data: A data frame, an Arrow table or a dict of arrays.
+        quantiles: Numbers between 0 and 1; by default the deciles. The mean is always included.
+        functionals: Other statistics, alone or in a list or a dict by name: "variance", "gini",
+            "iqr", a range such as "q90-q10", or a function `influence(y, weights)` that returns
+            your statistic's influence function at each y, given weights that sum to one.
+        shift: The data column that the policy moves; by default the first instrument.
+        shift_by: g(W), if it is not the same for all: "proportional", or a column, an
+            expression or an array that depends on the covariates and instruments alone.
+        propensity: "probit", "logit" or "series" (a logit on a polynomial).
+        propensity_degree: That polynomial's total degree; by default 1 to 3, chosen by AIC.
+        first_stage: The first stage's right-hand side in full, instead of the covariates and
+            the instruments.
+        degree: The degree of m in the propensity score.
+        interact: Multiply the covariates by every power of the score (True), or by the powers
+            up to this one. Otherwise m is additive in the score and the covariates.
+        ridge: The penalty on the squared coefficients of the score's powers and the
+            standardised covariates, against the mean squared residual.
+        bandwidth: Of the density, in the outcome's units; by default 1.06 sd(Y) n^(-1/5).
+        weights: Sampling weights, as a column name or an array.
+        cluster: Clusters, as a column name or an array.
+        vcov: "analytic" (counting every stage), "bootstrap" or "none".
+        reps: Bootstrap draws; by default 200.
+        n_jobs: Workers for the bootstrap. The numbers do not depend on it.
+        progress: Whether to show a progress bar; by default on long interactive work.
+        level: The confidence level of intervals.
+        seed: Seed of the bootstrap and of uniform bands.
+        treated: The treatment's value that counts as treated, where that is not plain.
+        missing: "drop" rows with missing values, or "raise" an error.
+        engine: The library that evaluates the formula's terms.
+        context: Your own functions and constants, for use in the formula.
+
+    Returns:
+        A result with `effects`, `curve`, `tests`, `bias`, `mte`, `first_stage`,
+        `first_stage_derivative` and `plot`.
+
+    Raises:
+        IdentificationError: If the first stage has no derivative in the shifted instrument.
+
+    Example:
+        >>> import mtereg as mr
+        >>> data = mr.simulate.policy_shift().data
+        >>> fit = mr.uqe("y ~ d | 1 | z", data, quantiles=[0.1, 0.5], functionals="variance")
+        >>> fit.effects().index.tolist()
+        ['mean', 'q10', 'q50', 'variance']
+    """
+    return UQE(
+        formula,
+        data,
+        shift_by=shift_by,
+        first_stage=first_stage,
+        weights=weights,
+        cluster=cluster,
+        treated=treated,
+        missing=missing,
+        engine=engine,
+        context=context,
+    ).fit(
+        quantiles=quantiles,
+        functionals=functionals,
+        shift=shift,
+        propensity=propensity,
+        propensity_degree=propensity_degree,
+        degree=degree,
+        interact=interact,
+        ridge=ridge,
+        bandwidth=bandwidth,
+        vcov=vcov,
+        reps=reps,
+        n_jobs=n_jobs,
+        progress=progress,
+        level=level,
+        seed=seed,
+    )

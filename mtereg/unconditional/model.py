@@ -1,0 +1,267 @@
+"""The model behind `uqe`."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, Literal, TypeAlias, get_args
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mtereg.arrays import FloatArray
+from mtereg.errors import (
+    DataError,
+    IdentificationError,
+    IdentificationWarning,
+    MteregWarning,
+    OptionError,
+    emit,
+)
+from mtereg.formula import Layout, build_design
+from mtereg.formula.parser import parse_expression
+from mtereg.formula.table import Table
+from mtereg.inference.options import Inference, Vcov
+from mtereg.numerics.links import LINKS, LOGIT
+from mtereg.numerics.regressors import Regressors
+from mtereg.options import check_choice, check_integer, check_number, refuse_unused
+from mtereg.propensity.index import IndexModel, IndexStage
+from mtereg.propensity.series import fit_series, series_model
+from mtereg.report.result import FitInfo
+from mtereg.unconditional import diagnostics
+from mtereg.unconditional.basis import ScoreBasis
+from mtereg.unconditional.effects import policy_effects
+from mtereg.unconditional.functionals import Functionals, Statistics, choose_statistics
+from mtereg.unconditional.policy import choose_instrument, differentiate
+from mtereg.unconditional.problem import Problem, Solution
+from mtereg.unconditional.quantiles import silverman
+from mtereg.unconditional.result import UQEResult
+
+PropensityName: TypeAlias = Literal["probit", "logit", "series"]
+
+_LAYOUT = Layout("uqe", "y ~ d | x | z")
+_MAX_DEGREE = 8
+
+
+class UQE:
+    """A model of unconditional policy effects: build it once, then fit it in several ways.
+
+    The arguments are those of `uqe`. The ones that read the data are given here and the others
+    to `fit`.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        shift_by: Any = None,
+        first_stage: str | None = None,
+        weights: Any = None,
+        cluster: Any = None,
+        treated: Any = None,
+        missing: Literal["drop", "raise"] = "drop",
+        engine: Literal["formulaic", "patsy"] = "formulaic",
+        context: Mapping[str, Any] | None = None,
+    ) -> None:
+        if callable(shift_by) or (np.isscalar(shift_by) and not isinstance(shift_by, str)):
+            raise OptionError(
+                'shift_by takes "proportional", a column, an expression or an array, not '
+                f"{shift_by!r}. The size and sign of an equal shift change no effect."
+            )
+        self._proportional = isinstance(shift_by, str) and shift_by == "proportional"
+        given = None if self._proportional else shift_by
+        self._design = build_design(
+            formula,
+            data,
+            _LAYOUT,
+            weights=weights,
+            cluster=cluster,
+            treated=treated,
+            missing=missing,
+            engine=engine,
+            context=context,
+            parts={"first_stage": first_stage},
+            vectors={"shift_by": given},
+        )
+        self._key = "instruments" if first_stage is None else "first_stage"
+        self._size_text = given if isinstance(given, str) else None
+        self._size_columns = _columns_behind(self._size_text, data)
+
+    def __repr__(self) -> str:
+        return f"UQE({self._design.info.formula!r}, nobs={self._design.nobs})"
+
+    def fit(
+        self,
+        *,
+        quantiles: ArrayLike | None = None,
+        functionals: Functionals | None = None,
+        shift: str | None = None,
+        propensity: PropensityName = "probit",
+        propensity_degree: int | None = None,
+        degree: int = 3,
+        interact: bool | int = False,
+        ridge: float = 0.0,
+        bandwidth: float | None = None,
+        vcov: Vcov = "analytic",
+        reps: int | None = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+        level: float = 0.95,
+        seed: int = 0,
+    ) -> UQEResult:
+        """Estimate the effects. `uqe` describes the options."""
+        design, sampling = self._design, self._design.sampling
+        options = Inference.checked(
+            vcov=vcov, reps=reps, n_jobs=n_jobs, progress=progress, level=level, seed=seed
+        )
+        statistics = choose_statistics(quantiles, functionals)
+        degree = check_integer("degree", degree, 1, _MAX_DEGREE)
+        if isinstance(interact, bool | np.bool_):
+            interact = degree * int(interact)
+        interact = check_integer("interact", interact, 0, degree)
+        if not design.covariates.names:
+            refuse_unused("without covariates", interact=interact or None)
+        ridge = check_number("ridge", ridge, 0, closed=True)
+        if bandwidth is None:
+            bandwidth = silverman(design.outcome, sampling)
+        bandwidth = check_number("bandwidth", bandwidth, 0)
+
+        name = choose_instrument(design, self._key, shift)
+        size, description = self._size(name)
+        policy = differentiate(design, self._key, name, size)
+        if self._key == "instruments":
+            policy = replace(policy, columns=policy.columns + len(design.covariates.names))
+        stage = self._first_stage(propensity, propensity_degree)
+        centre, spread = float(stage.scores.mean()), float(stage.scores.std())
+        problem = Problem(
+            outcome=design.outcome,
+            sampling=sampling,
+            stage=stage,
+            link=stage.model.link or LOGIT,
+            shift=policy.shift(stage.model),
+            basis=ScoreBasis(self._covariates, degree, interact, centre, spread or 1.0),
+            ridge=ridge,
+            bandwidth=bandwidth,
+        )
+        problem, solution, lowered = self._solve(problem, statistics)
+        # Later requests cannot repeat the user's functions, and should not repeat a bootstrap.
+        complete = vcov == "bootstrap" or functionals is not None
+        effects, variance = policy_effects(problem, solution, statistics, options, complete)
+        take_up = solution.sample.take_up
+        error = take_up.std_error(sampling) if vcov == "none" else effects.derivative.std_errors[0]
+        notes = (
+            *design.notes,
+            *stage.notes,
+            *policy.notes,
+            *self._targeting_notes(interact),
+            *lowered,
+            *diagnostics.weak_instrument(take_up.derivative, error, name),
+            *diagnostics.doubtful_densities(solution.sample.outcomes.quantiles, design.nobs),
+            *diagnostics.thin_arms(solution.series),
+            *variance.notes,
+        )
+        emit(notes)
+        title = "Unconditional policy effects"
+        info = FitInfo(title, "Unconditional", design.info, options, variance.label, notes)
+        return UQEResult(info, effects.components["effect"], design, problem, effects, description)
+
+    @cached_property
+    def _covariates(self) -> Regressors:
+        return Regressors(self._design.covariates.values)
+
+    def _size(self, name: str) -> tuple[FloatArray | None, str]:
+        """g(W), and the policy in words."""
+        if self._proportional:
+            instrument = self._design.variable(name)
+            if instrument.dtype.kind != "f":
+                raise DataError(f"A proportional shift needs numbers, but {name!r} is categorical.")
+            return instrument, f"a proportional shift in {name}"
+        if "shift_by" not in self._design.vectors:
+            return None, f"an equal shift in {name}"
+        size = self._size_text or "the given amounts"
+        return self._design.vectors["shift_by"], f"a shift in {name} by {size}"
+
+    def _targeting_notes(self, interact: int) -> Iterator[MteregWarning]:
+        design, columns = self._design, self._size_columns
+        covariates = design.covariates.variables
+        known = {*covariates, *design.block(self._key).variables}
+        if outside := [name for name in columns if name not in known]:
+            yield IdentificationWarning(
+                f"shift_by uses {', '.join(outside)}, which the model does not condition on. The "
+                "shift must depend on the covariates and instruments alone, and never on the "
+                "outcome or the treatment."
+            )
+        elif not interact and not set(columns).isdisjoint(covariates):
+            yield IdentificationWarning(
+                "shift_by targets people by their covariates, but without interact= the series "
+                "gives them all the same marginal effects. Pass interact=1 to let them differ."
+            )
+
+    def _first_stage(self, propensity: PropensityName, degree: int | None) -> IndexStage:
+        check_choice("propensity", propensity, get_args(PropensityName))
+        design = self._design
+        blocks = [design.block(self._key)]
+        if self._key == "instruments":
+            blocks.insert(0, design.covariates)
+        names = tuple(name for block in blocks for name in block.names)
+        matrices, treatment = [block.values for block in blocks], design.treatment
+        levels = frozenset(name for name in design.covariates.names if name.endswith("]"))
+        if propensity != "series":
+            refuse_unused('without propensity="series"', propensity_degree=degree)
+            regressors, link = Regressors(*matrices), LINKS[propensity]
+            model = IndexModel(propensity, regressors, names, treatment, link, may_separate=levels)
+        elif degree is None:
+            return fit_series(np.hstack(matrices), names, treatment, design.sampling, levels)
+        else:
+            degree = check_integer("propensity_degree", degree, 1, _MAX_DEGREE)
+            label, values = f"series logit (degree {degree})", np.hstack(matrices)
+            model = series_model(
+                label, values, names, treatment, LOGIT, degree, may_separate=levels
+            )
+        return model.fit(design.sampling)
+
+    def _solve(
+        self, problem: Problem, statistics: Statistics
+    ) -> tuple[Problem, Solution, list[MteregWarning]]:
+        """Run the regressions, with a lower degree if the scores take too few values."""
+        asked = problem.basis.degree
+        while True:
+            solution, basis = problem.solve(statistics), problem.basis
+            powers, columns = (part[solution.series.pooled.dependent] for part in basis.terms)
+            lost = powers[(columns == 0) & (powers > 0)]
+            if not lost.size:
+                break
+            degree = int(lost.min()) - 1
+            if not degree:
+                raise IdentificationError(
+                    "The propensity score does not vary given the covariates, so the instruments "
+                    "identify nothing. Use an instrument that moves the treatment."
+                )
+            basis = replace(basis, degree=degree, interact=min(basis.interact, degree))
+            problem = replace(problem, basis=basis)
+        if (powers > 0).any():
+            column = self._covariates.kept[columns[powers > 0][0]] - 1
+            raise IdentificationError(
+                f"The propensity score takes too few values for its power {powers[powers > 0][0]} "
+                f"to be multiplied by {self._design.covariates.names[column]}. Lower interact=, "
+                "merge rare levels, or add a small ridge=."
+            )
+        if basis.degree == asked:
+            return problem, solution, []
+        note = IdentificationWarning(
+            f"The propensity score takes too few values, given the covariates, for a series of "
+            f"degree {asked}, so degree={basis.degree} was used."
+        )
+        return problem, solution, [note]
+
+
+def _columns_behind(text: str | None, data: Any) -> tuple[str, ...]:
+    """The data columns in an option that names a column or holds an expression."""
+    if text is None:
+        return ()
+    table = Table(data)
+    if text in table:
+        return (text,)
+    return tuple(
+        name for name in parse_expression(text.removeprefix("~")).variables if name in table
+    )

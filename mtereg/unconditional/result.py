@@ -1,0 +1,295 @@
+"""The result of `uqe`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from mtereg.arrays import FloatArray
+from mtereg.errors import ExtrapolationWarning, emit
+from mtereg.formula import Design
+from mtereg.inference.estimates import WaldTest, tests_frame
+from mtereg.inference.options import Band
+from mtereg.options import check_choice, check_numbers, refuse_unused
+from mtereg.report.numbers import format_number, format_p_value
+from mtereg.report.result import Result
+from mtereg.report.summary import Section
+from mtereg.unconditional import plots
+from mtereg.unconditional.diagnostics import doubtful_densities
+from mtereg.unconditional.effects import COMPONENTS, PolicyEffects, policy_effects, quantile_mte
+from mtereg.unconditional.functionals import choose_statistics
+from mtereg.unconditional.problem import Problem
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Component: TypeAlias = Literal["effect", "apparent", "bias", "heterogeneity", "selection"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class UQEResult(Result):
+    """Unconditional policy effects, per unit of added take-up.
+
+    An effect of 0.4 says that raising the share treated by one percentage point raises the
+    statistic by about 0.004. `params` and `tidy()` hold the same estimates as `effects()`.
+    """
+
+    _design: Design
+    _problem: Problem
+    _effects: PolicyEffects
+    _policy: str
+
+    def effects(
+        self, *, level: float | None = None, component: Component = "effect"
+    ) -> pd.DataFrame:
+        """The effects on the mean (the MPRTE), on each quantile and on any other statistics.
+
+        Args:
+            level: The intervals' coverage, by default the fit's.
+            component: The policy "effect", or a column of `bias()` with its errors.
+        """
+        return self._with(component).components[component].frame(self._level(level))
+
+    def curve(
+        self,
+        points: ArrayLike | None = None,
+        *,
+        level: float | None = None,
+        band: Band = "pointwise",
+        component: Component = "effect",
+    ) -> pd.DataFrame:
+        """The effect by quantile.
+
+        Args:
+            points: Quantiles, by default the fit's. Others are estimated on request.
+            level: The intervals' coverage, by default the fit's.
+            band: "uniform" makes the intervals hold for all the quantiles at once.
+            component: The policy "effect", or a column of `bias()` with its errors.
+        """
+        check_choice("component", component, COMPONENTS)
+        fitted = self._effects.quantiles
+        asked = fitted if points is None else check_numbers("points", points, 0, 1).round(12)
+        if np.isin(asked, fitted).all():
+            effects = self._with(component)
+        else:
+            effects = self._estimate(np.unique(asked), component != "effect")
+        chosen = effects.at_quantiles(effects.components[component]).take(asked)
+        return chosen.frame(self._level(level), band, self._info.inference.seed)
+
+    def bias(self) -> pd.DataFrame:
+        """Each effect beside the apparent effect that ignores selection (Corollary 3).
+
+        The columns are effect, apparent, bias (apparent minus effect) and the bias's parts:
+        heterogeneity, because the entrants' covariates and instruments are not everybody's, and
+        selection, because their unobservables are not those of the treated and the untreated.
+        `effects(component=...)` and `curve(component=...)` give the errors.
+        """
+        return self._effects.decomposition.copy()
+
+    def mte(
+        self,
+        quantiles: ArrayLike | Literal["mean"] = 0.5,
+        points: ArrayLike | None = None,
+        *,
+        at: Mapping[str, Any] | None = None,
+        level: float | None = None,
+        band: Band = "pointwise",
+    ) -> pd.DataFrame:
+        """The quantile MTE of Definition 5, by resistance to treatment u.
+
+        It is P(Y(1) > q | u, x) - P(Y(0) > q | u, x) over the density of Y at its quantile q.
+
+        Args:
+            quantiles: One quantile, a list (the index is then quantile and u), or "mean" for
+                the ordinary MTE.
+            points: Values of u, by default a grid over the scores that both arms reach.
+            at: Covariate values; the others stay at their means. It needs `interact`.
+            level: The intervals' coverage, by default the fit's.
+            band: "uniform" makes each curve's intervals hold for all its u at once.
+        """
+        curves = self._mte(quantiles, points, at, level, band)
+        if np.ndim(quantiles) == 0:
+            return next(iter(curves.values()))
+        levels = choose_statistics(quantiles).quantiles
+        return pd.concat(list(curves.values()), keys=list(levels), names=["quantile"])
+
+    def tests(self) -> pd.DataFrame:
+        """Tests of no effect, for each statistic and jointly, and of equal quantile effects.
+
+        A quantile's effect is zero exactly when the share of people above it does not move.
+        Testing that needs no density, so it detects effects of order 1/sqrt(n) (section 4.5).
+        """
+        root_n = self._effects.root_n
+        single = [root_n.take([name]).wald(f"No effect on {name}") for name in root_n.index]
+        return tests_frame([*single, *self._joint_tests()])
+
+    def first_stage(self, *, level: float | None = None) -> pd.DataFrame:
+        """The coefficients of the propensity score's index."""
+        return self._effects.first_stage.frame(self._level(level))
+
+    def first_stage_derivative(self, *, level: float | None = None) -> pd.Series:
+        """The average of g(W) dP/dz, with its error: the take-up per unit of the shift."""
+        return self._effects.derivative.frame(self._level(level)).iloc[0]
+
+    @property
+    def bandwidth(self) -> float:
+        """The bandwidth of the outcome's density."""
+        return self._problem.bandwidth
+
+    def plot(
+        self,
+        kind: Literal["effects", "bias", "mte"] = "effects",
+        *,
+        ax: "Axes | None" = None,
+        level: float | None = None,
+        band: Band = "pointwise",
+        label: str | None = None,
+        quantiles: ArrayLike | Literal["mean"] | None = None,
+        at: Mapping[str, Any] | None = None,
+    ) -> "Axes":
+        """Draw the result and return the Axes.
+
+        Args:
+            kind: "effects" draws the effect by quantile with its band, the mean effect and the
+                apparent effect; "bias" the bias and its parts; "mte" the quantile MTE.
+            ax: Axes to draw on; several fits' effects can share them.
+            level: The band's coverage, by default the fit's.
+            band: "pointwise" or "uniform".
+            label: This fit's name in the legend of "effects".
+            quantiles: The quantiles to draw: by default the fit's, or the quartiles for "mte".
+            at: Covariate values for "mte".
+        """
+        check_choice("kind", kind, ("effects", "bias", "mte"))
+        outcome = self._info.sample.outcome
+        if kind != "effects":
+            refuse_unused(f"to kind={kind!r}", label=label)
+        if kind == "mte":
+            chosen = (0.25, 0.5, 0.75) if quantiles is None else quantiles
+            return plots.plot_mte(ax, self._mte(chosen, None, at, level, band), outcome)
+        refuse_unused(f"to kind={kind!r}", at=at)
+        effects = self._with("bias" if kind == "bias" else "effect")
+        if quantiles is not None:
+            effects = self._estimate(quantiles, kind == "bias")
+        curves = {
+            name: effects.at_quantiles(each).frame(
+                self._level(level), band, self._info.inference.seed
+            )
+            for name, each in effects.components.items()
+        }
+        if kind == "bias":
+            return plots.plot_bias(ax, curves, outcome)
+        curve, table = curves["effect"], effects.decomposition
+        apparent = table["apparent"].iloc[1 : 1 + len(curve)].set_axis(curve.index)
+        return plots.plot_effects(ax, curve, apparent, table["effect"].iloc[0], outcome, label)
+
+    def _with(self, component: str) -> PolicyEffects:
+        check_choice("component", component, COMPONENTS)
+        return self._effects if component in self._effects.components else self._complete
+
+    @cached_property
+    def _complete(self) -> PolicyEffects:
+        """The fit with the errors of the bias, which a plain fit leaves until they are wanted."""
+        statistics, problem = choose_statistics(self._effects.quantiles), self._problem
+        solution = problem.solve(statistics)
+        return policy_effects(problem, solution, statistics, self._info.inference, True)[0]
+
+    def _estimate(self, quantiles: ArrayLike, complete: bool) -> PolicyEffects:
+        statistics, problem = choose_statistics(quantiles), self._problem
+        solution = problem.solve(statistics)
+        options = self._info.inference
+        effects, variance = policy_effects(problem, solution, statistics, options, complete)
+        emit([*doubtful_densities(solution.sample.outcomes.quantiles, self.nobs), *variance.notes])
+        return effects
+
+    def _mte(
+        self,
+        quantiles: ArrayLike,
+        points: ArrayLike | None,
+        at: Mapping[str, Any] | None,
+        level: float | None,
+        band: Band,
+    ) -> dict[str, pd.DataFrame]:
+        problem, options = self._problem, self._info.inference
+        if not problem.basis.interact:
+            refuse_unused("without interact=, as the curve is then the same for everyone", at=at)
+        mean = isinstance(quantiles, str) and quantiles == "mean"
+        statistics = choose_statistics(0.5 if mean else quantiles)
+        grid, solution = self._resistances(points), problem.solve(statistics)
+        covariates = self._design.at("covariates", at)
+        curves, variance = quantile_mte(problem, solution, statistics, covariates, grid, options)
+        emit(variance.notes)
+        if not mean:
+            emit(doubtful_densities(solution.sample.outcomes.quantiles, self.nobs))
+        return {
+            name: curve.frame(self._level(level), band, options.seed)
+            for name, curve in zip(statistics.names, curves, strict=True)
+            if (name == "mean") == mean
+        }
+
+    def _resistances(self, points: ArrayLike | None) -> FloatArray:
+        scores = self._problem.stage.scores
+        if points is None:
+            treated = self._design.treatment == 1
+            ends = np.array([np.quantile(scores[arm], [0.01, 0.99]) for arm in (treated, ~treated)])
+            return np.linspace(*sorted([ends[:, 0].max(), ends[:, 1].min()]), 51)
+        grid = check_numbers("points", points, 0, 1, closed=True)
+        if grid.min() < scores.min() or grid.max() > scores.max():
+            text = (
+                f"The propensity scores run from {scores.min():.3g} to {scores.max():.3g}. Beyond "
+                "them the quantile MTE is only the polynomial's extrapolation."
+            )
+            emit([ExtrapolationWarning(text)])
+        return grid
+
+    def _joint_tests(self) -> list[WaldTest]:
+        effects, count = self._effects, len(self._effects.quantiles)
+        tests = [effects.at_quantiles(effects.root_n).wald("No effect on any quantile")]
+        if count > 1:
+            curve = effects.at_quantiles(effects.components["effect"])
+            steps = curve.linear(np.diff(np.eye(count), axis=0), pd.RangeIndex(count - 1))
+            tests.append(steps.wald("Equal effects on all quantiles"))
+        return tests
+
+    def _sections(self) -> list[Section]:
+        table = self.bias().drop(columns="effect").rename(columns=str.capitalize)
+        root_n = self._effects.root_n.frame(self._level(None))["p_value"]
+        effects = self.effects().drop(columns="statistic")
+        effects["Root-n p"] = root_n.map(format_p_value)
+        return [
+            Section(
+                "Effect on",
+                effects,
+                "Per unit of take-up: divide by 100 for one more percentage point treated.",
+            ),
+            Section("Ignoring selection", table),
+        ]
+
+    def _facts(self) -> list[tuple[str, str]]:
+        problem, derivative = self._problem, self.first_stage_derivative()
+        series = f"degree {problem.basis.degree} in the propensity score"
+        if problem.basis.interact:
+            series += f", up to degree {problem.basis.interact} times the covariates"
+        if problem.ridge:
+            series += f", ridge {problem.ridge:g}"
+        slope, error = (format_number(derivative[name]) for name in ("estimate", "std_error"))
+        return [
+            ("Policy", self._policy),
+            ("First stage", f"{problem.stage.label}; average derivative {slope} ({error})"),
+            ("Series", f"{series}; density bandwidth {problem.bandwidth:.4g}"),
+            *(("Test", repr(test)) for test in self._joint_tests() if np.isfinite(test.statistic)),
+        ]
+
+    def _panels(self) -> Mapping[str, pd.DataFrame]:
+        effects = self.effects()
+        return {"effects": effects, "coefficients": effects, "first_stage": self.first_stage()}
+
+    def _footer(self) -> Mapping[str, str | float | int]:
+        return {
+            "Policy": self._policy,
+            "First-stage F": float(self.first_stage_derivative()["statistic"] ** 2),
+            "Bandwidth": self.bandwidth,
+        }
