@@ -8,7 +8,7 @@ from typing import Protocol
 
 import numpy as np
 
-from mtereg.arrays import FloatArray, IntArray
+from mtereg.arrays import BoolArray, FloatArray, IntArray
 from mtereg.bounds.nuisance import Fold, Nuisances, Tails
 from mtereg.bounds.sample import Sample
 from mtereg.bounds.windows import Windows, require_selected
@@ -46,7 +46,7 @@ class Predictions:
     rate: FloatArray
     riesz: FloatArray
     score: FloatArray
-    floored: FloatArray
+    floored: BoolArray
     tails: Callable[[FloatArray], Tails]
 
 

@@ -5,7 +5,7 @@ import pandas as pd
 
 from mtereg.bounds.grid import TreatmentType, window_counts
 from mtereg.bounds.problem import Estimated, Problem
-from mtereg.bounds.solution import SELECTION, TIE
+from mtereg.bounds.solution import LOWER, SELECTION, TIE, UPPER
 from mtereg.bounds.windows import dose_label, dose_list
 from mtereg.errors import (
     ExtrapolationWarning,
@@ -28,7 +28,15 @@ def fit_notes(problem: Problem, fit: Estimated) -> list[MteregWarning]:
             "The bounds are uninformative: the selection rates at the sufficient doses leave an "
             "always-observed share of zero. Use a smaller set in sufficient=."
         )
-        return [*notes, IdentificationWarning(text)]
+        notes.append(IdentificationWarning(text))
+    return [*notes, *assumption_notes(problem, fit)]
+
+
+def assumption_notes(problem: Problem, fit: Estimated) -> list[MteregWarning]:
+    """The warnings on informative bounds that depend on the sufficient dose or set."""
+    notes: list[MteregWarning] = []
+    if not fit.findings.informative:
+        return notes
     error = fit.estimates.std_errors[-1]
     if fit.share < _WEAK_SHARE * error:
         text = (
@@ -43,6 +51,15 @@ def fit_notes(problem: Problem, fit: Estimated) -> list[MteregWarning]:
                 f"At dose {dose_list(contradicted)}, fewer people are selected than sufficient= "
                 "implies are always observed, so nothing is trimmed there. Unless that is noise "
                 "(see selection_curve()), the assumption fails and the bounds are too narrow."
+            )
+            notes.append(IdentificationWarning(text))
+    if problem.fitter is not None and len(fit.findings.sufficient) > 1:
+        seen = problem.sample.outcome[problem.sample.selected > 0]
+        if fit.curves[LOWER].min() < seen.min() or fit.curves[UPPER].max() > seen.max():
+            text = (
+                "With covariates, the bounds under a sufficient set are valid but not sharp, and "
+                "here they pass the range of the observed outcomes. If the dose is random, the "
+                "fit without covariates gives sharp bounds."
             )
             notes.append(IdentificationWarning(text))
     return [*notes, *crossing_notes(problem, fit)]

@@ -98,7 +98,7 @@ class Models:
         sample = fold.training
         bins = DoseBins.of(sample, fold.windows)
         model = scikit.fit_learner(
-            self.treatment, sample.covariates, bins.codes, sample.weights, fold.seed
+            self.treatment, sample.covariates, bins.codes.astype(int), sample.weights, fold.seed
         )
         chances = np.asarray(model.predict_proba(fold.held_out), dtype=float)
         return (chances @ bins.kernel_means[np.asarray(model.classes_)]).__getitem__

@@ -121,7 +121,7 @@ class LeeBounds:
         doses, grid_notes = choose_grid(sample, self._levels, grid, width)
         fitter, order = None, None
         if adjusted:
-            fitter = _fitter(nuisance, vcov == "bootstrap" or np.ptp(sample.weights) > 0)
+            fitter = _fitter(nuisance, vcov == "bootstrap" or bool(np.ptp(sample.weights)))
             count = DEFAULT_FOLDS if folds is None else check_integer("folds", folds, 2)
         else:
             refuse_unused("without covariates", nuisance=nuisance)
@@ -173,8 +173,6 @@ def _selection(design: Design) -> tuple[Sample, list[MteregWarning]]:
             text = f"{lacking:,} rows marked as selected have no {name}, and count as not selected."
             notes.append(DataWarning(text))
         seen &= given == 1
-    if not seen.any():
-        raise DataError(f"No row is selected, so {name} is never observed. Check selected=.")
     if seen.all():
         text = (
             f"{name} is observed in every row, so the bounds collapse to means. Keep the rows "

@@ -34,13 +34,13 @@ class Canvas:
         """The bounds with their intervals, and any naive curves."""
         ax = drawing.new_axes(self.ax)
         self._draw_bounds(ax, curve, label or "Bounds", interval)
-        for name, (words, dashes, marker) in _NAIVE.items() if naive is not None else ():
-            assert naive is not None
-            means = naive.loc[name, "estimate"]
-            look: dict[str, Any] = {"linestyle": dashes, "linewidth": 1.2}
-            if self.discrete:
-                look = {"linestyle": "none", "marker": marker, "markerfacecolor": "white"}
-            ax.plot(_doses(curve), np.asarray(means), color="#222222", label=words, **look)
+        if naive is not None:
+            for name, (words, dashes, marker) in _NAIVE.items():
+                means = np.asarray(naive.loc[name, "estimate"])
+                look: dict[str, Any] = {"linestyle": dashes, "linewidth": 1.2}
+                if self.discrete:
+                    look = {"linestyle": "none", "marker": marker, "markerfacecolor": "white"}
+                ax.plot(_doses(curve), means, color="#222222", label=words, **look)
         if not np.isfinite(curve["lower"]).any():
             words = "Uninformative: the always-observed share is zero"
             ax.text(0.5, 0.5, words, ha="center", transform=ax.transAxes)
@@ -81,7 +81,8 @@ class Canvas:
         doses = np.unique(np.concatenate([_doses(curve) for curve in curves.values()]))
         self._finish(ax, doses, f"Mean {self.sample.outcome}, always observed")
         if (legend := ax.get_legend()) is not None:
-            legend.set_title("Sufficient doses", {"size": "small"})
+            legend.set_title("Sufficient doses")
+            legend.get_title().set_fontsize("small")
             legend.set_alignment("left")
         return ax
 
@@ -97,13 +98,14 @@ class Canvas:
             style |= {"linestyle": "none", "marker": "_", "markersize": 13, "markeredgewidth": 2}
             ax.vlines(places, lower, upper, color=colour, linewidth=9, alpha=0.45)
             if shown:
-                ax.vlines(places, low, high, color=colour, linewidth=1, label=interval)
+                ax.vlines(places, low, high, color=colour, linewidth=1, label=str(interval))
         elif interval is not None:
             ax.fill_between(places, lower, upper, color=colour, alpha=0.3, linewidth=0)
             if shown:
                 ax.fill_between(places, low, high, color=colour, alpha=0.13, lw=0, label=interval)
         ax.plot(places, lower, label=drawing.plain(label), **style)
-        ax.plot(places, upper, **(style | {"gid": None}))
+        del style["gid"]
+        ax.plot(places, upper, **style)
         if (crossed := crossing(lower, upper)).any():
             middle = (lower + upper)[crossed] / 2
             ax.plot(places[crossed], middle, "kx", markersize=5, label="Bounds cross")

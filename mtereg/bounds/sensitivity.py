@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mtereg.bounds.diagnostics import crossing_notes, sufficient_label
+from mtereg.bounds.diagnostics import assumption_notes, sufficient_label
 from mtereg.bounds.problem import Estimated, Problem, Sufficient
 from mtereg.errors import OptionError, emit
 
@@ -38,9 +38,10 @@ def refit_under(
         raise OptionError("sets must hold at least one dose or set of doses.")
     labelled: dict[str, tuple[Problem, Estimated]] = {}
     for variant, result in variants:
-        if result is not fit:
-            emit(crossing_notes(variant, result))
         label = sufficient_label(variant, result)
+        if result is not fit:
+            notes = assumption_notes(variant, result)
+            emit(type(note)(f"Sufficient: {label}. {note}") for note in notes)
         while label in labelled:
             label += " (again)" if isinstance(variant.rule, tuple) else f" ({variant.rule})"
         labelled[label] = variant, result

@@ -52,7 +52,7 @@ def choose_penalty(information: FloatArray, score: FloatArray, groups: IntArray)
     penalty = np.full(len(groups), _WEAK)
     covariance = np.linalg.inv(information + np.diag(penalty))
     statistics = (covariance @ score) ** 2 / np.diag(covariance)
-    threshold = 2 + 2 * np.log(max(np.count_nonzero(groups != FREE), 1))
+    threshold = 2 + 2 * np.log(max(int(np.count_nonzero(groups != FREE)), 1))
     shrunk = np.flatnonzero((groups != FREE) & (statistics < threshold))
     if not shrunk.size:
         return penalty

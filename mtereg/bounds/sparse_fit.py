@@ -41,7 +41,8 @@ def fit_lassos(
     design = np.column_stack([np.ones(len(weights)), centred]) if occupied.any() else centred
     for j in np.flatnonzero(occupied):
         # Start from the neighbouring target's slopes, then from the last loadings' solution.
-        current, penalty = coefficients[:, j].copy(), penalties[:, j]
+        current: FloatArray = coefficients[:, j].copy()
+        penalty = penalties[:, j]
         if j:
             current[1:] = coefficients[1:, j - 1]
         for _ in range(_LOADING_UPDATES + 1):

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mtereg.arrays import FloatArray, IntArray
+from mtereg.arrays import BoolArray, FloatArray, IntArray
 from mtereg.bounds.cross_fitting import CrossFit
 from mtereg.bounds.nuisance import LinearSurface, Surface
 from mtereg.bounds.pooled import fit_pooled, in_reach
@@ -38,7 +38,7 @@ class Trimming:
     shrink: FloatArray
     lift: FloatArray
     least: FloatArray
-    untrimmed: FloatArray
+    untrimmed: BoolArray
 
     def fractions(self, rate: FloatArray, rows: slice) -> FloatArray:
         modelled = _modelled_fractions(rate, self.positions[rows])
