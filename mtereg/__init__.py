@@ -3,6 +3,7 @@
 from mtereg import simulate
 from mtereg.api import (
     DTE,
+    MTE,
     UQE,
     DTEResult,
     Formula,
@@ -12,12 +13,14 @@ from mtereg.api import (
     GroupMTEResult,
     LeeBounds,
     LeeBoundsResult,
+    MTEResult,
     Table,
     UQEResult,
     dte,
     group_late,
     group_mte,
     lee_bounds,
+    mte,
     parse,
     raw,
     table,
@@ -41,6 +44,7 @@ from mtereg.errors import (
 
 __all__ = [
     "DTE",
+    "MTE",
     "UQE",
     "ConvergenceError",
     "ConvergenceWarning",
@@ -60,6 +64,7 @@ __all__ = [
     "InferenceWarning",
     "LeeBounds",
     "LeeBoundsResult",
+    "MTEResult",
     "MteregError",
     "MteregWarning",
     "OptionError",
@@ -69,6 +74,7 @@ __all__ = [
     "group_late",
     "group_mte",
     "lee_bounds",
+    "mte",
     "parse",
     "raw",
     "simulate",

@@ -12,6 +12,9 @@ from mtereg.groups.late_model import GroupLATE
 from mtereg.groups.late_result import GroupLATEResult
 from mtereg.groups.model import GroupMTE
 from mtereg.groups.result import GroupMTEResult
+from mtereg.marginal.entry import mte
+from mtereg.marginal.model import MTE
+from mtereg.marginal.result import MTEResult
 from mtereg.report.tables.entry import table
 from mtereg.report.tables.markup import raw
 from mtereg.report.tables.output import Table
@@ -21,6 +24,7 @@ from mtereg.unconditional.result import UQEResult
 
 __all__ = [
     "DTE",
+    "MTE",
     "UQE",
     "DTEResult",
     "Formula",
@@ -30,12 +34,14 @@ __all__ = [
     "GroupMTEResult",
     "LeeBounds",
     "LeeBoundsResult",
+    "MTEResult",
     "Table",
     "UQEResult",
     "dte",
     "group_late",
     "group_mte",
     "lee_bounds",
+    "mte",
     "parse",
     "raw",
     "table",

@@ -69,22 +69,11 @@ class Estimates:
     def frame(self, level: float, band: Band = "pointwise", seed: int = 0) -> pd.DataFrame:
         """The estimate frame; with `band="uniform"` the intervals hold for all rows at once."""
         check_choice("band", band, ("pointwise", "uniform"))
-        level = check_number("level", level, 0, 1)
-        errors = self.std_errors
+        critical = None
         if band == "uniform":
+            level = check_number("level", level, 0, 1)
             critical = uniform_critical_value(self.covariance, level, seed)
-        else:
-            critical = special.ndtri((1 + level) / 2)
-        statistic = self.values / np.where(errors > 0, errors, np.nan)
-        columns = {
-            "estimate": self.values,
-            "std_error": errors,
-            "statistic": statistic,
-            "p_value": 2 * special.ndtr(-np.abs(statistic)),
-            "conf_low": self.values - critical * errors,
-            "conf_high": self.values + critical * errors,
-        }
-        return pd.DataFrame(columns, index=self.index.copy())
+        return estimate_frame(self.index, self.values, self.std_errors, level, critical)
 
     def wald(self, hypothesis: str, null: float | FloatArray = 0.0) -> WaldTest:
         """Test that all the estimates equal `null`; redundant restrictions count once."""
@@ -93,6 +82,28 @@ class Estimates:
         precision, rank = symmetric_pseudo_inverse(self.covariance)
         gap = self.values - null
         return WaldTest(hypothesis, float(gap @ precision @ gap), rank)
+
+
+def estimate_frame(
+    index: pd.Index,
+    values: FloatArray,
+    errors: FloatArray,
+    level: float,
+    critical: float | None = None,
+) -> pd.DataFrame:
+    """Estimates with their tests and intervals, by default at the normal critical value."""
+    if critical is None:
+        critical = special.ndtri((1 + check_number("level", level, 0, 1)) / 2)
+    statistic = values / np.where(errors > 0, errors, np.nan)
+    columns = {
+        "estimate": values,
+        "std_error": errors,
+        "statistic": statistic,
+        "p_value": 2 * special.ndtr(-np.abs(statistic)),
+        "conf_low": values - critical * errors,
+        "conf_high": values + critical * errors,
+    }
+    return pd.DataFrame(columns, index=index.copy())
 
 
 def uniform_critical_value(covariance: FloatArray, level: float, seed: int) -> float:

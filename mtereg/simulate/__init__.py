@@ -3,7 +3,16 @@
 from mtereg.simulate.bounds import selected_doses
 from mtereg.simulate.distribution import latent_types
 from mtereg.simulate.groups import latent_groups
+from mtereg.simulate.marginal import efficient_design, roy
 from mtereg.simulate.simulation import Simulation
 from mtereg.simulate.unconditional import policy_shift
 
-__all__ = ["Simulation", "latent_groups", "latent_types", "policy_shift", "selected_doses"]
+__all__ = [
+    "Simulation",
+    "efficient_design",
+    "latent_groups",
+    "latent_types",
+    "policy_shift",
+    "roy",
+    "selected_doses",
+]

@@ -1,0 +1,24 @@
+"""Expressions that are evaluated after a fit, on the variables that its Design holds."""
+
+from mtereg.arrays import FloatArray
+from mtereg.formula.design import Design
+from mtereg.formula.inputs import Input
+from mtereg.formula.sample import Sample
+from mtereg.formula.scope import Scope
+from mtereg.formula.source import ColumnError
+from mtereg.formula.table import Table
+
+
+def evaluate_condition(design: Design, text: str, role: str) -> FloatArray:
+    """The value for each row of an expression in the covariates and instruments."""
+    blocks = (design.covariates, *design.instruments, *design.parts.values())
+    names = dict.fromkeys(name for block in blocks for name in block.variables)
+    table, scope = Table({name: design.variable(name) for name in names}), Scope("formulaic", None)
+    try:
+        expression = Input.read(role, text, table, scope)
+    except ColumnError as error:
+        raise ColumnError(
+            f"{error}\nA fit keeps only its covariates and instruments. For another column, pass "
+            f"the values themselves, as in {role}=df['age'] < 30."
+        ) from None
+    return expression.numbers(Sample(table, {}, "drop"), scope)

@@ -1,0 +1,1 @@
+"""Marginal treatment effects of a binary treatment."""

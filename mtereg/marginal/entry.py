@@ -1,0 +1,118 @@
+"""The `mte` function."""
+
+from collections.abc import Mapping
+from typing import Any, Literal
+
+from mtereg.inference.options import Vcov
+from mtereg.marginal.model import MTE
+from mtereg.marginal.result import MTEResult
+from mtereg.marginal.settings import Knots, Method, ShapeName, TrimOption
+from mtereg.propensity.choose import Propensity
+
+
+def mte(
+    formula: str,
+    data: Any,
+    *,
+    method: Method = "efficient",
+    shape: ShapeName | None = None,
+    degree: int = 1,
+    knots: Knots = None,
+    interact: bool = False,
+    common: str | None = None,
+    propensity: Propensity = "probit",
+    first_stage: str | None = None,
+    folds: int | None = None,
+    trim: TrimOption = None,
+    bandwidth: float | None = None,
+    weights: Any = None,
+    cluster: Any = None,
+    vcov: Vcov | None = None,
+    reps: int | None = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    level: float = 0.95,
+    seed: int = 0,
+    treated: Any = None,
+    missing: Literal["drop", "raise"] = "drop",
+    engine: Literal["formulaic", "patsy"] = "formulaic",
+    context: Mapping[str, Any] | None = None,
+) -> MTEResult:
+    """Estimate marginal treatment effects: how the effect varies with resistance to treatment.
+
+    People take the treatment if their propensity score P(x, z) exceeds their unobserved
+    resistance u, and MTE(x, u) = E[Y(1) - Y(0) | x, u] = x'b + k(u).
+
+    Args:
+        formula: "outcome ~ treatment | covariates | instruments"; `1` is an empty part.
+        data: A pandas, polars or Arrow table, or a dict of arrays.
+        method: "efficient" (Patel, DiTraglia and Burgess, 2026), which is robust to errors in
+            the score; "liv", least squares on the score; "separate", least squares by arm;
+            "mle", the normal switching regression; or "semiparametric", with k unrestricted.
+        shape: The form of k: "polynomial" (the default), "normal" or "spline".
+        degree: The degree of the polynomial or spline.
+        knots: A spline's knots in u, or how many to put at quantiles of the score (default 2).
+        interact: Let the coefficients of k depend on the covariates.
+        common: Covariates with one coefficient in both arms, such as "factor(county)".
+        propensity: "probit", "logit", "linear", "series", "kernel", a column of ready scores,
+            or a scikit-learn classifier.
+        first_stage: The whole right-hand side of the first stage. The default is the
+            covariates, the common covariates and the instruments.
+        folds: Folds for cross-fitting a classifier (default 5).
+        trim: Keep the rows with a score from `trim` to `1 - trim`, within a pair (low, high),
+            or within the common "support". Effects are then for those rows.
+        bandwidth: For "semiparametric", in units of u; the default is a rule of thumb.
+        weights: Sampling weights, as a column name or an array.
+        cluster: The clusters, as a column name or an array.
+        vcov: "analytic", "bootstrap" or "none". Both kinds count the first stage. The default
+            is "analytic", and "bootstrap" for "semiparametric".
+        reps: Bootstrap draws (default 200).
+        n_jobs: Workers for the draws and folds; -1 uses every core.
+        progress: Show a progress bar. By default it appears on long interactive work.
+        level: The confidence level.
+        seed: Fixes the draws, folds and uniform bands.
+        treated: The value that counts as treated, unless the coding makes that plain.
+        missing: "drop" rows with missing values, or "raise".
+        engine: "formulaic" reads terms as R does; "patsy" as statsmodels does.
+        context: Your own functions and constants for the formula.
+
+    Returns:
+        An `MTEResult`, with `effects()`, `curve()`, `plot()`, `prte()` and more.
+
+    >>> import mtereg as mr
+    >>> data, truth = mr.simulate.roy(5000)
+    >>> fit = mr.mte("y ~ d | x | z", data, shape="normal")
+    >>> list(fit.effects().index[:4])
+    ['ATE', 'ATT', 'ATU', 'ASG']
+    >>> bool(abs(fit.effects().loc["ATE", "estimate"] - truth["ATE"]) < 0.3)
+    True
+    """
+    model = MTE(
+        formula,
+        data,
+        common=common,
+        first_stage=first_stage,
+        propensity=propensity,
+        weights=weights,
+        cluster=cluster,
+        treated=treated,
+        missing=missing,
+        engine=engine,
+        context=context,
+    )
+    return model.fit(
+        method=method,
+        shape=shape,
+        degree=degree,
+        knots=knots,
+        interact=interact,
+        folds=folds,
+        trim=trim,
+        bandwidth=bandwidth,
+        vcov=vcov,
+        reps=reps,
+        n_jobs=n_jobs,
+        progress=progress,
+        level=level,
+        seed=seed,
+    )

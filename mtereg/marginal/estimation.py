@@ -1,0 +1,161 @@
+"""A solver's estimates and any targets, with their joint covariance."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from mtereg.arrays import BoolArray, FloatArray
+from mtereg.inference.estimates import Estimates
+from mtereg.inference.options import Inference
+from mtereg.inference.sampling import Sampling
+from mtereg.inference.variance import Variance, estimate_variance
+from mtereg.marginal.averages import Averages
+from mtereg.marginal.sample import Rows, Sample
+from mtereg.marginal.settings import Settings
+from mtereg.marginal.solution import Solution, Solver
+from mtereg.marginal.support import restricted, trimmed
+from mtereg.marginal.targets import Target, standard_targets
+from mtereg.marginal.two_stage import TwoStage
+from mtereg.propensity.index import IndexStage
+
+
+@dataclass(frozen=True, eq=False)
+class Joint:
+    """Everything that one run estimates, in one vector, with the place of each part.
+
+    Attributes:
+        parameters: The solver's parameters.
+        mean_curves: The coefficients of b(u) in the MTE at the mean covariates, followed by
+            those in the untreated response where there is one.
+        effects: The targets, by name.
+        index: Under the bootstrap, the first stage's coefficients; otherwise empty.
+    """
+
+    estimates: Estimates
+    variance: Variance
+    parameters: slice
+    mean_curves: slice
+    effects: slice
+    index: slice
+
+
+@dataclass(frozen=True, eq=False)
+class Estimator:
+    """Every stage of a fit, ready to run again on a resample.
+
+    Attributes:
+        sample: The full sample, before trimming.
+    """
+
+    sample: Sample
+    solver: Solver
+    settings: Settings
+
+    def solve(self, sampling: Sampling) -> Solution:
+        """Refit the first stage, trim, and refit the second stage."""
+        sample = replace(self.sample, stage=self.sample.stage.refit(sampling), sampling=sampling)
+        return self.solver.solve(trimmed(sample, self.settings.trim))
+
+    def estimate(
+        self,
+        solution: Solution,
+        inference: Inference,
+        targets: Mapping[str, Target] | None = None,
+        subgroup: BoolArray | None = None,
+    ) -> Joint:
+        """Estimate the given targets, or by default the standard ones and 2SLS."""
+        run = _Run(self, solution, targets, subgroup)
+        parts = run.parts(with_index=inference.vcov == "bootstrap")
+        values = np.concatenate(parts)
+        # A target without weight, such as a LATE where the instrument is constant, stays NaN
+        # and must not make every draw fail.
+        defined = np.isfinite(values)
+        variance = estimate_variance(
+            len(values),
+            self.sample.sampling,
+            inference,
+            analytic=run.covariance,
+            refit=partial(self._draw, targets, subgroup, defined),
+        )
+        covariance = np.where(np.outer(defined, defined), variance.covariance, np.nan)
+        stops = np.cumsum([len(part) for part in parts]).tolist()
+        spans = [slice(stop - len(part), stop) for part, stop in zip(parts, stops, strict=True)]
+        labels: list[object] = list(range(len(values)))
+        labels[spans[2]] = run.names
+        return Joint(Estimates(pd.Index(labels), values, covariance), variance, *spans)
+
+    def _draw(
+        self,
+        targets: Mapping[str, Target] | None,
+        subgroup: BoolArray | None,
+        defined: BoolArray,
+        sampling: Sampling,
+    ) -> FloatArray:
+        run = _Run(self, self.solve(sampling), targets, subgroup)
+        return np.where(defined, np.concatenate(run.parts(with_index=True)), 0)
+
+
+class _Run:
+    """The targets of one solution."""
+
+    def __init__(
+        self,
+        estimator: Estimator,
+        solution: Solution,
+        targets: Mapping[str, Target] | None,
+        subgroup: BoolArray | None,
+    ) -> None:
+        self.solution, self.readout = solution, estimator.solver.readout
+        self.sample = sample = restricted(solution.sample, subgroup)
+        self.two_stage = None
+        if targets is None:
+            self.two_stage = TwoStage(sample)
+            # Dividing by the share treated is the convention of the conventional estimator.
+            observed = estimator.settings.method in ("liv", "separate") and sample.kept is None
+            targets = standard_targets(self.two_stage, observed)
+        self.averages = Averages(solution, sample, list(targets.values()))
+        self.names = [*targets, *(["2SLS"] if self.two_stage else [])]
+        self.at_means = np.vstack([sample.means[: m.shape[1]] @ m for m in self.readout.curves])
+
+    def parts(self, with_index: bool) -> list[FloatArray]:
+        """The parts of a Joint."""
+        effects, stage = self.averages.values, self.sample.stage
+        if self.two_stage:
+            effects = np.append(effects, self.two_stage.estimate)
+        index = stage.coefficients if with_index and isinstance(stage, IndexStage) else np.empty(0)
+        return [self.solution.parameters, self.at_means @ self.solution.parameters, effects, index]
+
+    def covariance(self) -> FloatArray:
+        """The covariance of the parts, from one pass that stacks their influence values."""
+        sample, averages, parameters = self.sample, self.averages, self.solution.parameters
+        on_parameters = np.tensordot(averages.loads, self.readout.effect)
+        bread, evaluate = self.solution.influence(on_parameters, averages.linearise())
+        # The curves at the mean covariates also vary because those means do.
+        on_means = np.zeros((len(self.at_means), sample.columns.n_level))
+        start = 0
+        for values in self.readout.curves:
+            on_means[start : start + len(values), : values.shape[1]] = values @ parameters
+            start += len(values)
+        on_means[:, 0] -= self.at_means @ parameters
+        on_means /= sample.kept_share
+
+        def influence(span: slice) -> FloatArray:
+            rows = Rows(sample, span)
+            fitted = rows if sample is self.solution.sample else Rows(self.solution.sample, span)
+            moments, passed = evaluate(fitted)
+            passed += averages.influence(rows)
+            stack = [moments, rows.masked(on_means @ rows.level), passed]
+            if self.two_stage:
+                stack.append(self.two_stage.influence(rows))
+            return np.nan_to_num(np.vstack(stack), copy=False).T if gaps else np.vstack(stack).T
+
+        gaps = not np.isfinite(np.concatenate(self.parts(with_index=False))).all()
+        meat = sample.sampling.covariance(influence)
+        size, moments = bread.shape
+        outer = np.zeros((len(meat) - moments + size, len(meat)))
+        outer[:size, :moments], outer[size:, moments:] = bread, np.eye(len(meat) - moments)
+        outer[size : size + len(on_means), :moments] = self.at_means @ bread
+        return outer @ meat @ outer.T

@@ -1,0 +1,129 @@
+"""A finished fit: what the result keeps so that it can answer further questions."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from mtereg.arrays import BoolArray, FloatArray
+from mtereg.errors import OptionError
+from mtereg.formula import Design
+from mtereg.inference.estimates import Estimates
+from mtereg.inference.options import Inference
+from mtereg.marginal.estimation import Estimator, Joint
+from mtereg.marginal.sample import Sample
+from mtereg.marginal.solution import Readout, Solution
+from mtereg.marginal.support import Support, outside_shares, restricted
+from mtereg.marginal.targets import Target, standard_targets
+from mtereg.marginal.two_stage import TwoStage
+from mtereg.propensity.index import IndexStage
+
+
+def first_stage_keys(design: Design) -> list[str]:
+    """The blocks of a Design that make up the first stage, side by side."""
+    if "first_stage" in design.parts:
+        return ["first_stage"]
+    return [*level_keys(design), "instruments"]
+
+
+def level_keys(design: Design) -> list[str]:
+    """The blocks that shift the outcome."""
+    return ["covariates", *(["common"] if "common" in design.parts else [])]
+
+
+def with_gain_row(effects: Estimates) -> Estimates:
+    """The standard targets with the ASG, the ATT less the ATU, after the ATU."""
+    names = list(effects.index)
+    att, atu = names.index("ATT"), names.index("ATU")
+    # Rows are copied and subtracted one by one, so that an undefined target spoils no other.
+    order = [*range(atu + 1), att, *range(atu + 1, len(names))]
+    values, covariance = effects.values[order], effects.covariance[np.ix_(order, order)]
+    values[atu + 1] -= values[atu]
+    covariance[atu + 1] -= covariance[atu]
+    covariance[:, atu + 1] -= covariance[:, atu]
+    return Estimates(pd.Index([*names[: atu + 1], "ASG", *names[atu + 1 :]]), values, covariance)
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """The Design, every fitted stage and the estimates of the standard targets."""
+
+    design: Design
+    estimator: Estimator
+    solution: Solution
+    joint: Joint
+
+    @property
+    def sample(self) -> Sample:
+        return self.solution.sample
+
+    @property
+    def readout(self) -> Readout:
+        return self.estimator.solver.readout
+
+    @property
+    def parameters(self) -> Estimates:
+        return self.joint.estimates.at(self.joint.parameters)
+
+    @property
+    def effects(self) -> Estimates:
+        return with_gain_row(self.joint.estimates.at(self.joint.effects))
+
+    @cached_property
+    def support(self) -> Support:
+        return Support.of(self.sample)
+
+    @cached_property
+    def two_stage(self) -> TwoStage:
+        return TwoStage(self.sample)
+
+    @cached_property
+    def first_stage_f(self) -> float:
+        return self.two_stage.first_stage_f()
+
+    @property
+    def targets(self) -> dict[str, Target]:
+        return standard_targets(self.two_stage, observed_share=False)
+
+    @cached_property
+    def outside(self) -> dict[str, float]:
+        """The share of each standard target's weight outside the common support."""
+        return self.outside_of(self.targets)
+
+    def outside_of(
+        self, targets: Mapping[str, Target], subgroup: BoolArray | None = None
+    ) -> dict[str, float]:
+        sample = restricted(self.sample, subgroup)
+        shares = outside_shares(sample, list(targets.values()), self.support)
+        return dict(zip(targets, shares.tolist(), strict=True))
+
+    def first_stage(self, inference: Inference) -> Estimates:
+        """The first stage's coefficients, with the fit's kind of standard error."""
+        stage = self.sample.stage
+        if not isinstance(stage, IndexStage):
+            raise OptionError(f"The first stage ({stage.label}) has no coefficients; see .scores.")
+        if inference.vcov == "bootstrap":
+            return stage.estimates(self.joint.estimates.at(self.joint.index).covariance)
+        if inference.vcov == "none":
+            return stage.estimates(np.full_like(stage.bread, np.nan))
+        if (index := self.readout.index) is not None:
+            return stage.estimates(index @ self.parameters.covariance @ index.T)
+        return stage.estimates(self._first_stage_covariance)
+
+    @cached_property
+    def _first_stage_covariance(self) -> FloatArray:
+        stage = self.sample.stage
+        assert isinstance(stage, IndexStage)
+        return stage.bread @ self.sample.sampling.covariance(stage.moments) @ stage.bread
+
+    def histograms(self, bins: int = 50) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """Edges, and the share of the kept rows in each bin: treated, then untreated."""
+        weights, scores = self.sample.weight_vector(), self.sample.stage.scores
+        treated = weights * self.design.treatment
+        treated, untreated = (
+            np.histogram(scores, bins, (0, 1), weights=arm)[0] / weights.sum()
+            for arm in (treated, weights - treated)
+        )
+        return np.linspace(0, 1, bins + 1), treated, untreated

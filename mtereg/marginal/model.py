@@ -1,0 +1,220 @@
+"""The MTE model: one Design, fitted in any number of ways."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+
+from mtereg.errors import IdentificationError, OptionError, emit
+from mtereg.formula import Layout, build_design
+from mtereg.inference.options import Inference, Vcov
+from mtereg.marginal.diagnostics import fit_notes
+from mtereg.marginal.estimation import Estimator
+from mtereg.marginal.fitted import Fitted, first_stage_keys, level_keys
+from mtereg.marginal.result import MTEResult
+from mtereg.marginal.sample import Columns, Sample
+from mtereg.marginal.settings import (
+    METHOD_LABELS,
+    SOLVERS,
+    Knots,
+    Method,
+    Settings,
+    ShapeName,
+    TrimOption,
+)
+from mtereg.marginal.shapes import Polynomial
+from mtereg.marginal.support import trimmed
+from mtereg.numerics.regressors import Regressors
+from mtereg.options import check_choice, refuse_unused
+from mtereg.propensity.choose import BUILT_IN, Propensity, fit_first_stage, is_learner
+from mtereg.propensity.stage import FirstStage
+from mtereg.report.result import FitInfo
+
+_LAYOUT = Layout("mte", "y ~ d | x | z")
+
+
+class MTE:
+    """A marginal treatment effects model, parsed and built once for many fits.
+
+    The arguments here and in `fit` are those of `mte`. `propensity` is the default for every
+    fit; a column of ready scores has to be named here, where the data are read.
+
+    >>> import mtereg as mr
+    >>> model = mr.MTE("y ~ d | x | z", mr.simulate.roy(2000).data)
+    >>> fits = {method: model.fit(method=method) for method in ("efficient", "separate")}
+    >>> mr.table(fits).to_frame().shape[1]
+    2
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        common: str | None = None,
+        first_stage: str | None = None,
+        propensity: Propensity = "probit",
+        weights: Any = None,
+        cluster: Any = None,
+        treated: Any = None,
+        missing: Literal["drop", "raise"] = "drop",
+        engine: Literal["formulaic", "patsy"] = "formulaic",
+        context: Mapping[str, Any] | None = None,
+    ) -> None:
+        parts = {"common": common, "first_stage": first_stage}
+        ready = _is_ready(propensity)
+        if isinstance(propensity, str) and propensity.isidentifier() and ready:
+            names = getattr(data, "column_names", getattr(data, "columns", data))
+            if propensity not in names:
+                check_choice("propensity", propensity, [*BUILT_IN, "a column of scores"])
+        self._design = design = build_design(
+            formula,
+            data,
+            _LAYOUT,
+            weights=weights,
+            cluster=cluster,
+            treated=treated,
+            missing=missing,
+            engine=engine,
+            context=context,
+            parts={name: text for name, text in parts.items() if text is not None},
+            vectors={"propensity": propensity} if ready else {},
+        )
+        self._propensity = design.vectors["propensity"] if ready else propensity
+        self._stages: dict[tuple[str, int], FirstStage] = {}
+        blocks = [design.block(key) for key in (*level_keys(design), "instruments")]
+        regressors = Regressors(*(block.values for block in blocks))
+        names = ["Intercept", *(name for block in blocks for name in block.names)]
+        ends = np.cumsum([len(block.names) for block in blocks])
+        self._columns = Columns(
+            design.outcome,
+            design.treatment,
+            regressors,
+            tuple(names[j] for j in regressors.kept),
+            int(np.count_nonzero(regressors.kept <= ends[0])),
+            int(np.count_nonzero(regressors.kept <= ends[-2])),
+        )
+        if first_stage is not None:
+            self._check_exclusion()
+
+    def __repr__(self) -> str:
+        return f"MTE({self._design.info.formula!r}, {self._design.nobs:,} rows)"
+
+    def fit(
+        self,
+        *,
+        method: Method = "efficient",
+        shape: ShapeName | None = None,
+        degree: int = 1,
+        knots: Knots = None,
+        interact: bool = False,
+        propensity: Propensity | None = None,
+        folds: int | None = None,
+        trim: TrimOption = None,
+        bandwidth: float | None = None,
+        vcov: Vcov | None = None,
+        reps: int | None = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+        level: float = 0.95,
+        seed: int = 0,
+    ) -> MTEResult:
+        """Estimate the model. `help(mtereg.mte)` explains the options."""
+        design = self._design
+        settings = Settings.checked(method, shape, degree, knots, interact, trim, bandwidth)
+        if settings.interact and self._columns.n_covariates == 1:
+            refuse_unused("without covariates", interact=True)
+        propensity = self._chosen(propensity, method)
+        if method == "semiparametric" and vcov == "analytic":
+            raise OptionError(
+                'method="semiparametric" has no analytic errors. Use vcov="bootstrap" (its '
+                'default), or vcov="none" for the estimates alone.'
+            )
+        inference = Inference.checked(
+            vcov=vcov or ("bootstrap" if method == "semiparametric" else "analytic"),
+            reps=reps,
+            n_jobs=n_jobs,
+            progress=progress,
+            level=level,
+            seed=seed,
+            parallel_fit=is_learner(propensity),
+        )
+        stage = self._first_stage(propensity, folds, inference)
+        whole = Sample(self._columns, stage, design.sampling, None, Polynomial(0))
+        sample = trimmed(whole, settings.trim)
+        basis = settings.make_shape(sample)
+        sample = replace(sample, basis=basis)
+        solver = SOLVERS[method](sample, basis, settings)
+        estimator = Estimator(replace(sample, kept=None), solver, settings)
+        solution = solver.solve(sample)
+        fit = Fitted(design, estimator, solution, estimator.estimate(solution, inference))
+        variance = fit.joint.variance
+        notes = (*design.notes, *stage.notes, *solution.notes, *fit_notes(fit), *variance.notes)
+        title = "Marginal treatment effects"
+        info = FitInfo(title, METHOD_LABELS[method], design.info, inference, variance.label, notes)
+        emit(notes)
+        coefficients = fit.parameters.linear(solver.readout.coefficients, solver.readout.names)
+        return MTEResult(info, coefficients, fit)
+
+    def _chosen(self, propensity: Propensity | None, method: Method) -> Propensity:
+        if propensity is None:
+            propensity = self._propensity
+        elif isinstance(propensity, str) and propensity not in BUILT_IN:
+            raise OptionError(
+                f"propensity={propensity!r} is not one of {', '.join(map(repr, BUILT_IN))}. To "
+                f"use a column of scores, name it in MTE(..., propensity={propensity!r})."
+            )
+        elif _is_ready(propensity):
+            propensity = self._design.align(propensity, "propensity")
+        if isinstance(propensity, np.ndarray):
+            refuse_unused("to ready scores", first_stage=self._design.parts.get("first_stage"))
+        if method == "mle" and not (isinstance(propensity, str) and propensity == "probit"):
+            refuse_unused('to method="mle", which has its own probit', propensity=propensity)
+        return propensity
+
+    def _first_stage(
+        self, propensity: Propensity, folds: int | None, inference: Inference
+    ) -> FirstStage:
+        """The fitted first stage; a built-in one is kept for later fits."""
+        key = (propensity, inference.seed) if isinstance(propensity, str) else None
+        if key is not None and key in self._stages and folds is None:
+            return self._stages[key]
+        design = self._design
+        blocks = [design.block(name) for name in first_stage_keys(design)]
+        common = design.parts.get("common")
+        stage = fit_first_stage(
+            propensity,
+            [block.values for block in blocks],
+            [name for block in blocks for name in block.names],
+            design.treatment,
+            design.sampling,
+            regressors=None if "first_stage" in design.parts else self._columns.regressors,
+            may_separate=frozenset(common.names if common else ()),
+            folds=folds,
+            seed=inference.seed,
+            n_jobs=inference.n_jobs,
+            progress=inference.progress,
+            tiebreak=design.outcome,
+        )
+        if key is not None:
+            self._stages[key] = stage
+        return stage
+
+    def _check_exclusion(self) -> None:
+        design = self._design
+        direct = {name for key in level_keys(design) for name in design.block(key).variables}
+        instruments = design.instruments[0].variables
+        excluded = [name for name in instruments if name not in direct] or list(instruments)
+        if set(excluded).isdisjoint(design.parts["first_stage"].variables):
+            raise IdentificationError(
+                f"first_stage= has none of the instruments ({', '.join(excluded)}). It is the "
+                "whole right-hand side of the first stage: list the covariates and instruments."
+            )
+
+
+def _is_ready(propensity: Propensity) -> bool:
+    """Whether the option gives scores, as a column or an array, and not a way to fit them."""
+    if isinstance(propensity, str):
+        return propensity not in BUILT_IN
+    return hasattr(propensity, "__len__") and not is_learner(propensity)

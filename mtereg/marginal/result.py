@@ -1,0 +1,301 @@
+"""The result of `mte`."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, get_args
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from mtereg.arrays import FloatArray
+from mtereg.errors import IdentificationError, emit
+from mtereg.inference.estimates import Estimates, WaldTest, tests_frame
+from mtereg.inference.options import Band
+from mtereg.marginal import curves, diagnostics, hypotheses, plots, requests
+from mtereg.marginal.curves import At, Prediction
+from mtereg.marginal.fitted import Fitted, with_gain_row
+from mtereg.marginal.hypotheses import Restriction
+from mtereg.marginal.requests import Changes, Policy, Subgroup
+from mtereg.marginal.support import restricted, weight_shares
+from mtereg.marginal.targets import Target, standard_targets
+from mtereg.marginal.two_stage import TwoStage
+from mtereg.options import check_choice, check_integer, refuse_unused
+from mtereg.propensity.index import IndexStage
+from mtereg.report.drawing import new_axes
+from mtereg.report.result import Result
+from mtereg.report.summary import Section
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+PlotKind: TypeAlias = Literal["mte", "support", "weights", "responses"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MTEResult(Result):
+    """Marginal treatment effects, their weighted averages, and tests and plots of them.
+
+    Methods that estimate a new target use the fit's kind of standard error. Under the
+    bootstrap they run the same draws again.
+
+    A `subgroup` is a condition on the model's variables, such as "black == 1", or a true or
+    false value for each row of the data. It must not depend on the treatment or the outcome.
+    """
+
+    _fit: Fitted
+
+    def effects(self, *, subgroup: Subgroup = None, level: float | None = None) -> pd.DataFrame:
+        """The standard targets, and the 2SLS estimate beside them.
+
+        ATE, ATT and ATU are the effects on everyone, the treated and the untreated; ASG, the
+        selection on gains, is ATT - ATU. LATE is what 2SLS estimates if the fitted curve is
+        the true one. The MPRTEs are the effects on those whom a small policy moves, if it
+        adds to the choice index, adds to the score, or raises the score in proportion.
+        """
+        estimates = self._fit.effects
+        if subgroup is not None:
+            estimates = with_gain_row(self._estimate(None, subgroup))
+        return estimates.frame(self._level(level))
+
+    def curve(
+        self,
+        points: ArrayLike | None = None,
+        *,
+        at: At = None,
+        level: float | None = None,
+        band: Band = "pointwise",
+    ) -> pd.DataFrame:
+        """The MTE by resistance u (default 0.01 to 0.99), at the mean covariates.
+
+        `at={"black": 1}` sets some covariates and leaves the others at their means.
+        `band="uniform"` gives intervals that hold at all the points at once.
+        """
+        return self._frame(curves.mte_curve(self._fit, points, at), level, band)
+
+    def responses(
+        self,
+        points: ArrayLike | None = None,
+        *,
+        at: At = None,
+        level: float | None = None,
+        band: Band = "pointwise",
+    ) -> pd.DataFrame:
+        """The mean untreated ("Y0") and treated ("Y1") outcomes by u, for "separate" and "mle"."""
+        return self._frame(curves.response_curves(self._fit, points, at), level, band)
+
+    def late(
+        self,
+        low: float | Changes,
+        high: float | Changes,
+        *,
+        subgroup: Subgroup = None,
+        level: float | None = None,
+    ) -> pd.DataFrame:
+        """The effect between two values of u, or two settings of the instruments.
+
+        `late(0.2, 0.4)` averages the curve over that interval. `late({"z": 0}, {"z": 1})` is
+        the effect on those who take the treatment at one value of z and not at the other.
+        """
+        target = requests.complier_target(self._fit, low, high, self._info.inference)
+        return self._one("LATE", target, subgroup, level)
+
+    def prte(
+        self, policy: Policy, *, subgroup: Subgroup = None, level: float | None = None
+    ) -> pd.DataFrame:
+        """The effect of a policy, per person whom it moves into treatment on net.
+
+        The policy is one of:
+        - changed instruments, each a value, a column or a function of the old values:
+          `{"tuition": lambda t: t - 500}`;
+        - a function of the score, cut to the unit interval: `lambda p: p + 0.05`;
+        - a new score for each row, which is taken as known.
+        """
+        target = requests.policy_target(self._fit, policy, self._info.inference)
+        return self._one("PRTE", target, subgroup, level)
+
+    def weighted_effect(
+        self,
+        weight: Callable[[FloatArray], ArrayLike],
+        *,
+        subgroup: Subgroup = None,
+        level: float | None = None,
+    ) -> pd.DataFrame:
+        """The average of the MTE with weights `weight(u)`, scaled to integrate to one."""
+        return self._one("weighted", requests.weighted_target(weight), subgroup, level)
+
+    def target_weights(
+        self, *, bins: int = 50, policy: Policy | None = None, subgroup: Subgroup = None
+    ) -> pd.DataFrame:
+        """Each target's weight function, as its mean over equal bins of u.
+
+        With a `policy`, as `prte` takes it, the PRTE's weights are the last column.
+        """
+        fit = self._fit
+        sample = restricted(fit.sample, requests.subgroup_rows(fit, subgroup))
+        targets = standard_targets(TwoStage(sample), observed_share=False)
+        if policy is not None:
+            targets["PRTE"] = requests.policy_target(fit, policy, None)
+        edges = np.linspace(*fit.readout.domain, check_integer("bins", bins, 1, 1000) + 1)
+        weights = weight_shares(sample, list(targets.values()), edges) / np.diff(edges)
+        midpoints = pd.Index(((edges[1:] + edges[:-1]) / 2).round(10), name="u")
+        return pd.DataFrame(weights.T, midpoints, list(targets))
+
+    def predict(
+        self,
+        data: Any = None,
+        *,
+        effect: Prediction | None = None,
+        u: float | None = None,
+        level: float | None = None,
+    ) -> pd.DataFrame:
+        """The expected effect for each row of `data`, or of the fit's own sample.
+
+        The default, "ATE", is the mean effect at the row's covariates, and `u=` gives the MTE
+        there. "ATT" and "ATU" also condition on being treated or untreated at the row's score,
+        which their errors take as given. A row that lacks a value gives a row of NaN.
+        """
+        return curves.predictions(self._fit, data, effect, u, self._level(level))
+
+    def tests(self) -> pd.DataFrame:
+        """Wald tests that the MTE does not vary with the covariates, and that it is flat in u."""
+        return tests_frame(hypotheses.heterogeneity_tests(self._fit))
+
+    def wald(
+        self, restrictions: Restriction | Sequence[Restriction], value: ArrayLike = 0.0
+    ) -> WaldTest:
+        """Test that coefficients or effects, or linear combinations of them, equal `value`.
+
+        A restriction is a name from `tidy()` or `effects()`, or a mapping from names to
+        weights, such as `{"ATT": 1, "ATE": -1}`. A list of restrictions is tested jointly.
+        """
+        return hypotheses.wald_test(self._fit, restrictions, value)
+
+    def first_stage(self, *, level: float | None = None) -> pd.DataFrame:
+        """The coefficients of the propensity score."""
+        return self._fit.first_stage(self._info.inference).frame(self._level(level))
+
+    @property
+    def scores(self) -> pd.Series:
+        """The propensity score of each row, trimmed ones included, under the data's labels."""
+        fit = self._fit
+        return pd.Series(fit.sample.stage.scores, fit.design.index, name="propensity", copy=True)
+
+    @property
+    def support(self) -> pd.DataFrame:
+        """The smallest and largest score in each arm, and the range common to both."""
+        support = self._fit.support
+        rows = [support.treated, support.untreated, (support.low, support.high)]
+        return pd.DataFrame(rows, ["treated", "untreated", "common"], ["low", "high"])
+
+    @property
+    def extrapolation(self) -> pd.Series:
+        """The share of each target's weight that lies outside the common support."""
+        return pd.Series(self._fit.outside, name="outside_support")
+
+    @property
+    def diagnostics(self) -> pd.Series:
+        """The first-stage F, the rows trimmed, and any bandwidth, likelihood or failed draws."""
+        fit = self._fit
+        figures = {"first_stage_f": fit.first_stage_f, "trimmed": self._trimmed}
+        if (draws := fit.joint.variance.draws) is not None:
+            figures["failed_draws"] = len(draws.failures)
+        return pd.Series(figures | fit.solution.details, dtype=float)
+
+    def plot(
+        self,
+        kind: PlotKind = "mte",
+        *,
+        ax: "Axes | None" = None,
+        at: At = None,
+        band: Band | Literal["none"] | None = None,
+        level: float | None = None,
+        label: str | None = None,
+        policy: Policy | None = None,
+    ) -> "Axes":
+        """Draw the MTE, the support by arm, the targets' weights or the response curves.
+
+        To compare fits, pass the Axes of the first as `ax`. `at`, `band` and `level` are as in
+        `curve`, `label` names the MTE in the legend, and `policy` adds a PRTE to the weights.
+        """
+        check_choice("kind", kind, get_args(PlotKind))
+        reason, fit = f'to kind="{kind}"', self._fit
+        refuse_unused(reason, label=None if kind == "mte" else label)
+        refuse_unused(reason, policy=None if kind == "weights" else policy)
+        if kind in ("support", "weights"):
+            refuse_unused(reason, at=at, band=band, level=level)
+        if kind == "support":
+            return plots.plot_support(new_axes(ax), fit)
+        if kind == "weights":
+            weights = self.target_weights(policy=policy)
+            weights = weights.filter(["ATE", "ATT", "ATU", "LATE", "MPRTE_index", "PRTE"])
+            return plots.plot_weights(new_axes(ax), fit, weights)
+        check_choice("band", band or "none", ("pointwise", "uniform", "none"))
+        if band == "none":
+            refuse_unused('with band="none"', level=level)
+        source = self.curve if kind == "mte" else self.responses
+        frame = source(at=at, level=level, band="uniform" if band == "uniform" else "pointwise")
+        if kind == "responses":
+            return plots.plot_responses(new_axes(ax), fit, frame, band != "none")
+        if label is None:
+            label = ", ".join([self._info.method, *(f"{k} = {v}" for k, v in (at or {}).items())])
+        return plots.plot_mte(new_axes(ax), fit, frame, label, band != "none", at is None)
+
+    @property
+    def _trimmed(self) -> int:
+        kept = self._fit.sample.kept
+        return 0 if kept is None else len(kept) - int(kept.sum())
+
+    def _frame(self, estimates: Estimates, level: float | None, band: Band) -> pd.DataFrame:
+        return estimates.frame(self._level(level), band, self._info.inference.seed)
+
+    def _estimate(self, targets: Mapping[str, Target] | None, subgroup: Subgroup) -> Estimates:
+        fit = self._fit
+        rows = requests.subgroup_rows(fit, subgroup)
+        joint = fit.estimator.estimate(fit.solution, self._info.inference, targets, rows)
+        named = targets or {name: fit.targets[name] for name in ("ATE", "ATT", "ATU")}
+        outside = fit.outside_of(named, rows)
+        emit([*joint.variance.notes, *diagnostics.extrapolation_notes(fit, outside)])
+        return joint.estimates.at(joint.effects)
+
+    def _one(
+        self, name: str, target: Target, subgroup: Subgroup, level: float | None
+    ) -> pd.DataFrame:
+        estimates = self._estimate({name: target}, subgroup)
+        if np.isnan(estimates.values[0]):
+            raise IdentificationError(
+                f"This {name} is an effect on nobody: on net no one is moved, or all its weight "
+                "lies where the fit has no curve. Choose a policy or interval that moves the score."
+            )
+        return estimates.frame(self._level(level))
+
+    def _sections(self) -> list[Section]:
+        effects = self.effects().drop(columns="statistic")
+        outside = self._fit.outside
+        effects["Outside"] = [f"{outside[k]:.0%}" if k in outside else "" for k in effects.index]
+        note = "Outside: share of the weight outside the common support of the score."
+        if self._fit.estimator.settings.method == "semiparametric":
+            note += " It is left out: every target is rescaled to that support."
+        sections = [Section("Effect", effects, note)]
+        if self._info.inference.vcov != "none" and len(tests := self.tests()):
+            sections.append(Section("Test", tests))
+        return sections
+
+    def _facts(self) -> list[tuple[str, str]]:
+        return diagnostics.facts(self._fit)
+
+    def _panels(self) -> Mapping[str, pd.DataFrame]:
+        panels = {"effects": self.effects(), "coefficients": self.tidy()}
+        if isinstance(self._fit.sample.stage, IndexStage):
+            panels["first_stage"] = self.first_stage()
+        return panels
+
+    def _footer(self) -> Mapping[str, str | float | int]:
+        settings = self._fit.estimator.settings
+        footer: dict[str, str | float | int] = {}
+        if settings.shape is not None:
+            degree = "" if settings.shape == "normal" else f" ({settings.degree})"
+            footer["Curve"] = settings.shape.capitalize() + degree
+        if self._trimmed:
+            footer["Rows trimmed"] = self._trimmed
+        return footer | {"First-stage F": self._fit.first_stage_f}

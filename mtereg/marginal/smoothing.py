@@ -1,0 +1,49 @@
+"""Local polynomial regression on binned scores."""
+
+import numpy as np
+from numpy.polynomial import Polynomial
+
+from mtereg.arrays import FloatArray
+
+# Each fit reaches at least this many bins, however sparse the scores are around it.
+_NEIGHBOURS = 5
+_GAUSSIAN_CONSTANT = 0.884  # Fan and Gijbels (1996), table 3.2: first derivative, quadratic
+
+
+def local_polynomial(
+    centres: FloatArray,
+    mass: FloatArray,
+    nodes: FloatArray,
+    bandwidth: float,
+    degree: int,
+    derivative: int,
+) -> FloatArray:
+    """The matrix from bin means to a Gaussian local polynomial's level (0) or slope (1)."""
+    distance = centres - nodes[:, None]
+    rank = min(_NEIGHBOURS, len(centres)) - 1
+    reach = np.partition(np.abs(distance), rank, axis=1)[:, rank : rank + 1]
+    width = np.maximum(bandwidth, reach / 2)
+    distance /= width
+    powers = np.empty((len(nodes), degree + 1, len(centres)))
+    powers[:, 0] = 1
+    for j in range(degree):
+        np.multiply(powers[:, j], distance, out=powers[:, j + 1])
+    weighted = powers * (mass * np.exp(-0.5 * distance * distance))[:, None]
+    rows = np.linalg.inv(weighted @ powers.transpose(0, 2, 1))[:, derivative : derivative + 1]
+    return (rows @ weighted)[:, 0] / width**derivative
+
+
+def derivative_bandwidth(
+    centres: FloatArray, means: FloatArray, mass: FloatArray, noise: float, nodes: FloatArray
+) -> float:
+    """Fan and Gijbels' (1996, section 4.2) rule of thumb, with a quintic as the pilot.
+
+    `noise` is the residual variance over the number of rows. The result is at most a quarter
+    of the range of the nodes, beyond which the fit is all but a global quadratic.
+    """
+    length = nodes[-1] - nodes[0]
+    third = Polynomial.fit(centres, means, 5, w=np.sqrt(mass)).deriv(3)(centres)
+    inside = (centres >= nodes[0]) & (centres <= nodes[-1])
+    roughness = max(float((mass * inside) @ third**2 / mass.sum()), np.finfo(float).tiny)
+    bandwidth = _GAUSSIAN_CONSTANT * (max(noise, 0) * length) ** (1 / 7) / roughness ** (1 / 7)
+    return float(np.clip(bandwidth, length / 50, length / 4))

@@ -1,0 +1,129 @@
+"""What every MTE solver offers."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import pandas as pd
+
+from mtereg.arrays import FloatArray
+from mtereg.errors import MteregWarning
+from mtereg.marginal.sample import Columns, Rows, Sample
+from mtereg.marginal.shapes import Basis, Shape
+
+
+@dataclass(frozen=True, eq=False)
+class Readout:
+    """Linear maps from a solver's parameters (the last axis) to what users ask for.
+
+    Attributes:
+        names: The names of the coefficients.
+        coefficients: Gives the coefficients.
+        basis: The functions b(u) of the curves.
+        effect: Gives the matrix T in MTE(x, u) = b(u)' T x.
+        untreated: The same for E[Y(0) | x, u], over the common covariates too; None where the
+            method does not identify it.
+        flat: Gives contrasts that are all zero if the MTE does not depend on u.
+        index: Gives the first stage's coefficients, if the solver estimates them itself.
+        domain: The values of u for which there is a curve.
+    """
+
+    names: pd.Index
+    coefficients: FloatArray
+    basis: Basis
+    effect: FloatArray
+    untreated: FloatArray | None
+    flat: FloatArray
+    index: FloatArray | None = None
+    domain: tuple[float, float] = (0.0, 1.0)
+
+    @property
+    def curves(self) -> list[FloatArray]:
+        """`effect`, then `untreated` if there is one."""
+        return [self.effect] if self.untreated is None else [self.effect, self.untreated]
+
+
+class Influence(NamedTuple):
+    """The first-order error of a solution.
+
+    Attributes:
+        bread: The parameters' influence values are `bread @ moments`.
+        evaluate: Gives a block's moments, and the influence values that the estimated
+            parameters and scores pass on to each target.
+    """
+
+    bread: FloatArray
+    evaluate: Callable[[Rows], tuple[FloatArray, FloatArray]]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Solution:
+    """A solver's estimates on one sample.
+
+    Attributes:
+        sample: The sample, with the scores and basis that targets are to use.
+        effect: The matrix T, on that basis, that targets average.
+        pilot: For one-step estimators, the T at which corrections are evaluated.
+        facts: Lines for the summary.
+        details: Figures for `MTEResult.diagnostics`.
+    """
+
+    sample: Sample
+    parameters: FloatArray
+    effect: FloatArray
+    pilot: FloatArray | None = None
+    facts: tuple[tuple[str, str], ...] = ()
+    details: dict[str, float] = field(default_factory=dict)
+    notes: tuple[MteregWarning, ...] = ()
+
+    def influence(self, on_parameters: FloatArray, on_index: FloatArray | None) -> Influence:
+        """Linearise, for targets with these derivatives (one row each).
+
+        `on_index` is the derivative in the first stage's coefficients, if it has any.
+        """
+        raise NotImplementedError("This solver has bootstrap errors only.")
+
+
+class Solver(Protocol):
+    """An estimator whose columns, knots and bandwidths were fixed on the full sample."""
+
+    @property
+    def readout(self) -> Readout: ...
+
+    def solve(self, sample: Sample) -> Solution: ...
+
+
+def arm_coefficients(
+    columns: Columns, shape: Shape, untreated: FloatArray, effect: FloatArray, interact: bool
+) -> dict[str, FloatArray]:
+    """Named coefficients of the untreated response and of the effect, then the common ones."""
+    size = columns.n_covariates
+    named = {}
+    for prefix, maps in (("Y0", untreated), ("Y1-Y0", effect)):
+        for function, values in zip(["", *shape.names(columns.symbol("u"))], maps, strict=True):
+            terms = term_names(columns, function, size if interact or not function else 1)
+            user = columns.in_user_units(values)
+            named |= {f"{prefix}: {term}": user[j] for j, term in enumerate(terms)}
+    common = columns.in_user_units(untreated[0])[size:]
+    return named | dict(zip(columns.names[size : columns.n_level], common, strict=True))
+
+
+def term_names(columns: Columns, function: str, count: int) -> list[str]:
+    """The names of the first `count` regressors times a function of u or of the score."""
+    if not function:
+        return list(columns.names[:count])
+    return [function, *(f"{name}:{function}" for name in columns.names[1:count])]
+
+
+def parametric_readout(
+    named: dict[str, FloatArray],
+    shape: Shape,
+    effect: FloatArray,
+    untreated: FloatArray | None = None,
+    index: FloatArray | None = None,
+) -> Readout:
+    """The Readout of a solver whose MTE is flat when only the first basis function counts."""
+    names = pd.Index(list(named), name="term")
+    flat = effect[1:].reshape(-1, effect.shape[-1])
+    return Readout(names, np.array(list(named.values())), shape, effect, untreated, flat, index)

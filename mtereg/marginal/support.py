@@ -1,0 +1,95 @@
+"""Where the scores lie, trimming by them, and where each target puts its weight."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from mtereg.arrays import BoolArray, FloatArray
+from mtereg.errors import DataError
+from mtereg.marginal.averages import total_loads
+from mtereg.marginal.sample import Sample
+from mtereg.marginal.shapes import Bins
+from mtereg.marginal.targets import Target
+
+Trim: TypeAlias = tuple[float, float] | Literal["support"] | None
+
+# Rows with the same values may get scores that differ by rounding.
+_ROUNDING = 1e-12
+
+
+@dataclass(frozen=True)
+class Support:
+    """The smallest and largest score in each arm."""
+
+    untreated: tuple[float, float]
+    treated: tuple[float, float]
+
+    @classmethod
+    def of(cls, sample: Sample) -> "Support":
+        """The support among the rows with any weight."""
+        low, high = np.full(2, np.inf), np.full(2, -np.inf)
+        for rows in sample.blocks():
+            for arm in (0, 1):
+                used = rows.treatment == arm
+                if rows.weight is not None:
+                    used &= rows.weight > 0
+                scores = rows.scores.compress(used)
+                low[arm] = scores.min(initial=low[arm])
+                high[arm] = scores.max(initial=high[arm])
+        return cls((float(low[0]), float(high[0])), (float(low[1]), float(high[1])))
+
+    @property
+    def low(self) -> float:
+        """The lower end of the common support."""
+        return max(self.untreated[0], self.treated[0])
+
+    @property
+    def high(self) -> float:
+        """The upper end of the common support."""
+        return min(self.untreated[1], self.treated[1])
+
+
+def trimmed(sample: Sample, trim: Trim) -> Sample:
+    """The sample with only the rows whose score lies within the limits kept."""
+    if trim is None:
+        return sample
+    if trim == "support":
+        support = Support.of(sample)
+        trim = support.low, support.high
+    scores = sample.stage.scores
+    kept = (scores >= trim[0] - _ROUNDING) & (scores <= trim[1] + _ROUNDING)
+    result = replace(sample, kept=kept)
+    left = Support.of(result)
+    if not np.isfinite([*left.untreated, *left.treated]).all():
+        raise DataError(
+            f"Trimming to scores from {trim[0]:.3g} to {trim[1]:.3g} leaves an arm without rows. "
+            f"The scores run from {scores.min():.3g} to {scores.max():.3g}; trim less."
+        )
+    return result
+
+
+def restricted(sample: Sample, subgroup: BoolArray | None) -> Sample:
+    """The sample with only the kept rows of a subgroup kept."""
+    if subgroup is None:
+        return sample
+    kept = subgroup if sample.kept is None else subgroup & sample.kept
+    if not replace(sample, kept=kept).weight_vector().any():
+        raise DataError("The subgroup has no rows among those that the fit used.")
+    return replace(sample, kept=kept)
+
+
+def weight_shares(sample: Sample, targets: Sequence[Target], edges: FloatArray) -> FloatArray:
+    """The share of each target's weight (a row) between consecutive edges."""
+    loads = total_loads(replace(sample, basis=Bins(edges)), targets)
+    totals = loads.sum(axis=1, keepdims=True)
+    return loads / np.where(totals == 0, np.nan, totals)
+
+
+def outside_shares(sample: Sample, targets: Sequence[Target], support: Support) -> FloatArray:
+    """The share of each target's weight that lies outside the common support."""
+    if support.low > support.high:
+        return np.ones(len(targets))
+    edges = np.array([0, support.low - _ROUNDING, support.high + _ROUNDING, 1])
+    return np.abs(weight_shares(sample, targets, edges)[:, [0, 2]]).sum(axis=1)

@@ -1,0 +1,147 @@
+"""Generalised Roy models with a binary treatment."""
+
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy import special
+
+from mtereg.arrays import FloatArray
+from mtereg.numerics.links import normal_pdf
+from mtereg.options import check_choice, check_flag, check_integer, check_number
+from mtereg.simulate.simulation import Simulation
+
+_SHAPES = ("normal", "linear", "quadratic", "kinked")
+_NODES = 801
+
+
+def efficient_design(n: int = 10_000, *, strength: float = 0.6, seed: int = 0) -> Simulation:
+    """The design of Patel, DiTraglia and Burgess (2026, section 4), with columns y, d, x and z.
+
+    x is binary, P = Phi(-0.2 x + strength z (1 - 0.2 x)) and MTE(x, u) = -0.1 + 0.1 x + 0.6 u.
+    A correct probit therefore has the instruments `z + x:z`.
+    """
+    n, strength = check_integer("n", n, 1), check_number("strength", strength, 0)
+    rng = np.random.default_rng(check_integer("seed", seed, 0))
+
+    def index(x: FloatArray, z: FloatArray) -> FloatArray:
+        return -0.2 * x + strength * z * (1 - 0.2 * x)
+
+    x, z, u = rng.integers(2, size=n).astype(float), rng.standard_normal(n), rng.random(n)
+    noise = 0.2 * rng.multivariate_normal([0, 0], [[1, 0.2], [0.2, 1]], n, method="cholesky")
+    untreated = 0.3 + 0.1 * x - 0.3 * (u - 0.5) + noise[:, 0]
+    treated = 0.5 + 0.2 * x + 0.3 * (u - 0.5) + noise[:, 1]
+    d = special.ndtr(index(x, z)) > u
+    data = pd.DataFrame({"y": np.where(d, treated, untreated), "d": d.astype(int), "x": x, "z": z})
+    grid, mass = _normal_nodes()
+    cells = np.array([[0.0], [1.0]])
+    truth = _targets(0.2 + 0.1 * cells, "linear", 0.6, index(cells, grid), mass / 2 + 0 * cells)
+    return Simulation(data, truth | {"MTE": partial(_curve, 0.25, "linear", 0.6)})
+
+
+def roy(
+    n: int = 5000,
+    *,
+    shape: Literal["normal", "linear", "quadratic", "kinked"] = "normal",
+    strength: float = 1.0,
+    clusters: int | None = None,
+    weighted: bool = False,
+    seed: int = 0,
+) -> Simulation:
+    """A Roy model with selection on gains, and columns y, d, x and z.
+
+    P = Phi(0.2 + 0.5 x + strength z), Y(0) = 1 + 0.8 x + 0.4 k(u) + e0 and
+    Y(1) = 2 + 1.3 x - 0.8 k(u) + e1, where x and z are standard normal, k has mean zero, and
+    e0 and e1 are normal with standard deviations 0.7 and 1.5.
+
+    Args:
+        n: Rows.
+        shape: k(u) is the normal quantile, a line, a parabola, or two lines that meet at 0.5.
+        strength: The coefficient of the instrument.
+        clusters: If given, this many clusters (column `cluster`) share the instrument, and
+            a fifth of the variance of the resistance and of each error.
+        weighted: Sample those with high outcomes more often, and add their `weight`.
+        seed: The seed.
+
+    Returns:
+        The data, and the true targets by name. `truth["MTE"]`, `truth["Y0"]` and `truth["Y1"]`
+        are the curves at the mean of x, as functions of u.
+    """
+    n, strength = check_integer("n", n, 1), check_number("strength", strength, 0)
+    check_choice("shape", shape, _SHAPES)
+    rng = np.random.default_rng(check_integer("seed", seed, 0))
+    drawn = 6 * n + 200 if check_flag("weighted", weighted) else n
+    x, z, *shocks = rng.standard_normal((5, drawn))
+    extra: dict[str, Any] = {}
+    if clusters is not None:
+        extra["cluster"] = member = np.arange(drawn) % check_integer("clusters", clusters, 2)
+        z, *shared = rng.standard_normal((4, clusters))[:, member]
+        shocks = list(np.sqrt(0.8) * np.array(shocks) + np.sqrt(0.2) * np.array(shared))
+    k = _function(shape, special.ndtr(shocks[0]))
+    d = 0.2 + 0.5 * x + strength * z > shocks[0]
+    y = np.where(
+        d, 2 + 1.3 * x - 0.8 * k + 1.5 * shocks[2], 1 + 0.8 * x + 0.4 * k + 0.7 * shocks[1]
+    )
+    data = pd.DataFrame({"y": y, "d": d.astype(int), "x": x, "z": z, **extra})
+    if weighted:
+        chance = 0.25 + 0.75 * special.expit(y - 2)
+        data = data.assign(weight=1 / chance)[rng.random(drawn) < chance]
+        data = data.head(n).reset_index(drop=True)
+    # Every target depends on (x, z) only through the index and the mean of x given it.
+    grid, mass = _normal_nodes()
+    spread = np.hypot(0.5, strength)
+    truth = _targets(1 + 0.25 * grid / spread, shape, -1.2, 0.2 + spread * grid, mass)
+    # With a normal instrument, Stein's lemma makes the IV estimand the index MPRTE.
+    truth["LATE"] = truth["2SLS"] = truth["MPRTE_index"]
+    curves = {"MTE": (1.0, -1.2), "Y0": (1.0, 0.4), "Y1": (2.0, -0.8)}
+    truth |= {name: partial(_curve, mean, shape, scale) for name, (mean, scale) in curves.items()}
+    return Simulation(data, truth)
+
+
+def _function(shape: str, u: FloatArray) -> FloatArray:
+    if shape == "normal":
+        return special.ndtri(u)
+    if shape == "linear":
+        return u - 0.5
+    return 3 * u**2 - 1 if shape == "quadratic" else 4 * np.maximum(u - 0.5, 0) - 0.5
+
+
+def _integral(shape: str, u: FloatArray) -> FloatArray:
+    if shape == "normal":
+        return -normal_pdf(special.ndtri(u))
+    if shape == "linear":
+        return u * (u - 1) / 2
+    return u**3 - u if shape == "quadratic" else 2 * np.maximum(u - 0.5, 0) ** 2 - u / 2
+
+
+def _curve(mean: float, shape: str, scale: float, u: ArrayLike) -> FloatArray:
+    return mean + scale * _function(shape, np.asarray(u, dtype=float))
+
+
+def _normal_nodes() -> tuple[FloatArray, FloatArray]:
+    grid = np.linspace(-7, 7, _NODES)
+    return grid, normal_pdf(grid) / normal_pdf(grid).sum()
+
+
+def _targets(
+    gain: FloatArray, shape: str, scale: float, index: FloatArray, mass: FloatArray
+) -> dict[str, Any]:
+    """The targets of MTE = gain + scale k(u), by quadrature over the choice index."""
+    p = np.clip(special.ndtr(index), 1e-15, 1 - 1e-15)
+    below, margin = gain * p + scale * _integral(shape, p), gain + scale * _function(shape, p)
+
+    def ratio(total: FloatArray, weight: FloatArray | float) -> float:
+        return float(np.sum(total * mass) / np.sum(weight * mass))
+
+    att, atu = ratio(below, p), ratio(gain - below, 1 - p)
+    return {
+        "ATE": ratio(gain, 1.0),
+        "ATT": att,
+        "ATU": atu,
+        "ASG": att - atu,
+        "MPRTE_index": ratio(margin * normal_pdf(index), normal_pdf(index)),
+        "MPRTE_additive": ratio(margin, 1.0),
+        "MPRTE_proportional": ratio(margin * p, p),
+    }
