@@ -82,7 +82,7 @@ def table1_draw(seed):
     true = true_curve(truth, band.index)
     draw["band"] = ((band["conf_low"] <= true) & (true <= band["conf_high"])).all()
     draw["power"] = fit.tests().loc["Equal MTE curves", "p_value"] < 0.05
-    draw["two groups"] = fit.compare().loc["This model", "delta_bic"] == 0
+    draw["two groups"] = fit.compare()["bic"].idxmin() == "This model"
     return draw
 
 

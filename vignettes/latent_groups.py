@@ -40,7 +40,7 @@ fit = mr.group_mte("earnings ~ trained | skill | subsidy | distance", workers)
 print(fit)
 
 # %% [markdown]
-# About 60% of workers are in group 1. Training raises their earnings by about 1.8 on average,
+# About 60% of workers are in group 1. Training raises their earnings by about 1.7 on average,
 # against 0.8 in group 2, and equal curves are rejected. The first stage shows what a single
 # probit hides: skill lowers enrolment in one group and raises it in the other, and the two
 # nearly cancel in the last column.
@@ -65,7 +65,8 @@ print(effects.round(2))
 # %% [markdown]
 # In group 1 the treated gain more than the untreated would, and in group 2 less. That comes
 # from skill: training helps the less skilled most in both groups, but only in group 1 are they
-# the ones who enrol. At given skill the curves are nearly flat, as the dotted true curves are.
+# the ones who enrol. At given skill a flat curve is not rejected. The true curves, dotted
+# below, bend only slightly.
 
 # %%
 panels = fit.plot(at={"skill": 0}, band="uniform")
@@ -88,7 +89,7 @@ for name, policy in policies.items():
     print(f"\n{name}\n{fit.prte(policy).iloc[:3, :2].round(3)}")
 
 # %% [markdown]
-# The subsidy draws in more workers, and each of them gains more than twice as much as a worker
+# The subsidy draws in more workers, and each of them gains about twice as much as a worker
 # drawn in by a nearer site. Whether it is the better buy still depends on the two costs.
 
 # %%

@@ -37,6 +37,8 @@ def choice_section(
     if len(columns) > 1:
         analytic = first_stage["std_error"].notna().any()
         columns["One group"] = one_group if analytic else one_group.assign(std_error=np.nan)
+    else:
+        columns["Group 1"] = columns["Group 1"].iloc[1:]  # without its share of 1
     table = _side_by_side(columns)
     terms = sorted(table.index, key=lambda t: (t.startswith("membership: "), t in instruments))
     spare = [term for term in terms[2:] if term not in instruments]
@@ -54,10 +56,12 @@ def facts(
         links, search = [link.name for link in choice.stage.mixture.links], choice.search
         lines = [("First stage", f"{links[0]}; {_criteria(choice.criteria)}")]
         if len(links) > 1:
-            kinds = f"{len(links)} {links[0]}s" if len(set(links)) == 1 else ", ".join(links)
+            kinds = (
+                f"mixture of {len(links)} {links[0]}s" if len(set(links)) == 1 else ", ".join(links)
+            )
             reached = f"{sum(search.reached)} of {len(search.peaks)} starts reached the best fit"
             lines = [
-                ("First stage", f"mixture of {kinds}; {reached}"),
+                ("First stage", f"{kinds}; {reached}"),
                 ("Mixture", _criteria(choice.criteria)),
                 ("One group", _criteria(choice.one_group_criteria)),
             ]
@@ -86,6 +90,8 @@ def _side_by_side(columns: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
 
 
 def _cell(estimate: float, error: float) -> str:
+    if 0.005 < error < 1000 and abs(estimate) < 1e4:
+        return f"{estimate:z.3f} ({error:.3f})"  # short enough for three groups on a line
     text = format_number(estimate)
     return text if np.isnan(error) else f"{text} ({format_number(error)})"
 

@@ -71,7 +71,7 @@ class Equations:
 
 def first_stage_key(group: int) -> str:
     """The Design's name for a choice equation that the user gave in full."""
-    return f"first_stage_{group}"
+    return f"first_stage[{group}]"
 
 
 def build_equations(design: Design) -> Equations:

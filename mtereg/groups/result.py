@@ -112,7 +112,7 @@ class GroupMTEResult(Result):
 
         "PRTE" is the change in the mean outcome (Hoshino and Yanagi 2022, appendix C.2) and
         "Take-up" the change in the share treated. "PRTE per switcher" is their ratio, the PRTE
-        of Heckman and Vytlacil; it is missing for a group whose take-up does not change.
+        of Heckman and Vytlacil per net switcher; it is missing where take-up does not change.
 
         Args:
             policy: New values of instruments. Each is a constant, a value for each row, or a
@@ -166,7 +166,7 @@ class GroupMTEResult(Result):
         self._estimated("first stage")
         groups, width = self._curves.groups, len(self._fit.stage.coefficients)
         labels, transform = coefficient_map(self._equations)
-        labels = [*((j, "Share") for j in groups), *labels]
+        labels = [*((j, "Group share") for j in groups), *labels]
         matrix = np.zeros((len(labels), len(self._estimates.values)))
         matrix[: len(groups), -len(groups) :] = np.eye(len(groups))
         matrix[len(groups) :, :width] = transform

@@ -106,7 +106,8 @@ def climb(
     steps are safe but slow, so Newton's method on the likelihood itself takes over. Where the
     likelihood is not concave, absolute eigenvalues keep its direction uphill.
     """
-    coefficients = start
+    # Outliers shrink a column's bulk when it is standardised, and make even the start large.
+    coefficients, limit = start, max(_RUNAWAY, 20 * np.abs(start).max())
     current = mixture.likelihood(coefficients, weights, stride, complete=em_steps > 0)
     for number in range(_MAX_STEPS):
         values, vectors = np.linalg.eigh(current.information)
@@ -118,7 +119,7 @@ def climb(
                 return Peak(coefficients + step, current.total, current.information, "finite")
             if decrement < _CONVERGED:
                 return Peak(coefficients, current.total, current.information, "flat")
-            if np.abs(coefficients).max() > _RUNAWAY:
+            if np.abs(coefficients).max() > limit:
                 break
         elif decrement < 1e-2:
             em_steps = number + 1

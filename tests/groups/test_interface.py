@@ -99,9 +99,9 @@ def test_summary_sets_the_groups_side_by_side(fit):
     lines = str(fit).splitlines()
     assert not fit.warnings
     assert max(map(len, lines)) <= 80
-    share = next(line for line in lines if line.startswith("Share"))
-    assert f"{fit.shares[1]:.4f}" in share
-    assert f"{fit.shares[2]:.4f}" in share
+    share = next(line for line in lines if line.startswith("Group share"))
+    assert f"{fit.shares[1]:.3f}" in share
+    assert f"{fit.shares[2]:.3f}" in share
     assert f"AIC {fit.aic:,.1f}" in str(fit)
     assert "ATE (group 2)" in str(mr.table([fit]))
 

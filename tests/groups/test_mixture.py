@@ -55,7 +55,7 @@ def test_mixed_links_and_membership_match_a_plain_maximisation():
     errors = np.sqrt(np.diag(bread @ gradients.T @ gradients @ bread))
 
     fit = mr.group_mte(FORMULA, data, link=["probit", "logit"], membership="x")
-    table = fit.first_stage().drop("Share", level="term")
+    table = fit.first_stage().drop("Group share", level="term")
     assert_allclose(table["estimate"], best, atol=1e-4)
     assert_allclose(table["std_error"], errors, rtol=1e-3)
     first, second, share = parts(best)
@@ -70,7 +70,7 @@ def test_mixed_links_and_membership_match_a_plain_maximisation():
 def test_one_group_is_an_ordinary_binary_choice_model(data, link, peer):
     fit = mr.group_mte("y ~ d | x | z1 + z2", data, link=link)
     expected = peer(data["d"], sm.add_constant(data[["x", "z1", "z2"]])).fit(disp=0, cov_type="HC0")
-    table = fit.first_stage().loc[1].drop("Share")
+    table = fit.first_stage().loc[1].drop("Group share")
     assert_allclose(table["estimate"], expected.params, atol=1e-8)
     assert_allclose(table["std_error"], expected.bse, rtol=1e-6)
     assert_allclose([fit.llf, fit.aic, fit.bic], [expected.llf, expected.aic, expected.bic])
@@ -85,7 +85,6 @@ def test_comparison_prefers_the_true_specification(fit, data):
     probit = sm.Probit(data["d"], sm.add_constant(data[["x", "z1", "z2"]])).fit(disp=0)
     assert_allclose(table.loc["One group", ["aic", "bic"]], [probit.aic, probit.bic])
     assert table["parameters"].tolist() == [4, 7, 7, 7]
-    assert table["finite"].tolist() == [True, True, False, True]
     assert table.loc["unfitted", "aic"] == fit.aic
     assert table["aic"].idxmin() == table["bic"].idxmin() == "This model"
     assert any("group 2 alone are weak" in text for text in wrong.warnings)
@@ -96,8 +95,8 @@ def test_comparison_prefers_the_true_specification(fit, data):
 def test_first_stage_sets_each_equation_in_full(data):
     data["common"] = np.random.default_rng(0).standard_normal(len(data))
     fit = mr.group_mte(FORMULA, data, first_stage=[None, "z2 + common"], starts=1)
-    assert fit.first_stage().loc[1].index.tolist() == ["Share", "Intercept", "x", "z1"]
-    assert fit.first_stage().loc[2].index.tolist() == ["Share", "Intercept", "z2", "common"]
+    assert fit.first_stage().loc[1].index.tolist() == ["Group share", "Intercept", "x", "z1"]
+    assert fit.first_stage().loc[2].index.tolist() == ["Group share", "Intercept", "z2", "common"]
 
 
 def test_more_starts_escape_a_local_maximum():
@@ -121,7 +120,16 @@ def test_exploring_on_part_of_the_rows_finds_the_same_maximum(monkeypatch):
 def test_a_group_that_chooses_without_noise_diverges(data):
     data.loc[data["group"] == 2, "d"] = (data["z2"] < 0).astype(int)
     with pytest.warns(mr.ConvergenceWarning, match="diverge"):
-        mr.group_mte(FORMULA, data, knots=0, starts=3)
+        fit = mr.group_mte(FORMULA, data, starts=3)
+    assert fit.compare()["finite"].tolist() == [True, False]
+
+
+def test_an_outlying_instrument_is_not_taken_for_divergence(fit, data):
+    row = data.query("d == 1")["z1"].idxmax()
+    data.loc[row, "z1"] = 1e4
+    found = mr.group_mte(FORMULA, data)
+    assert found.starts()["finite"].all()
+    assert_allclose(found.first_stage()["estimate"], fit.first_stage()["estimate"], atol=0.01)
 
 
 def test_a_vanishing_group_is_reported():

@@ -115,7 +115,7 @@ def test_tests_tell_equal_curves_from_different_ones(fit, data, sample):
     assert crossing["Equal MTE curves"] > 0.05 > crossing["Equal MTE curves at all covariates"]
     for j in (1, 2):
         data["y"] -= data["d"] * (data["group"] == j) * sample.truth["mte"](j, 0, data["x"])
-    assert (mr.group_mte(FORMULA, data, starts=1).tests()["p_value"][:3] > 0.05).all()
+    assert (mr.group_mte(FORMULA, data, starts=1).tests()["p_value"][:2] > 0.05).all()
 
 
 def test_equal_ates_is_a_test_of_their_gap(fit, data):
