@@ -94,7 +94,7 @@ def build_design(
     if weights is not None:
         row_weights, sample = read_weights(inputs["weights"], sample, scope)
     if cluster is not None:
-        clusters = read_clusters(inputs["cluster"], sample, scope, notes)
+        clusters = read_clusters(inputs["cluster"], sample, scope)
     sampling = Sampling(sample.nobs, row_weights, clusters)
     extra = {
         name: inputs[name].numbers(sample, scope, _SELECTED_CURE if name == "selected" else "")
@@ -104,7 +104,7 @@ def build_design(
     y = _read_outcome(outcome, sample, scope, layout, extra.get("selected"))
     d, treated_label = _read_treatment(treatment, sample, scope, layout, treated)
 
-    coder = Coder(sample, scope, notes)
+    coder = Coder(sample, scope)
     drafts = _draft_proxies(terms, coder) if layout.proxies else draft_parts(terms, coder)
     blocks = {key: draft.block() for key, draft in drafts.items()}
     info = SampleInfo(
@@ -141,7 +141,7 @@ def build_design(
         sampling=sampling,
         info=info,
         index=index,
-        notes=tuple({str(note): note for note in notes}.values()),
+        notes=tuple({str(note): note for note in notes + sample.notes}.values()),
         _origin=Origin(
             scope, recipes, columns, sample.kept, whole_index if table.labelled else None
         ),
@@ -267,7 +267,7 @@ def _keep_columns(
             column = sample.cut(sample.table.column(name))
             own = vectors.get(expression) if isinstance(expression.node, Name) else None
             if isinstance(column, Factor):
-                kept[name] = column.compact()
+                kept[name] = column if column.ordered else column.compact()
             elif own is not None and np.array_equal(own, column):
                 kept[name] = own
             else:

@@ -9,27 +9,27 @@ from typing import TypeAlias
 import numpy as np
 
 from mtereg.arrays import FloatArray
-from mtereg.errors import DataError, MteregWarning
+from mtereg.errors import DataError
 from mtereg.formula.columns import Column, Factor
 from mtereg.formula.engines import load_engine
 from mtereg.formula.evaluate import Rows, check_finite, evaluate
 from mtereg.formula.limits import MAX_CELLS, MAX_COLUMNS
-from mtereg.formula.nodes import Call, Name
+from mtereg.formula.nodes import Name
 from mtereg.formula.operators import positions
 from mtereg.formula.sample import Sample
 from mtereg.formula.scope import Scope
 from mtereg.formula.source import count_rows, formula_error, listing
 from mtereg.formula.terms import Expression, Term, term_label
-from mtereg.formula.text import check_undeclared, level_notes
+from mtereg.formula.text import check_undeclared, level_notes, many_levels_notes
 
-# None takes a vector, a number one column of a basis or one level's dummy, and a tuple gives
+# None takes a vector, a number one column of a basis or one level's dummy, and an array gives
 # each level a value.
-Selector: TypeAlias = int | tuple[float, ...] | None
+Selector: TypeAlias = int | FloatArray | None
 # The (numeric expressions, factors) whose interactions the columns so far span.
 Spanned: TypeAlias = set[tuple[frozenset[Expression], frozenset[Expression]]]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Recipe:
     """One design column: the product of a piece of each expression in its term."""
 
@@ -48,14 +48,12 @@ class Recipe:
         """Write the column into `out`."""
         for position, (expression, selector) in enumerate(self.pieces):
             value = values[expression]
-            if isinstance(value, Factor):
-                piece = (
-                    value.lookup(selector)
-                    if isinstance(selector, tuple)
-                    else value.codes == selector
-                )
+            if not isinstance(value, Factor):
+                piece = value[:, selector] if isinstance(selector, int) else value
+            elif isinstance(selector, int):
+                piece = value.codes == selector
             else:
-                piece = value if selector is None else value[:, selector]
+                piece = value.lookup(selector)
             if position:
                 with np.errstate(over="ignore", invalid="ignore"):
                     out *= piece
@@ -92,13 +90,6 @@ class Values:
             )
         if expression in self.scope.levels:
             return match_levels(factor, self.scope.levels[expression], expression.label)
-        node = expression.node
-        if isinstance(node, Call) and node.function == "relevel" and not factor.counts()[0]:
-            message = (
-                f"No row used has the level {factor.levels[0]!r}; the levels are "
-                f"{listing(map(repr, factor.levels[1:]))}."
-            )
-            raise formula_error(expression.text, node.span, message)
         factor = factor.compact()
         check_undeclared(factor, expression.label)
         self.scope.levels[expression] = factor.levels
@@ -130,8 +121,8 @@ def fill(recipes: Sequence[Recipe], values: Values) -> FloatArray:
 class Coder:
     """Plans the columns of a design, counting them against the limits before any is made."""
 
-    def __init__(self, sample: Sample, scope: Scope, notes: list[MteregWarning]) -> None:
-        self.sample, self.scope, self.notes = sample, scope, notes
+    def __init__(self, sample: Sample, scope: Scope) -> None:
+        self.sample, self.scope, self.notes = sample, scope, sample.notes
         self.values = Values(sample.rows, scope)
         self.width = 0
         self._inspected: set[Expression] = set()
@@ -157,7 +148,7 @@ class Coder:
         size = self._size(expression)
         selector = None
         if expression in self.scope.levels:
-            selector = tuple(map(float, range(size)))
+            selector = np.arange(size, dtype=float)
             self._inspect(expression)
         elif size > 1:
             message = f"A proxy is one column, but this gives {size}."
@@ -182,9 +173,9 @@ class Coder:
         if self.width <= MAX_COLUMNS:
             size = f"{8 * cells / 1e9:,.0f} GB; the limit is {8 * MAX_CELLS / 1e9:,.0f} GB"
         raise DataError(
-            f"With the {columns:,} of {term_label(term)!r}, the design would take {size}. "
-            "Use fewer terms or coarser categories. If it is a number, leave factor() out; "
-            "if it is an identifier, it may belong in cluster=."
+            f"With {term_label(term)!r}, the design would take {size}. "
+            "Use fewer terms or coarser categories. A number enters without factor(), and an "
+            "identifier may belong in cluster=."
         )
 
     def _inspect(self, expression: Expression) -> None:
@@ -192,6 +183,7 @@ class Coder:
         if isinstance(value, Factor) and expression not in self._inspected:
             self._inspected.add(expression)
             self.notes += level_notes(value, listing(self.scope.variables[expression]))
+            self.notes += many_levels_notes(value, expression.label)
 
     def _choices(self, expression: Expression, full: bool) -> Iterator[tuple[str, Selector]]:
         """The suffix and selector of each column of one expression."""
@@ -215,7 +207,7 @@ class Coder:
             except Exception as error:
                 message = f"This contrast cannot be used: {getattr(error, 'message', error)}"
                 raise formula_error(expression.text, expression.node.span, message) from error
-            yield from zip(suffixes, map(tuple, matrix.T.tolist()), strict=True)
+            yield from zip(suffixes, np.array(matrix.T, dtype=float), strict=True)
 
 
 def _codings(

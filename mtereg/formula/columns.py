@@ -155,6 +155,8 @@ def is_time(value: object) -> bool:
 
 
 def _read_objects(series: "pd.Series[Any]", name: str) -> Column:
+    if series.dtype == object and pd.api.types.infer_dtype(series) == "floating":
+        return series.to_numpy(dtype=float, na_value=np.nan)
     try:
         codes, uniques = pd.factorize(series)
     except (TypeError, NotImplementedError):

@@ -91,7 +91,7 @@ class Design:
         return len(self.outcome)
 
     def block(self, key: str) -> Block:
-        """ "covariates", "instruments", "instruments[2]" (counted from 1) or a part's name."""
+        """The block "covariates", "instruments", "instruments[2]" (from 1), or a named part."""
         blocks = {f"instruments[{j}]": block for j, block in enumerate(self.instruments, 1)}
         if self.instruments:
             blocks["instruments"] = self.instruments[0]
@@ -219,6 +219,8 @@ class Design:
             codes = match_levels(to_factor(column), fitted.levels, name).codes
             return Factor(codes, fitted.levels, fitted.ordered, fitted.origin)
         if isinstance(column, Factor):
+            if len(column) == 1 and isinstance(column.levels[0], str):
+                raise DataError(f"{name!r} is numeric: give a number, not {column.levels[0]!r}.")
             return as_numbers(column, name, "the model")
         column = column.astype(float, copy=False)
         check_finite(column[~np.isnan(column)], name)

@@ -62,18 +62,26 @@ def transform(
     options = dict(options)
     if "Boundary_knots" in options:
         options["lower_bound"], options["upper_bound"] = options.pop("Boundary_knots")
+    if "intercept" in options:
+        options["include_intercept"] = options.pop("intercept")
     if is_number(options.get("knots")):
         options["knots"] = [options["knots"]]
-    sizes = [*arguments[1:2], options.get("df"), options.get("degree"), options.get("knots")]
-    if getattr(function, "__name__", "") not in ("scale", "standardize"):
-        for size in (len(size) if isinstance(size, list) else size for size in sizes):
-            if is_number(size) and not (0 <= size <= MAX_BASIS and size % 1 == 0):
-                raise ValueError(f"degree, df and the number of knots go up to {MAX_BASIS}")
     result = function(*arguments, **options, _state=state)
     result = getattr(result, "__wrapped__", result)
     if isinstance(result, dict):
         result = np.column_stack(list(result.values()))
     return np.asarray(result, dtype=float)
+
+
+def check_basis_size(name: str, settings: list[Any], options: dict[str, Any]) -> None:
+    """Refuse a polynomial or spline too large to build, given the arguments after the column."""
+    if name not in ("poly", "bs", "ns", "cr", "cc"):
+        return
+    sizes = [*settings[:1], *settings[2:3], options.get("df"), options.get("degree")]
+    knots = [v for v in (*settings[1:2], options.get("knots")) if isinstance(v, list)]
+    for size in (*sizes, *map(len, knots)):
+        if size is not None and is_number(size) and size not in range(MAX_BASIS + 1):
+            raise ValueError(f"degree, df and the number of knots are whole, up to {MAX_BASIS}")
 
 
 def _poly(x: FloatArray, degree: int = 1, raw: bool = False, *, _state: dict[str, Any]) -> Any:
@@ -95,8 +103,6 @@ def _bs(*arguments: Any, **options: Any) -> Any:
     """formulaic's B-splines, continued beyond the sample's range as in R."""
     from formulaic.transforms import basis_spline
 
-    if "intercept" in options:
-        options["include_intercept"] = options.pop("intercept")
     return basis_spline(*arguments, **{"extrapolation": "extend", **options})
 
 

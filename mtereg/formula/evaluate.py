@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from mtereg.arrays import FloatArray
-from mtereg.errors import DataError, MteregError
+from mtereg.errors import DataError, DataWarning, MteregError, MteregWarning
 from mtereg.formula import operators
-from mtereg.formula.columns import Column, Factor, is_number
+from mtereg.formula.columns import Column, Factor, is_number, is_time
 from mtereg.formula.context import call_foreign, constant, is_column, works_by_row
-from mtereg.formula.engines import load_engine, transform
-from mtereg.formula.functions import concatenate
+from mtereg.formula.engines import check_basis_size, load_engine, transform
+from mtereg.formula.functions import concatenate, factor
 from mtereg.formula.nodes import (
     FACTOR_CALLS,
     Call,
@@ -33,19 +33,26 @@ from mtereg.formula.terms import Expression
 from mtereg.formula.text import as_numbers
 
 _LARGEST = 1e100
-_BY_ROW, _WHOLE_COLUMN = "by row", "whole column"
+_WHOLE_COLUMN = "whole column"
 
 
 @dataclass(frozen=True)
 class Rows:
-    """Some rows of data: `column(name)` gives float64 numbers or a factor."""
+    """Some rows of data.
+
+    Attributes:
+        column: Gives a data column as float64 numbers or a factor.
+        nobs: Number of rows.
+        notes: For the estimation sample, where warnings go; None for changed or new rows.
+    """
 
     column: Callable[[str], Column]
     nobs: int
+    notes: list[MteregWarning] | None = None
 
 
 def evaluate(expression: Expression, rows: Rows, scope: Scope) -> Column:
-    """A vector, matrix or factor. The first evaluation fixes what transforms learn."""
+    """A vector, matrix or factor. Transforms learn from the estimation sample alone."""
     if isinstance(expression.node, Name):
         return rows.column(expression.node.name)
     with np.errstate(all="ignore"):
@@ -68,7 +75,7 @@ def check_finite(values: FloatArray, name: str, missing_cure: str = "") -> None:
         cure = "Drop those rows, or mark them missing: df.replace([np.inf, -np.inf], np.nan)."
         if "log" in name and "(" in name:
             cure = "The logarithm of zero is minus infinity: drop those rows, or use levels."
-        elif "/" in name:
+        elif "/" in name and "(" in name:
             cure = "Look for a division by zero, and drop those rows."
     elif count := int(np.isnan(flat).any(axis=1).sum()):
         cause = "is undefined"
@@ -86,6 +93,7 @@ def check_finite(values: FloatArray, name: str, missing_cure: str = "") -> None:
 class _Evaluator:
     def __init__(self, expression: Expression, rows: Rows, scope: Scope) -> None:
         self.expression, self.rows, self.scope = expression, rows, scope
+        self.learning = rows.notes is not None
 
     def value(self, node: Node) -> Any:
         try:
@@ -94,7 +102,7 @@ class _Evaluator:
             raise
         except Exception as error:  # a formula is code, and may fail as any code does
             reason = str(getattr(error, "message", error)).rstrip(".")
-            reason = reason.removeprefix("<lambda>() ").removeprefix("_")
+            reason = reason.replace("<lambda>()", "the function").removeprefix("_")
             message = f"This cannot be computed: {reason}."
             raise formula_error(self.expression.text, node.span, message) from error
         return result.item() if isinstance(result, np.ndarray) and not result.ndim else result
@@ -175,19 +183,37 @@ class _Evaluator:
         """One side of a comparison, in the form in which it can meet the other."""
         if isinstance(value, Factor):
             wanted = other if isinstance(other, list) else [other]
+            if any(map(is_time, value.levels[:1])):
+                return self.numbers(value, node, "a comparison")
+            if all(isinstance(level, str) for level in wanted):
+                self.note_absent(value, node, wanted)
             if not isinstance(other, np.ndarray) and not all(map(is_number, wanted)):
                 return value
             # A labelled column from Stata can have numbers among its labels.
             mixed = len({is_number(level) for level in value.levels}) == 2
             if mixed and value.origin != "text" and not is_column(other):
                 return value
-            return self.numbers(value, node, "a comparison with numbers")
+            return self.numbers(value, node, "this comparison")
+        # 0.1 stored in single precision is not the double 0.1, so both sides are rounded.
+        if self.is_single(node) and not is_column(other):
+            return value.astype(np.float32).astype(float)
         if self.is_single(other_node) and not is_column(value):
-            # 0.1 stored in single precision is not the double 0.1.
             numbers = value if isinstance(value, list) else [value]
             if all(map(is_number, numbers)):
                 return np.array(value, dtype=np.float32).tolist()
         return value
+
+    def note_absent(self, column: Factor, node: Node, wanted: list[str]) -> None:
+        found = operators.positions(column.levels, wanted)
+        absent = [level for level, j in zip(wanted, found, strict=True) if j < 0]
+        if absent and self.rows.notes is not None:
+            self.rows.notes.append(
+                DataWarning(
+                    f"In {self.expression.label}, {label(node)!r} is never "
+                    f"{listing(map(repr, absent))}. Its values are "
+                    f"{listing(map(repr, column.levels))}."
+                )
+            )
 
     def is_single(self, node: Node) -> bool:
         node = ungrouped(node)
@@ -195,7 +221,7 @@ class _Evaluator:
 
     def call(self, node: Call) -> Any:
         key = (self.expression.node, node)
-        learnt = self.scope.state.get(key)
+        learnt = None if self.learning else self.scope.state.get(key)
         if isinstance(learnt, tuple):
             return learnt[0]
         if learnt == _WHOLE_COLUMN:
@@ -211,17 +237,20 @@ class _Evaluator:
         options = dict(zip(names, values[count:], strict=True))
         if kind == "transform":
             return self.transform(node, function, arguments, options)
-        if kind != "foreign":
+        if kind == "foreign":
+            result = call_foreign(function, arguments, options, self.rows.nobs)
+        elif kind == "general" and node.function == "relevel" and not self.learning:
+            result = factor(values[0])  # the base level is settled, and may be absent here
+        else:
             result = function(*arguments, **options)
-            if kind == "summary" or not any(map(is_column, values)):
-                self.scope.state[key] = (result := constant(result),)
-            return result
-        result = call_foreign(function, arguments, options, self.rows.nobs)
-        if not is_column(result):
+        if not any(map(is_column, values)):
+            return constant(result)
+        if kind == "summary" or not is_column(result):
+            result = constant(result)
             self.scope.state[key] = (result,)
-        elif learnt is None:
+        elif kind == "foreign" and self.learning:
             by_row = works_by_row(function, arguments, options, result)
-            self.scope.state[key] = _BY_ROW if by_row else _WHOLE_COLUMN
+            self.scope.state[key] = None if by_row else _WHOLE_COLUMN
         return result
 
     def argument(self, node: Node, call: Call, kind: str) -> Any:
@@ -246,11 +275,14 @@ class _Evaluator:
     ) -> FloatArray:
         if not arguments or not is_column(arguments[0]):
             raise ValueError(f"the first argument of {node.function} must be a column")
-        state = self.scope.state.setdefault((self.expression.node, node), {})
+        check_basis_size(node.function, arguments[1:], options)
         check_finite(arguments[0], label(node.arguments[0]))
-        if not state and np.ptp(arguments[0]) == 0:
+        key = (self.expression.node, node)
+        if self.learning:
+            self.scope.state[key] = {}
+        if self.learning and np.ptp(arguments[0]) == 0:
             raise DataError(
                 f"{label(node.arguments[0])!r} has one value in the rows used, so {node} is "
                 "undefined or constant. Leave the term out."
             )
-        return transform(function, arguments, options, state)
+        return transform(function, arguments, options, self.scope.state[key])

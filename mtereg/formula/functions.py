@@ -49,11 +49,6 @@ def ordered(x: Any, levels: Any = None) -> Factor:
 def relevel(x: Any, ref: Any) -> Factor:
     """The factor with `ref` as its base level."""
     result = factor(x)
-    if positions(result.levels, [ref]) == [-1]:
-        # New rows need not hold the base level; the sample must, which is checked on coding.
-        return replace(result, levels=(*result.levels, ref)).select(
-            [len(result.levels), *range(len(result.levels))]
-        )
     base = level_position(result, ref)
     return result.select([base, *(j for j in range(len(result.levels)) if j != base)])
 

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from mtereg.arrays import FloatArray, IntArray
-from mtereg.errors import DataError, FormulaError, InferenceWarning, MteregWarning, OptionError
+from mtereg.errors import DataError, FormulaError, InferenceWarning, OptionError
 from mtereg.formula.columns import Column, Factor, is_missing, to_factor
 from mtereg.formula.evaluate import check_finite, evaluate
-from mtereg.formula.nodes import Name
+from mtereg.formula.nodes import Name, Node
 from mtereg.formula.parser import parse_expression
 from mtereg.formula.sample import Sample
 from mtereg.formula.scope import Scope
@@ -36,18 +36,20 @@ class Input:
             if isinstance(given, list | tuple) and 0 < len(given) != len(table):
                 names = [name for name in given[:5] if isinstance(name, str) and name in table]
                 if len(names) == len(given):
-                    raise OptionError(f"{role} takes one column, as in {role}={names[0]!r}.")
+                    raise OptionError(f"{role}= takes a single column, as in {role}={names[0]!r}.")
             name = getattr(given, "name", None)
             label = name if isinstance(name, str) and name else f"{role} array"
             return cls(role, label, table.per_row(given, role))
-        try:
-            node = None if given in table else parse_expression(given.removeprefix("~"))
-        except FormulaError as error:
-            raise ColumnError(
-                f"{role}=: {table.unknown(given)} As an expression: {error}"
-            ) from None
-        text = given if node is None else given.removeprefix("~")
-        expression = Expression(node or Name(given, span=Span(0, len(given))), text)
+        node: Node = Name(given, span=Span(0, len(given)))
+        if given not in table:
+            if given.lstrip().startswith("~"):  # a formula in R, but "not" in pandas
+                raise OptionError(f"{role}={given!r}: leave out the ~. For 'not', write !.")
+            try:
+                node = parse_expression(given)
+            except FormulaError as error:
+                message = f"{role}=: {table.unknown(given)} Nor is it an expression: {error}"
+                raise ColumnError(message) from None
+        expression = Expression(node, given)
         try:
             scope.bind(expression, table)
         except ColumnError as error:
@@ -92,9 +94,7 @@ def read_weights(weights: Input, sample: Sample, scope: Scope) -> tuple[FloatArr
     return values / values.mean(), sample.where(positive, "zero weight")
 
 
-def read_clusters(
-    cluster: Input, sample: Sample, scope: Scope, notes: list[MteregWarning]
-) -> IntArray:
+def read_clusters(cluster: Input, sample: Sample, scope: Scope) -> IntArray:
     """Cluster codes from zero, in the order of the clusters' labels."""
     column = cluster.column(sample, scope)
     if isinstance(cluster.source, Expression) and isinstance(cluster.source.node, Name):
@@ -102,7 +102,7 @@ def read_clusters(
         column = sample.cut(sample.table.column(cluster.source.node.name))
     if isinstance(column, Factor):
         column = column.compact()
-        notes += level_notes(column, cluster.label)
+        sample.notes += level_notes(column, cluster.label)
         codes = column.codes
     else:
         codes = np.unique(column, return_inverse=True)[1]
@@ -113,7 +113,7 @@ def read_clusters(
             "is a single cluster. Cluster on a finer unit, or leave cluster= out."
         )
     if count < _FEW_CLUSTERS:
-        notes.append(
+        sample.notes.append(
             InferenceWarning(
                 f"There are only {count} clusters ({cluster.label}). With fewer than "
                 f"{_FEW_CLUSTERS}, clustered standard errors tend to be too small."

@@ -11,7 +11,7 @@ from mtereg.formula.block import Block
 from mtereg.formula.coding import Coder, Recipe, Spanned, fill
 from mtereg.formula.source import count_rows, listing
 from mtereg.formula.terms import Term, term_label
-from mtereg.numerics.linalg import dependent_columns
+from mtereg.numerics.linalg import condition
 
 _EXOGENOUS = ("covariates", "common")
 _REPEATED = "already among the covariates"
@@ -70,12 +70,13 @@ def draft_parts(terms: Mapping[str, list[Term]], coder: Coder) -> dict[str, Draf
         draft.values = fill(draft.recipes, coder.values)
     given = [drafts[key] for key in exogenous]
     instruments = [draft for key, draft in drafts.items() if is_instrument(key)]
-    _drop_collinear([], [*given, *instruments[:1]])
+    singles = coder.scope.singles
+    _drop_collinear([], [*given, *instruments[:1]], singles)
     for draft in instruments[1:]:
-        _drop_collinear(given, [draft])
+        _drop_collinear(given, [draft], singles)
     for key, draft in drafts.items():
         if key not in exogenous and not is_instrument(key):
-            _drop_collinear([], [draft])
+            _drop_collinear([], [draft], singles)
     for draft in instruments:
         _check_instruments(draft)
     for key, draft in drafts.items():
@@ -99,12 +100,12 @@ def _plan(key: str, terms: list[Term], coder: Coder, spanned: Spanned) -> Draft:
     return draft
 
 
-def _drop_collinear(given: list[Draft], drafts: list[Draft]) -> None:
+def _drop_collinear(given: list[Draft], drafts: list[Draft], singles: set[str]) -> None:
     if not any(draft.recipes for draft in drafts):
         return
     everything = [*given, *drafts]
     planned = sum(len(draft.recipes) for draft in everything)
-    dependent = dependent_columns([draft.values for draft in everything])
+    dependent = _dependent(everything, singles)
     nobs = len(drafts[0].values)
     if planned - len(dependent) + 1 >= nobs:
         raise DataError(
@@ -116,6 +117,29 @@ def _drop_collinear(given: list[Draft], drafts: list[Draft]) -> None:
         stop = start + len(draft.recipes)
         draft.drop([j - start for j in dependent if start <= j < stop])
         start = stop
+
+
+def _dependent(drafts: list[Draft], singles: set[str]) -> list[int]:
+    """Columns that those before them explain, exactly or up to single-precision rounding."""
+    conditioning = condition([draft.values for draft in drafts])
+    dependent = set(conditioning.dependent)
+    if singles and conditioning.mixed.size:
+        rounding = [
+            _rounding(draft.values[:, j]) if recipe.plain in singles else 0.0
+            for draft in drafts
+            for j, recipe in enumerate(draft.recipes)
+        ]
+        # The transform scales each column's residual to unit variance.
+        noise = np.linalg.norm(conditioning.transform.T * rounding, axis=1)
+        dependent.update(j for j in conditioning.mixed.tolist() if noise[j] > 1)
+    return sorted(dependent)
+
+
+def _rounding(column: FloatArray) -> float:
+    """The size of the rounding error in a column that was stored in single precision."""
+    if not (column % 1).any() and np.abs(column).max() <= 2**24:
+        return 0.0
+    return float(np.finfo(np.float32).eps * np.sqrt(np.mean(column**2)))
 
 
 def _check_instruments(draft: Draft) -> None:

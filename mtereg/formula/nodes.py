@@ -158,7 +158,9 @@ class Call(Node):
     def variables(self) -> tuple[str, ...]:
         if self.arguments and (self.function in FACTOR_CALLS or self.function == "astype"):
             return self.arguments[0].variables
-        return super().variables
+        switches = [v for _, v in self.keywords if isinstance(v, Name) and v.name in ("T", "F")]
+        nodes = [node for node in self.children if not any(node is s for s in switches)]
+        return tuple(dict.fromkeys(name for node in nodes for name in node.variables))
 
     def __str__(self) -> str:
         pieces = [*map(str, self.arguments), *(f"{key}={value}" for key, value in self.keywords)]

@@ -28,6 +28,13 @@ METHODS = frozenset(
 )
 _POWERS = ("^", "**")
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
+_MODEL = "outcome ~ treatment | covariates | instruments"
+_WORDS = {
+    "and": "Write & for 'and', inside I().",
+    "or": "Write | for 'or', inside I().",
+    "in": "Write %in% for 'in', as in I(g %in% c(1, 2)).",
+    "if": "Select rows in the data before the call. For a choice of values, use ifelse(a, b, c).",
+}
 _TOO_DEEP = f"The formula is nested more than {MAX_DEPTH} levels deep."
 
 
@@ -153,6 +160,8 @@ class _Parser:
     def unexpected(self, grammar: _Grammar) -> FormulaError:
         """The error for a token that cannot follow a complete operand."""
         sign = self.token.text
+        if self.token.kind == "name" and sign in _WORDS:
+            return self.error(_WORDS[sign])
         if self.token.kind != "operator":
             return self.error(
                 "An operator such as + is missing here. "
@@ -161,7 +170,9 @@ class _Parser:
         if sign in _CLOSERS.values():
             return self.error(f"This {sign} closes nothing.")
         if sign == "~":
-            return self.error("A formula has one ~, right after the outcome.")
+            return self.error(f"A formula has one ~, right after the outcome: {_MODEL}.")
+        if sign == "[":
+            return self.error("Indexing is not supported. Name the column; backticks quote it.")
         if sign == "=":
             return self.error("To compare, write == inside I(), as in I(x == 1).")
         if grammar is _TERMS and sign in ("|", "||"):
@@ -224,6 +235,8 @@ class _Parser:
             node = Name(self.advance().text, span=token.span)
         elif self.at("(", "{") or (self.at("[") and grammar is _ARITHMETIC):
             node = self.bracket(grammar)
+        elif self.at("["):
+            raise self.error(f"Square brackets do not mark a first stage here: write {_MODEL}.")
         elif self.at("!"):
             raise self.error("! works only inside a call, as in I(!a).")
         else:

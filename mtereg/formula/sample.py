@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mtereg.arrays import BoolArray
-from mtereg.errors import DataError
+from mtereg.errors import DataError, MteregWarning
 from mtereg.formula.columns import Column, Factor, is_missing
 from mtereg.formula.evaluate import Rows, check_finite
 from mtereg.formula.source import listing
@@ -21,9 +21,11 @@ class Sample:
     Attributes:
         kept: Which of the table's rows are used, or None for all.
         dropped: Rows lost to each cause; a row may count under several.
+        notes: Warnings about the data, gathered while the design is built.
     """
 
     def __init__(self, table: Table, required: Mapping[str, Column], missing: str) -> None:
+        self.notes: list[MteregWarning] = []
         self.table = table
         self.kept: BoolArray | None = None
         self.nobs = len(table)
@@ -55,7 +57,7 @@ class Sample:
 
     @property
     def rows(self) -> Rows:
-        return Rows(self.column, self.nobs)
+        return Rows(self.column, self.nobs, self.notes)
 
     @property
     def index(self) -> "pd.Index[Any]":

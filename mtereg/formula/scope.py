@@ -47,7 +47,9 @@ class Scope:
                 node is expression.node or not _finds(self.constant, node.name)
             ):
                 message = table.unknown(node.name)
-                if node is not expression.node and "Did you mean" not in message:
+                if node.name == "NA":
+                    message = "A formula cannot make missing values. Set them in the data."
+                elif node is not expression.node and "Did you mean" not in message:
                     message += " Text needs quotes, and constants are passed in context=."
                 raise ColumnError(with_carets(expression.text, node.span, message))
         if not columns:
@@ -76,7 +78,7 @@ class Scope:
     def function(self, call: Call) -> tuple[str, Callable[..., Any]]:
         """The kind of function that is called, and the function; KeyError if there is none."""
         name = f".{call.function}" if call.method else call.function
-        if name not in self.context:
+        if name not in self.context or not callable(self.context.find(name)):
             for kind, known in self._vocabulary().items():
                 if name in known:
                     return kind, known[name]
@@ -96,6 +98,8 @@ class Scope:
             return
         known = [name for names in self._vocabulary().values() for name in names if name[0] != "."]
         hint = suggestion({"ln": "log"}.get(call.function, call.function), [*known, *self.context])
+        if call.function in ("lag", "lead", "diff"):
+            hint = " Rows have no order here: make the column first, with groupby and shift."
         message = (
             f"There is no function {call.function!r}.{hint} "
             f"Pass a function of your own as context={{{call.function!r}: ...}}."

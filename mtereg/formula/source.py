@@ -18,7 +18,7 @@ class Span(NamedTuple):
 
 
 class ColumnError(FormulaError, DataError):
-    """The formula names a column that the data lack; either may be at fault."""
+    """A column is unknown or in the wrong place; the formula or the data may be at fault."""
 
 
 def formula_error(text: str, span: Span, message: str) -> FormulaError:

@@ -116,9 +116,12 @@ class Table:
             return None
         top = self._data.iloc[:10, :200]
         for row, (label, *cells) in enumerate(top.itertuples(name=None)):
-            cells += label if isinstance(label, tuple) else [label]
-            if any(isinstance(cell, str) and cell.strip() == name for cell in cells):
-                return row
+            cells += label if isinstance(label, tuple) else [label] * isinstance(label, str)
+            cells = [cell for cell in cells if pd.isna(cell) is not True]
+            if all(isinstance(cell, str) for cell in cells):
+                fields = [field.strip("\"' ") for cell in cells for field in cell.split(",")]
+                if name in fields and len(fields) > 1:
+                    return row
         return None
 
     def _shared_index(self, data: Mapping[Any, Any]) -> "pd.Index[Any]":

@@ -27,6 +27,7 @@ _DATE = re.compile(
 )
 _LEVELS_READ = 2_000
 _FEW_LEVELS = 20
+_MANY_LEVELS = 100
 
 
 def answers(factor: Factor) -> list[float] | None:
@@ -44,15 +45,15 @@ def as_numbers(factor: Factor, name: str, purpose: str) -> FloatArray:
         return factor.lookup(values)
     _refuse_dates(factor, name, "")
     _refuse_figures(factor, name, "")
+    stata = " If the labels come from a Stata file, read it with convert_categoricals=False."
     raise DataError(
         f"{name!r} holds text ({listing(map(repr, factor.levels), 4)}), but {purpose} needs "
         f"numbers. Recode it, or compare it with a level: I({_written(name)} == "
-        f"{factor.levels[-1]!r}). If the labels come from a Stata file, read it with "
-        "convert_categoricals=False."
+        f"{factor.levels[-1]!r}).{stata if factor.origin == 'category' else ''}"
     )
 
 
-def check_undeclared(factor: Factor, name: str) -> None:
+def check_undeclared(factor: Factor, name: str, offer_dummies: bool = True) -> None:
     """Refuse to make dummies of a column that was not meant to be categorical."""
     if factor.origin == "declared":
         return
@@ -60,6 +61,7 @@ def check_undeclared(factor: Factor, name: str) -> None:
     if factor.origin == "category" and (few or not any(isinstance(v, str) for v in factor.levels)):
         return
     override = f" For a dummy for each value, write factor({_written(name)})."
+    override = override if offer_dummies else ""
     _refuse_dates(factor, name, override)
     _refuse_figures(factor, name, override)
     if not few and len(factor.levels) > len(factor) / 2:
@@ -91,6 +93,19 @@ def level_notes(factor: Factor, name: str) -> list[DataWarning]:
             )
         )
     return notes
+
+
+def many_levels_notes(factor: Factor, name: str) -> list[DataWarning]:
+    """A warning if text becomes a great many dummies without `factor()` asking for it."""
+    if factor.origin != "text" or len(factor.levels) <= _MANY_LEVELS:
+        return []
+    return [
+        DataWarning(
+            f"{name!r} is text with {len(factor.levels):,} different values "
+            f"({listing(map(repr, factor.levels[:3]))}, ...), and each gets a dummy. If that is "
+            f"intended, write factor({_written(name)}); if they stand for numbers, convert them."
+        )
+    ]
 
 
 def _fold(level: object) -> str:
@@ -130,22 +145,22 @@ def _refuse_figures(factor: Factor, name: str, override: str) -> None:
     figures = [str(level) for level in levels if _is_figure(level)]
     words = [v for v in levels if not _is_figure(v) and _fold(v) not in _MISSING_MARKS]
     repeats_header = [_fold(word) for word in words] == [_fold(name)]
-    if not figures or (len(figures) < 4 * len(words) and not repeats_header):
+    mostly = len(figures) >= (1 if len(figures) > _FEW_LEVELS else 4) * len(words)
+    if not figures or not (mostly or repeats_header):
         return
     others = [level for level in factor.levels if not _is_figure(level)]
     steps, causes, odd = _cleaning(figures)
     if others:
         causes.append("entries that are not numbers")
     shown = listing(map(repr, [*others[:4], *odd[:3]] or figures[:3]), 7)
-    coerce = ', errors="coerce"' if others else ""
     column = f"df[{name!r}]"
     cleaned = f"{column}.astype(str){steps}" if steps or factor.origin == "category" else column
     advice = (_doubt(figures) + override).strip()
     raise DataError(
         f"{name!r} looks numeric but is stored as text"
-        f"{', with ' + ' and '.join(causes) if causes else ''}: {shown}. Convert it"
+        f"{' (' + ', '.join(causes) + ')' if causes else ''}: {shown}. Convert it"
         f"{' (those entries become missing)' if others else ''}:\n\n"
-        f"    {column} = pd.to_numeric({cleaned}{coerce})\n\n{advice}".rstrip()
+        f"    {column} = pd.to_numeric({cleaned}, errors='coerce')\n\n{advice}".rstrip()
     )
 
 
@@ -159,13 +174,15 @@ def _doubt(figures: list[str]) -> str:
     if _decimal_comma(figures) or any("." in text for text in figures):
         return ""
     if any("," in text for text in figures) and not any(text.count(",") > 1 for text in figures):
-        return 'If the commas are decimal commas, read the file with decimal="," instead.'
+        return "If the commas are decimal commas, read the file with decimal=',' instead."
     return ""
 
 
 def _cleaning(figures: list[str]) -> tuple[str, list[str], list[str]]:
     """The pandas calls that leave plain numbers, what they remove, and examples of it."""
-    steps, causes, odd = "", [], []
+    steps = ""
+    causes: list[str] = []
+    odd: list[str] = []
 
     def found(pattern: str, cause: str) -> bool:
         hits = [figure for figure in figures if re.search(pattern, figure)]
@@ -175,21 +192,22 @@ def _cleaning(figures: list[str]) -> tuple[str, list[str], list[str]]:
         return bool(hits)
 
     if found("\u2212", "typographic minus signs"):
-        steps += '.str.replace("\u2212", "-")'
+        steps += ".str.replace('\u2212', '-')"
     if found(r"^\s*\(", "negative amounts in brackets"):
-        steps += '.str.replace("(", "-")'
+        steps += ".str.replace('(', '-')"
     if found(r"-\s*$", "trailing minus signs"):
-        steps += r'.str.replace(r"(.+)-\s*$", r"-\1", regex=True)'
+        steps += r".str.replace(r'(.+)-\s*$', r'-\1', regex=True)"
     units = found(r"[$€£¥₹%]|[A-Z]{3}|kr", "currency or percent signs")
-    spaces = found(r"[\s'\u2019]", "stray spaces or apostrophes")
+    spaces = found(r"[\s'\u2019]", "spaces or apostrophes")
     if units or spaces or "(" in "".join(figures):
         exponents = any(re.search(r"\d[eE][-+]?\d", figure) for figure in figures)
-        steps += f'.str.replace(r"[^-0-9.,{"eE" if exponents else ""}]", "", regex=True)'
+        steps += ".str.replace(r'[^-0-9.," + "eE" * exponents + "]', '', regex=True)"
     if _decimal_comma(figures):
-        if found(r"\.", "thousands separators"):
-            steps += '.str.replace(".", "")'
+        points = any(re.search(r"\.(?!\d{3}(?!\d))", figure) for figure in figures)
+        if not points and found(r"\.", "thousands separators"):
+            steps += ".str.replace('.', '')"
         if found(",", "decimal commas"):
-            steps += '.str.replace(",", ".")'
+            steps += ".str.replace(',', '.')"
     elif found(",", "thousands separators"):
-        steps += '.str.replace(",", "")'
+        steps += ".str.replace(',', '')"
     return steps, causes, odd

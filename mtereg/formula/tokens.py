@@ -90,7 +90,7 @@ def _token(text: str, start: int) -> Token:
 
 def _quoted(text: str, start: int) -> Token:
     mark = text[start]
-    chars = []
+    chars: list[str] = []
     position = start + 1
     while position < len(text):
         if text[position] == mark:

@@ -75,8 +75,7 @@ def _find(treated: Any, levels: tuple[Any, ...], coded: list[float] | None, name
 
 def _not_binary(factor: Factor, name: str, layout: Layout) -> DataError:
     levels = factor.levels
-    if len(levels) > 3:
-        check_undeclared(factor, name)
+    check_undeclared(factor, name, offer_dummies=False)
     middle = levels[(len(levels) - 1) // 2]
     test = f"> {middle:.6g}" if all(map(is_number, levels)) else f"== {levels[-1]!r}"
     shown = listing((f"{v:.6g}" if isinstance(v, float) else repr(v) for v in levels), 4)
