@@ -72,7 +72,7 @@ def table1_draw(seed):
     # Passing the fitted scores back gives the feasible estimates without refitting the mixture.
     models = {
         "known": mr.GroupMTE(FORMULA, data, scores=["p1", "p2"], shares=[0.6, 0.4]),
-        "estimated": mr.GroupMTE(FORMULA, data, scores=fit.propensity(), shares=fit.shares),
+        "estimated": mr.GroupMTE(FORMULA, data, scores=fit.scores, shares=fit.shares),
     }
     draw = {"curve": fit.curve(POINTS, at=AT), "effects": fit.effects()}
     for scores, knots, ridge in PAPER_RMSE:

@@ -145,7 +145,7 @@ def policy_averages(
         people = change(_TREATED, (_NOBODY, _EVERYBODY), j)
         gain, switchers = (moved * change(k, (_TODAY, _POLICY), j) for k in (_OUTCOME, _TREATED))
         for name, ratio in (
-            ("PRTE", (gain, people)),
+            ("PRTE per person", (gain, people)),
             ("Take-up", (switchers, people)),
             ("PRTE per switcher", (gain, switchers)),
         ):

@@ -43,10 +43,10 @@ class Curves:
         return self.series.linear(np.vstack(rows), index)
 
     def responses(self, covariates: FloatArray, points: FloatArray) -> Estimates:
-        """E[Y(d) | x, group j, u], by group, arm and u."""
-        arms = {"treated": _TREATED, "untreated": _UNTREATED}
+        """E[Y(d) | x, group j, u], by group, response and u."""
+        arms = {"Y0": _UNTREATED, "Y1": _TREATED}
         index = pd.MultiIndex.from_product(
-            [self.groups, list(arms), points], names=["group", "arm", "u"]
+            [self.groups, list(arms), points], names=["group", "response", "u"]
         )
         rows = [
             self._slopes(j, covariates, points, arm)

@@ -17,14 +17,19 @@ _RESISTANCE = "Resistance to treatment, u"
 
 
 def curve_panels(
-    ax: Any, titles: Sequence[str], supports: Sequence[Support], frame: pd.DataFrame, outcome: str
+    ax: Any,
+    titles: Sequence[str],
+    supports: Sequence[Support],
+    frame: pd.DataFrame,
+    outcome: str,
+    band: bool,
 ) -> Any:
-    """MTE curves (a frame by group and u) or response curves (by group, arm and u)."""
-    by_arm = "arm" in frame.index.names
+    """MTE curves (a frame by group and u) or response curves (by group, response and u)."""
+    by_arm = "response" in frame.index.names
     ylabel = f"Mean of {outcome}" if by_arm else f"MTE on {outcome}"
     if not by_arm and ax is not None and np.ndim(ax) == 0 and len(titles) > 1:
         for group, title in enumerate(titles, 1):
-            drawing.draw_curve(ax, pd.DataFrame(frame.loc[group]), title)
+            drawing.draw_curve(ax, pd.DataFrame(frame.loc[group]), title, band)
         drawing.draw_reference(ax)
         drawing.mark_extrapolation(ax, max(s.low for s in supports), min(s.high for s in supports))
         ax.set_xlim(0, 1)
@@ -33,10 +38,10 @@ def curve_panels(
     for group, (panel, support) in enumerate(zip(panels, supports, strict=True), 1):
         curves = pd.DataFrame(frame.loc[group])
         if by_arm:
-            for arm, name in (("treated", "Y(1)"), ("untreated", "Y(0)")):
-                drawing.draw_curve(panel, pd.DataFrame(curves.loc[arm]), name)
+            for arm, name in (("Y1", "Y(1)"), ("Y0", "Y(0)")):
+                drawing.draw_curve(panel, pd.DataFrame(curves.loc[arm]), name, band)
         else:
-            drawing.draw_curve(panel, curves, "MTE")
+            drawing.draw_curve(panel, curves, "MTE", band)
             drawing.draw_reference(panel)
         drawing.mark_extrapolation(panel, support.low, support.high)
         drawing.draw_support_strip(panel, EDGES, support.treated, support.untreated)

@@ -103,7 +103,7 @@ class Policy:
         if not isinstance(stage, MixtureStage):
             raise OptionError(
                 "Known scores do not say how they respond to instruments or covariates. Give the "
-                "policy as scores=, without at=."
+                "policy as new scores, without at=."
             )
         mixture = replace(
             stage.mixture,
@@ -114,29 +114,28 @@ class Policy:
 
 
 def check_policy(
-    design: Design,
-    equations: Equations,
-    policy: Mapping[str, Any] | None,
-    scores: Any,
-    at: Mapping[str, Any] | None,
+    design: Design, equations: Equations, policy: Any, at: Mapping[str, Any] | None
 ) -> Policy:
     """Turn the arguments of `prte` into a Policy."""
-    if (policy is None) == (scores is None):
-        raise OptionError("Give the policy in one way: as new instrument values, or as scores=.")
-    if at is not None:
-        design.at("covariates", at)  # refuses unknown names and unseen levels
-    changes = {} if policy is None else _instrument_changes(design, equations, policy)
-    if scores is not None and not callable(scores):
-        given = per_group("scores", scores, len(equations.choices))
-        scores = _probabilities(np.array([_per_row(design, v, "scores") for v in given], float))
-    return Policy(design, equations, {} if at is None else dict(at), changes, scores)
+    design.at("covariates", at)  # refuses unknown names and unseen levels
+    fixed = {} if at is None else dict(at)
+    if isinstance(policy, Mapping):
+        return Policy(design, equations, fixed, _changes(design, equations, policy), None)
+    if callable(policy):
+        return Policy(design, equations, fixed, {}, policy)
+    if policy is None or isinstance(policy, str | numbers.Number):
+        raise OptionError(
+            'policy must be changed instruments, as in {"z": lambda z: z + 1}, a function of the '
+            f"scores, as in lambda p: p + 0.05, or each group's new scores, not {policy!r}."
+        )
+    given = per_group("policy", policy, len(equations.choices))
+    scores = np.array([_per_row(design, values, "policy") for values in given], dtype=float)
+    if not ((scores >= 0) & (scores <= 1)).all():
+        raise DataError("The policy's scores must lie between 0 and 1; clip them with np.clip.")
+    return Policy(design, equations, fixed, {}, scores)
 
 
-def _instrument_changes(
-    design: Design, equations: Equations, policy: Mapping[str, Any]
-) -> dict[str, Any]:
-    if not isinstance(policy, Mapping) or not policy:
-        raise OptionError('A policy maps instruments to new values, as in {"z": lambda z: z + 1}.')
+def _changes(design: Design, equations: Equations, policy: Mapping[str, Any]) -> dict[str, Any]:
     instruments = frozenset().union(*(equation.uses for equation in equations.choices))
     instruments -= equations.outcome.uses | equations.membership.uses
     changes = {}
@@ -162,13 +161,9 @@ def _apply(function: Callable[[FloatArray], Any], scores: FloatArray) -> FloatAr
     new = np.asarray(function(scores.T.copy()), dtype=float).T
     if new.shape != scores.shape:
         raise OptionError(
-            "The scores= function must return an array like its argument, with a row per person "
+            "The policy's function must return an array like its argument, with a row per person "
             f"and a column per group: shape {scores.T.shape}, not {new.T.shape}."
         )
-    return _probabilities(new)
-
-
-def _probabilities(scores: FloatArray) -> FloatArray:
-    if not ((scores >= 0) & (scores <= 1)).all():
-        raise OptionError("The policy's scores must lie between 0 and 1; clip them with np.clip.")
-    return scores
+    if not np.isfinite(new).all():
+        raise DataError("The policy's function gave missing or infinite scores.")
+    return np.clip(new, 0, 1)

@@ -84,7 +84,7 @@ class GroupMTEResult(Result):
         level: float | None = None,
         band: Band = "pointwise",
     ) -> pd.DataFrame:
-        """The mean potential outcomes by group, arm and u, with the arguments of `curve`."""
+        """The mean potential outcomes "Y0" and "Y1" by group and u; see `curve`."""
         estimates = self._curves.responses(self._covariates(at), _points(points))
         return estimates.frame(self._level(level), band, self._info.inference.seed)
 
@@ -100,30 +100,23 @@ class GroupMTEResult(Result):
             values, index = self._design.encode("covariates", data)
         return pd.DataFrame(self._curves.predict(values), index.copy(), self._curves.groups)
 
-    def prte(
-        self,
-        policy: Values = None,
-        *,
-        scores: Any = None,
-        at: Values = None,
-        level: float | None = None,
-    ) -> pd.DataFrame:
+    def prte(self, policy: Any, *, at: Values = None, level: float | None = None) -> pd.DataFrame:
         """The effects of a policy that changes who is treated, overall and for each group.
 
-        "PRTE" is the change in the mean outcome (Hoshino and Yanagi 2022, appendix C.2) and
-        "Take-up" the change in the share treated. "PRTE per switcher" is their ratio, the PRTE
-        of Heckman and Vytlacil per net switcher; it is missing where take-up does not change.
+        "PRTE per person" is the change in the mean outcome (Hoshino and Yanagi 2022, appendix
+        C.2) and "Take-up" the change in the share treated. "PRTE per switcher" is their ratio,
+        which `mte` calls the PRTE; it is missing where take-up does not change.
 
         Args:
-            policy: New values of instruments. Each is a constant, a value for each row, or a
-                function of the old values, as in `{"tuition": lambda t: t - 500}`.
-            scores: Instead, the new scores: an array with a column per group, or a function
-                that maps each row of today's such array to its new values.
+            policy: Changed instruments, each a value, a column or a function of the old values,
+                as in `{"tuition": lambda t: t - 500}`. Or a function of the scores (an array
+                with a column per group) that works row by row, cut to the unit interval. Or
+                the new scores of each group, which are taken as known.
             at: Values of covariates to give everybody. Rows keep their other covariates and
                 their instruments.
             level: The intervals' confidence level; by default the fit's.
         """
-        checked = check_policy(self._design, self._equations, policy, scores, at)
+        checked = check_policy(self._design, self._equations, policy, at)
         before, after = (all_choices(s, self.nobs)[0] for s in checked.states(self._fit.stage))
         moved = np.abs(after - before).max(axis=1) > 1e-12
         averages = policy_averages(checked.covariates, moved, checked.states)
@@ -176,7 +169,8 @@ class GroupMTEResult(Result):
         index = pd.MultiIndex.from_tuples([labels[row] for row in order], names=["group", "term"])
         return self._estimates.linear(matrix[order], index).frame(self._level(level))
 
-    def propensity(self) -> pd.DataFrame:
+    @property
+    def scores(self) -> pd.DataFrame:
         """Each row's probability of treatment were it in each group."""
         return self._by_row(all_choices(self._fit.stage, self.nobs)[0])
 
@@ -230,7 +224,7 @@ class GroupMTEResult(Result):
         ax: "Axes | Sequence[Axes] | None" = None,
         at: Values = None,
         level: float | None = None,
-        band: Band | None = None,
+        band: Band | Literal["none"] | None = None,
     ) -> Any:
         """Draw a panel for each group and return the array of Axes (for one group, the Axes).
 
@@ -240,16 +234,20 @@ class GroupMTEResult(Result):
             ax: One Axes for each group. For "mte", a single Axes takes all the groups.
             at: Values of covariates, as in `curve`.
             level: The bands' confidence level; by default the fit's.
-            band: "pointwise" (the default) or "uniform".
+            band: "pointwise" (the default), "uniform" or "none".
         """
         check_choice("kind", kind, ("mte", "responses", "support"))
         titles = [f"Group {j} ({share:.0%})" for j, share in self.shares.items()]
         if kind == "support":
             refuse_unused('to kind="support"', at=at, level=level, band=band)
             return plots.support_panels(ax, titles, self._supports)
+        check_choice("band", "none" if band is None else band, ("pointwise", "uniform", "none"))
+        if band == "none":
+            refuse_unused('with band="none"', level=level)
         method = self.curve if kind == "mte" else self.responses
-        frame = method(at=at, level=level, band="pointwise" if band is None else band)
-        return plots.curve_panels(ax, titles, self._supports, frame, self._info.sample.outcome)
+        frame = method(at=at, level=level, band="uniform" if band == "uniform" else "pointwise")
+        outcome = self._info.sample.outcome
+        return plots.curve_panels(ax, titles, self._supports, frame, outcome, band != "none")
 
     def _sections(self) -> list[Section]:
         sections = [

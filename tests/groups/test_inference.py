@@ -18,7 +18,7 @@ def everything(fit):
         fit.tidy(),
         fit.first_stage(),
         fit.prte({"z1": lambda z: z + 0.5, "z2": lambda z: z - 1}),
-        fit.prte(scores=lambda p: p + 0.2 * (1 - p) * p[:, ::-1], at={"x": 1}),
+        fit.prte(lambda p: p + 0.2 * (1 - p) * p[:, ::-1], at={"x": 1}),
     ]
     return pd.concat([frame.reset_index(drop=True) for frame in frames])
 

@@ -72,17 +72,18 @@ def test_known_scores_must_be_probabilities_that_tell_the_groups_apart(data):
 
 
 @pytest.mark.parametrize(
-    ("arguments", "message"),
+    ("policy", "error", "message"),
     [
-        ({}, "in one way"),
-        ({"policy": {"x": 1}}, "only change instruments: z1, z2"),
-        ({"scores": lambda p: p + 0.5}, "between 0 and 1"),
-        ({"scores": lambda p: p[:, 0]}, "column per group"),
+        (0.05, mr.OptionError, "changed instruments"),
+        ({"x": 1}, mr.OptionError, "only change instruments: z1, z2"),
+        ([0.5, 1.5], mr.DataError, "between 0 and 1"),
+        (lambda p: p * np.nan, mr.DataError, "missing or infinite"),
+        (lambda p: p[:, 0], mr.OptionError, "column per group"),
     ],
 )
-def test_bad_policies_are_refused(fit, arguments, message):
-    with pytest.raises(mr.OptionError, match=message):
-        fit.prte(**arguments)
+def test_bad_policies_are_refused(fit, policy, error, message):
+    with pytest.raises(error, match=message):
+        fit.prte(policy)
 
 
 def test_narrow_support_is_reported_for_fits_and_policies(data):
@@ -90,7 +91,7 @@ def test_narrow_support_is_reported_for_fits_and_policies(data):
     with pytest.warns(mr.ExtrapolationWarning, match="covers only 0.30 to 0.70"):
         fit = mr.group_mte(FORMULA, data, **KNOWN)
     with pytest.warns(mr.ExtrapolationWarning, match="whom the policy switches"):
-        fit.prte(scores=[1, 1])
+        fit.prte([1, 1])
     with pytest.raises(mr.IdentificationError, match="Move the knots"):
         mr.group_mte(FORMULA, data, **KNOWN, knots=[0.2])
 
@@ -113,6 +114,7 @@ def test_each_group_has_a_panel_with_its_curve_band_and_support(fit):
         assert_allclose(panel.lines[0].get_ydata(), fit.curve(at={"x": 1})["estimate"].loc[j])
         assert len(panel.collections) == len(panel.child_axes) == 1
     assert [len(panel.collections) for panel in fit.plot("responses")] == [2, 2]
+    assert not fit.plot(band="none")[0].collections
     arms = fit.plot("support")[0].patches[:2]
     assert sum(arm.get_data().values.sum() for arm in arms) == pytest.approx(1)
 

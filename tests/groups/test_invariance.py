@@ -62,7 +62,7 @@ def test_weights_count_rows_and_their_scale_is_irrelevant(data):
 
 
 def test_fitted_scores_passed_back_give_the_same_estimates(fit, data):
-    known = mr.group_mte(FORMULA, data, scores=fit.propensity(), shares=fit.shares)
+    known = mr.group_mte(FORMULA, data, scores=fit.scores, shares=fit.shares)
     assert_allclose(answer(known)[:, 0], answer(fit)[:, 0], atol=1e-10)
     assert not np.allclose(answer(known)[:, 1], answer(fit)[:, 1], rtol=0.01)
     assert not hasattr(known, "aic")

@@ -74,7 +74,7 @@ def test_one_group_is_an_ordinary_binary_choice_model(data, link, peer):
     assert_allclose(table["estimate"], expected.params, atol=1e-8)
     assert_allclose(table["std_error"], expected.bse, rtol=1e-6)
     assert_allclose([fit.llf, fit.aic, fit.bic], [expected.llf, expected.aic, expected.bic])
-    assert_allclose(fit.propensity()[1], expected.predict(), atol=1e-8)
+    assert_allclose(fit.scores[1], expected.predict(), atol=1e-8)
     assert fit.shares.tolist() == [1.0]
 
 

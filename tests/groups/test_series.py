@@ -28,8 +28,8 @@ def test_responses_match_regressions_written_out(data, basis, knots, ridge):
     centre = data["y"].mean() if basis == "anchored" else 0
     fit = mr.group_mte(FORMULA, data, **KNOWN, basis=basis, knots=knots, ridge=ridge)
     found = fit.responses(points, at={"x": 0.5})["estimate"]
-    for arm, sign in (("treated", 1), ("untreated", -1)):
-        kept = slice(0, -1) if (arm, basis) == ("untreated", "anchored") else slice(1, None)
+    for arm, sign in (("Y1", 1), ("Y0", -1)):
+        kept = slice(0, -1) if (arm, basis) == ("Y0", "anchored") else slice(1, None)
         blocks = [
             share * np.hstack([x * (p if sign > 0 else 1 - p)[:, None], splines(p, k)[:, kept]])
             for share, p, k in zip((0.6, 0.4), scores, inner, strict=True)
@@ -41,7 +41,7 @@ def test_responses_match_regressions_written_out(data, basis, knots, ridge):
             slope = (splines(points + 1e-5, inner[j]) - splines(points - 1e-5, inner[j])) / 2e-5
             expected = centre + own[0] + 0.5 * own[1] + sign * slope[:, kept] @ own[2:]
             assert_allclose(found.loc[j + 1, arm], expected, atol=1e-7)
-    gap = found.xs("treated", level="arm") - found.xs("untreated", level="arm")
+    gap = found.xs("Y1", level="response") - found.xs("Y0", level="response")
     assert_allclose(fit.curve(points, at={"x": 0.5})["estimate"], gap)
 
 
@@ -62,7 +62,7 @@ def test_effects_are_integrals_of_the_curves_over_each_groups_members():
     for name in ("ATE", "ATT", "ATU"):
         totals = []
         for j, share in ((1, 1 - second), (2, second)):
-            p = fit.propensity()[j].to_numpy()
+            p = fit.scores[j].to_numpy()
             low, high = {"ATE": (0 * p, 1), "ATT": (0, p), "ATU": (p, 1)}[name]
             totals.append([share @ gain(fit, j, x, low, high), share @ (high - low)])
             assert effects[f"{name} (group {j})"] == pytest.approx(np.divide(*totals[-1]), abs=1e-5)
@@ -71,7 +71,7 @@ def test_effects_are_integrals_of_the_curves_over_each_groups_members():
 
 def test_conditional_effects_agree_with_curves_and_coefficients(fit, data):
     cate = fit.cate({"x": 2})["estimate"]
-    untreated = fit.responses(GRID[::5], at={"x": 0})["estimate"].xs("untreated", level="arm")
+    untreated = fit.responses(GRID[::5], at={"x": 0})["estimate"].xs("Y0", level="response")
     for j in (1, 2):
         assert cate[j] == pytest.approx(gain(fit, j, 2, 0, 1), abs=1e-5)
         assert cate[j] == pytest.approx(fit.params[j, "d"] + 2 * fit.params[j, "d:x"])
@@ -100,11 +100,11 @@ def test_policies_can_be_given_in_several_ways(fit, data):
     by_function = fit.prte({"z1": lambda z: z + 0.5})
     assert_allclose(fit.prte({"z1": data["z1"] + 0.5}), by_function)
     slope = fit.first_stage()["estimate"][1, "z1"]
-    new = special.ndtr(special.ndtri(fit.propensity()) + np.array([0.5 * slope, 0]))
-    assert_allclose(fit.prte(scores=new)["estimate"], by_function["estimate"], atol=1e-9)
+    new = special.ndtr(special.ndtri(fit.scores) + np.array([0.5 * slope, 0]))
+    assert_allclose(fit.prte(new)["estimate"], by_function["estimate"], atol=1e-9)
     # Treating everybody, or nobody, switches the untreated, or the treated.
-    for name, scores in (("ATU", [1, 1]), ("ATT", lambda p: 0 * p)):
-        assert_allclose(fit.prte(scores=scores).iloc[2::3], fit.effects().filter(like=name, axis=0))
+    for name, scores in (("ATU", [1, 1]), ("ATT", lambda p: p - 2)):
+        assert_allclose(fit.prte(scores).iloc[2::3], fit.effects().filter(like=name, axis=0))
 
 
 def test_tests_tell_equal_curves_from_different_ones(fit, data, sample):
