@@ -11,6 +11,10 @@ from mtereg.distribution.binning import Tally
 from mtereg.inference.estimates import WaldTest
 from mtereg.inference.sampling import Sampling
 
+# An empty cell has no estimated variance, which makes Wald tests reject far too often when the
+# proxies are sharp. So the tests' covariances add this many rows to each cell of arm, x and z.
+_ADDED_ROWS = 0.25
+
 
 @dataclass(frozen=True, eq=False)
 class Cells:
@@ -27,10 +31,13 @@ class Cells:
     def scores(self, sampling: Sampling) -> "CellScores":
         size, groups = math.prod(self.shape), sampling.n_clusters
         weights = sampling.weight_vector() / sampling.nobs
-        if groups is None:
-            return CellScores(sparse.diags_array(np.bincount(self.codes, weights**2, size)), None)
-        totals = sparse.csr_array((weights, (sampling.clusters, self.codes)), (groups, size))
-        return CellScores(totals.T @ totals * (groups / (groups - 1)), groups)
+        squares = np.bincount(self.codes, weights**2, size)
+        products = sparse.diags_array(squares)
+        if groups is not None:
+            totals = sparse.csr_array((weights, (sampling.clusters, self.codes)), (groups, size))
+            products = totals.T @ totals * (groups / (groups - 1))
+        padding = _ADDED_ROWS / self.shape[1] * squares.sum() / sampling.nobs
+        return CellScores(products + padding * sparse.eye_array(size), groups)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,10 +55,8 @@ class CellScores:
         if self.n_clusters is not None and self.n_clusters <= len(values):
             return WaldTest(hypothesis, math.nan, len(values))
         covariance = influence.T @ (self.products @ influence)
-        # The values are probabilities or correlations. A floor far below any sampling variance
-        # keeps rounding errors, where a proxy is exact, from passing for evidence.
-        floor = 1e-14 + 1e-10 * np.trace(covariance)
-        statistic = values @ np.linalg.solve(covariance + floor * np.eye(len(values)), values)
+        ridge = 1e-12 * np.trace(covariance) + 1e-20
+        statistic = values @ np.linalg.solve(covariance + ridge * np.eye(len(values)), values)
         return WaldTest(hypothesis, float(statistic), len(values))
 
 

@@ -29,24 +29,24 @@ class Estimator:
     """The fitted law and the means to refit it.
 
     Most estimands are asked for after the fit, and each runs the same bootstrap draws again.
-    `solved` keeps the slow part of a draw, its mixing matrices, under a digest of its weights.
+    `solved` keeps the slow part of a draw, its factors, under a digest of its weights.
     """
 
     law: JointLaw
     first_step: FirstStep
     factors: Factors
     inference: Inference
-    solved: dict[float, FloatArray] = field(default_factory=dict)
+    solved: dict[float, Factors] = field(default_factory=dict)
 
     def fresh_law(self) -> JointLaw:
         """A copy of the law, so that a result never keeps its cached working arrays."""
         return replace(self.law)
 
     def with_draws_solved(self) -> "Estimator":
-        shape = self.factors.mixing.shape
-        width = 1 + self.factors.mixing.size
+        width = 1 + len(self.factors.vector())
         draws = bootstrap(self._solve, width, self.law.sampling, self.inference)
-        return replace(self, solved={row[0]: row[1:].reshape(shape) for row in draws.values})
+        solved = {row[0]: self.factors.filled_with(row[1:]) for row in draws.values}
+        return replace(self, solved=solved)
 
     def estimate(self, statistic: Statistic, index: pd.Index) -> tuple[Estimates, Variance]:
         law = self.fresh_law()
@@ -62,13 +62,11 @@ class Estimator:
 
     def _solve(self, resample: Sampling) -> FloatArray:
         factors = self.first_step.solve_near(self.law.cells.table(resample), self.factors)
-        return np.append(_digest(resample), factors.mixing)
+        return np.append(_digest(resample), factors.vector())
 
     def _refit(self, statistic: Statistic, resample: Sampling) -> FloatArray:
-        table, mixing = self.law.cells.table(resample), self.solved.get(_digest(resample))
-        if mixing is None:
-            mixing = self.first_step.solve_near(table, self.factors).mixing
-        mixture = orthogonalise(table, mixing)
+        table, known = self.law.cells.table(resample), self.solved.get(_digest(resample))
+        mixture = orthogonalise(table, known or self.first_step.solve_near(table, self.factors))
         return statistic(replace(self.law, sampling=resample, mixture=mixture)).values
 
 

@@ -30,7 +30,7 @@ def expectation(function: PairFunction, law: JointLaw) -> Linearised:
         np.column_stack([np.bincount(group, column) for column in mass.T])
         for group, mass in zip(groups, law.masses, strict=True)
     ]
-    against = [np.zeros_like(mass) for mass in masses]
+    against = [np.zeros(mass.shape) for mass in masses]
     size = max(_BLOCK // len(points[1]), 1)
     for start in range(0, len(points[0]), size):
         rows = slice(start, start + size)

@@ -6,8 +6,6 @@ K (M - 1) and K - 1, not the paper's K M and K.
 
 import math
 
-import numpy as np
-
 from mtereg.arrays import FloatArray
 from mtereg.distribution.cells import CellScores
 from mtereg.distribution.factorisation import Factors
@@ -26,8 +24,7 @@ def same_proxy_test(
     """Equation 22: P(x | type) is the same when each arm is factorised on its own."""
     try:
         arms = [first_step.solve_near(table[[arm]], factors.arm(arm)) for arm in (0, 1)]
-        mixing = np.concatenate([arm.mixing for arm in arms])
-        laws = proxy_laws(table, corrected_unmixing(table, mixing, common_proxy=False))
+        laws = proxy_laws(table, corrected_unmixing(table, arms, common_proxy=False))
     except IdentificationError:
         return WaldTest(SAME_PROXY, math.nan, factors.proxy[1:].size)
     return _equal_across_arms(SAME_PROXY, laws, scores)
@@ -36,7 +33,7 @@ def same_proxy_test(
 def same_shares_test(table: FloatArray, scores: CellScores, factors: Factors) -> WaldTest:
     """Equation 23: P(type | arm) is the same, as it is when the treatment is randomised."""
     try:
-        unmixing = corrected_unmixing(table, factors.mixing, common_proxy=False)
+        unmixing = corrected_unmixing(table, [factors], common_proxy=False)
     except IdentificationError:
         return WaldTest(SAME_SHARES, math.nan, table.shape[-1] - 1)
     shares = type_shares(table, factors.mixing, unmixing, within_arm=True)

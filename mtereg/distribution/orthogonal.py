@@ -5,6 +5,10 @@ of m along the Gauss-Newton step -pinv(dphi) phi, and that step is the same for 
 paper's moments (20) and (21), and the condition that each type's distribution sums to one, are
 solved exactly. That leaves (19), outcome and proxy independent within a type, to which we add
 that a type has one distribution of the outcome-side proxy in both arms.
+
+The derivative dphi is taken at the fitted table, not the observed one. Both are consistent, but
+the observed table's noise is also in phi, and their product biases the step as many weak
+instruments bias two-stage least squares.
 """
 
 from dataclasses import dataclass
@@ -13,7 +17,7 @@ import numpy as np
 from scipy import linalg
 
 from mtereg.arrays import FloatArray
-from mtereg.distribution.factorisation import conditional
+from mtereg.distribution.factorisation import Factors, conditional
 from mtereg.errors import IdentificationError
 
 _SINGULAR = 1e-7
@@ -58,10 +62,10 @@ class Mixture:
     pair_weights: Expansion
 
 
-def orthogonalise(table: FloatArray, mixing: FloatArray) -> Mixture:
-    """The corrected mixture, from cell shares [arm, y, x, z] and first-step mixing matrices."""
-    unmixing = corrected_unmixing(table, mixing, common_proxy=True)
-    by_arm = type_shares(table, mixing, unmixing, within_arm=False)
+def orthogonalise(table: FloatArray, factors: Factors) -> Mixture:
+    """The corrected mixture, from cell shares [arm, y, x, z] and the first step."""
+    unmixing = corrected_unmixing(table, [factors], common_proxy=True)
+    by_arm = type_shares(table, factors.mixing, unmixing, within_arm=False)
     shares = Expansion(by_arm.start.sum(axis=0), by_arm.changes.sum(axis=1))
     control, treated = unmixing.start
     changes = (
@@ -72,37 +76,21 @@ def orthogonalise(table: FloatArray, mixing: FloatArray) -> Mixture:
     return Mixture(unmixing, shares, Expansion(control * shares.start @ treated.T, changes))
 
 
-def corrected_unmixing(table: FloatArray, mixing: FloatArray, *, common_proxy: bool) -> Expansion:
-    """The inverse mixing matrices with their Gauss-Newton step and its influence values."""
-    types = table.shape[-1]
+def corrected_unmixing(table: FloatArray, fits: list[Factors], *, common_proxy: bool) -> Expansion:
+    """The inverse mixing matrices with their Gauss-Newton step and its influence values.
+
+    `fits` is one factorisation of both arms, or one for each arm.
+    """
+    types, mixing = table.shape[-1], np.concatenate([fit.mixing for fit in fits])
     if np.linalg.svd(mixing, compute_uv=False).min() < _SINGULAR:
         raise _unidentified(types, "a mixing matrix is singular")
-    unmixing, given_bin = np.linalg.inv(mixing), conditional(table)
-    joint = given_bin @ unmixing[:, None]
-    outcome, proxy = joint.sum(axis=2, keepdims=True), joint.sum(axis=1, keepdims=True)
-    sign = np.array([1.0, -1.0]) * common_proxy
+    unmixing, sign = np.linalg.inv(mixing), np.array([1.0, -1.0]) * common_proxy
+    joint, outcome, proxy = _type_laws(conditional(table), unmixing)
     moments = np.vstack(
         [(joint - outcome * proxy).reshape(-1, types), np.tensordot(sign, proxy[:, 0], 1)]
     )
-
-    # A type's moments involve only its own column of each matrix, which must keep its sum.
-    basis = linalg.null_space(np.ones((1, types)))
-    moved = given_bin @ basis
-    moved_proxy = moved.sum(axis=1, keepdims=True)
-    dependence = (
-        moved
-        - moved.sum(axis=2, keepdims=True) * np.moveaxis(proxy, -1, 0)[..., None]
-        - moved_proxy * np.moveaxis(outcome, -1, 0)[..., None]
-    )
+    solver = _gauss_newton(np.concatenate([fit.fitted() for fit in fits]), unmixing, sign)
     pairs = joint[..., 0].size
-    jacobian = np.empty((types, len(moments), 2 * (types - 1)))
-    jacobian[:, :pairs] = np.einsum("kayxp,ab->kayxbp", dependence, np.eye(2)).reshape(
-        types, pairs, -1
-    )
-    jacobian[:, pairs:] = np.hstack(sign[:, None, None] * moved_proxy[:, 0])
-    if np.linalg.svd(jacobian, compute_uv=False).min() < _SINGULAR:
-        raise _unidentified(types, "the outcome and the proxies do not separate them")
-    solver = -basis @ np.linalg.pinv(jacobian).reshape(types, 2, types - 1, -1)
     step = np.einsum("kbjm,mk->bjk", solver, moments)
 
     # The step's response to one more row with outcome bin y and proxy bin x in a type's law.
@@ -116,6 +104,30 @@ def corrected_unmixing(table: FloatArray, mixing: FloatArray, *, common_proxy: b
     )
     influence = _through_bins(table, unmixing, response).reshape(-1, *unmixing.shape)
     return Expansion(unmixing, np.concatenate([step[None], influence]))
+
+
+def _type_laws(given_bin: FloatArray, unmixing: FloatArray) -> tuple[FloatArray, ...]:
+    """P(y, x | arm, type) and its two margins, all indexed [arm, y, x, type]."""
+    joint = given_bin @ unmixing[:, None]
+    return joint, joint.sum(axis=2, keepdims=True), joint.sum(axis=1, keepdims=True)
+
+
+def _gauss_newton(fitted: FloatArray, unmixing: FloatArray, sign: FloatArray) -> FloatArray:
+    """-pinv(dphi), indexed [type, arm, z, moment].
+
+    A type's moments involve only its own column of each matrix, which must keep its sum.
+    """
+    types = unmixing.shape[-1]
+    basis = linalg.null_space(np.ones((1, types)))
+    _, outcome, proxy = (np.moveaxis(law, -1, 0)[..., None] for law in _type_laws(fitted, unmixing))
+    moved, moved_outcome, moved_proxy = _type_laws(fitted, basis[None])
+    dependence = moved - moved_outcome * proxy - outcome * moved_proxy
+    within = np.einsum("kayxp,ab->kayxbp", dependence, np.eye(2)).reshape(types, -1, 2 * types - 2)
+    across = np.hstack([sign[arm] * moved_proxy[arm, 0] for arm in (0, 1)])
+    jacobian = np.concatenate([within, np.tile(across, (types, 1, 1))], axis=1)
+    if np.linalg.svd(jacobian, compute_uv=False).min() < _SINGULAR:
+        raise _unidentified(types, "the outcome and the proxies do not separate them")
+    return -basis @ np.linalg.pinv(jacobian).reshape(types, 2, types - 1, -1)
 
 
 def type_shares(

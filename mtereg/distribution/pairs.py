@@ -54,7 +54,7 @@ class JointLaw:
     @cached_property
     def masses(self) -> list[FloatArray]:
         """For each arm, P(distinct outcome | z), indexed [outcome, z]."""
-        types, masses = self.cells.shape[-1], []
+        types, masses = self.cells.shape[-1], list[FloatArray]()
         for arm, tally in enumerate(self.outcome):
             rows = self._in_sample(arm, slice(0, len(tally.codes)))
             weights = None if self.sampling.weights is None else self.sampling.weights[rows]

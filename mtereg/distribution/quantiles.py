@@ -150,7 +150,7 @@ class EffectQuantiles:
             "ij,ij->i", self._signed.take(control, axis=0), law.masses[1].take(treated, axis=0)
         )
         effects, position = np.unique(effects, return_inverse=True)
-        return effects, np.bincount(position, sizes)
+        return effects, np.bincount(position, sizes).astype(float)
 
 
 def _brackets(points: list[_Point], level: float) -> list[tuple[_Point, _Point]]:

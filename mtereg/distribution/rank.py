@@ -98,7 +98,7 @@ def rank_evidence(experiment: Experiment, bins: int | None = None) -> RankEviden
     )
     cells = experiment.cells(cuts)
     table, scores = cells.table(experiment.sampling), cells.scores(experiment.sampling)
-    columns = np.hstack(table[:, 0])
+    columns = np.hstack(list(table[:, 0]))
     totals = columns.sum(axis=0)
     singular = np.linalg.svd(columns[:, totals > 0] / totals[totals > 0], compute_uv=False)
     most = min(map(len, (cuts.outcome_proxy, *cuts.treatment_proxy))) + 1
@@ -113,7 +113,7 @@ def rank_test(table: FloatArray, scores: CellScores, rank: int, arms: tuple[int,
     Rows and columns are first scaled as in correspondence analysis, which evens out the noise.
     """
     joint = table.sum(axis=1) * np.isin([0, 1], arms)[:, None, None]
-    matrix = np.hstack(joint)
+    matrix = np.hstack(list(joint))
     by_row, by_column = matrix.sum(axis=1), matrix.sum(axis=0)
     rows, columns = by_row > 0, by_column > 0
     scaled = matrix[np.ix_(rows, columns)] / np.sqrt(np.outer(by_row[rows], by_column[columns]))

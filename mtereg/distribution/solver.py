@@ -62,8 +62,8 @@ def ordered_law(
 ) -> tuple[JointLaw, Factorisation]:
     """The joint law and the factors, with the types in order of their mean untreated outcome."""
     table = cells.table(sampling)
-    law = JointLaw(outcome, cells, sampling, orthogonalise(table, found.factors.mixing))
+    law = JointLaw(outcome, cells, sampling, orthogonalise(table, found.factors))
     order = np.lexsort([type_means(arm, law).values for arm in (1, 0)])
     factors = found.factors.reordered(order)
-    law = replace(law, mixture=orthogonalise(table, factors.mixing))
+    law = replace(law, mixture=orthogonalise(table, factors))
     return law, replace(found, factors=factors)
