@@ -11,7 +11,13 @@ from mtereg.formula.coding import Coder, fill
 from mtereg.formula.columns import Column, Factor, plain
 from mtereg.formula.design import Design, Origin
 from mtereg.formula.engines import ENGINES
-from mtereg.formula.inputs import Input, read_clusters, read_partial_outcome, read_weights
+from mtereg.formula.inputs import (
+    Input,
+    read_clusters,
+    read_partial_outcome,
+    read_selection,
+    read_weights,
+)
 from mtereg.formula.layout import Layout
 from mtereg.formula.matrices import Draft, draft_parts, is_instrument
 from mtereg.formula.nodes import Formula, Name, label
@@ -25,11 +31,6 @@ from mtereg.formula.terms import Expression, Term, expand
 from mtereg.formula.treatment import ConstantError, binary_treatment, refuse_constant
 from mtereg.inference.sampling import Sampling
 from mtereg.options import check_choice, refuse_unused
-
-_SELECTED_CURE = (
-    "It needs a value in every row. Say what a missing outcome means, "
-    "as in selected='!is.na(y) & y > 0'."
-)
 
 
 def build_design(
@@ -89,6 +90,7 @@ def build_design(
 
     optional = scope.variables[outcome] if layout.optional_outcome else ()
     needed = [*([] if optional else [outcome]), treatment, *regressors]
+    selection = inputs.pop("selected", None) if layout.optional_outcome else None
     sample = Sample(table, _required(needed, inputs.values(), optional, table, scope), missing)
     row_weights = clusters = None
     if weights is not None:
@@ -96,11 +98,9 @@ def build_design(
     if cluster is not None:
         clusters = read_clusters(inputs["cluster"], sample, scope)
     sampling = Sampling(sample.nobs, row_weights, clusters)
-    extra = {
-        name: inputs[name].numbers(sample, scope, _SELECTED_CURE if name == "selected" else "")
-        for name in vectors or {}
-        if name in inputs
-    }
+    extra = {name: inputs[name].numbers(sample, scope) for name in vectors or {} if name in inputs}
+    if selection is not None:
+        extra["selected"] = read_selection(selection, outcome, sample, scope)
     y = _read_outcome(outcome, sample, scope, layout, extra.get("selected"))
     d, treated_label = _read_treatment(treatment, sample, scope, layout, treated)
 

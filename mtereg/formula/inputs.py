@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mtereg.arrays import FloatArray, IntArray
+from mtereg.arrays import BoolArray, FloatArray, IntArray
 from mtereg.errors import DataError, FormulaError, InferenceWarning, OptionError
 from mtereg.formula.columns import Column, Factor, is_missing, to_factor
 from mtereg.formula.evaluate import check_finite, evaluate
@@ -122,15 +122,36 @@ def read_clusters(cluster: Input, sample: Sample, scope: Scope) -> IntArray:
     return codes.astype(np.intp)
 
 
+def read_selection(
+    selected: Input, outcome: Expression, sample: Sample, scope: Scope
+) -> FloatArray:
+    """Who is selected. It may be undefined where the outcome is missing, and is then zero."""
+    try:
+        return selected.numbers(sample, scope)
+    except DataError:
+        recorded, values = _recorded(outcome, sample, scope), np.zeros(sample.nobs)
+    if recorded.any():
+        cure = "selected= needs a value wherever the outcome is recorded."
+        values[recorded] = selected.numbers(sample.where(recorded), scope, cure)
+    return values
+
+
+def _recorded(outcome: Expression, sample: Sample, scope: Scope) -> BoolArray:
+    recorded = np.ones(sample.nobs, dtype=bool)
+    for name in scope.required(outcome):
+        if (absent := is_missing(sample.cut(sample.table.column(name)))) is not None:
+            recorded &= ~absent
+    return recorded
+
+
 def read_partial_outcome(
     outcome: Input, sample: Sample, scope: Scope, selected: FloatArray | None
 ) -> FloatArray:
     """The outcome where it is selected and recorded, and NaN elsewhere."""
     assert isinstance(outcome.source, Expression)
-    observed = np.ones(sample.nobs, dtype=bool) if selected is None else selected != 0
-    for name in scope.required(outcome.source):
-        if (absent := is_missing(sample.cut(sample.table.column(name)))) is not None:
-            observed &= ~absent
+    observed = _recorded(outcome.source, sample, scope)
+    if selected is not None:
+        observed &= selected != 0
     if not observed.any():
         where = "every row" if selected is None else "every selected row, or no row is selected"
         raise DataError(f"The outcome {outcome.label!r} is missing in {where}. Check its coding.")
