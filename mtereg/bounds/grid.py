@@ -11,7 +11,7 @@ from mtereg.bounds.sample import Sample
 from mtereg.bounds.trimming import weighted_quantiles
 from mtereg.bounds.windows import Windows, dose_label, dose_list
 from mtereg.errors import DataError, DataWarning, MteregWarning, OptionError
-from mtereg.options import check_choice, check_integer, check_numbers, refuse_unused
+from mtereg.options import check_choice, check_integer, check_numbers
 
 TreatmentType: TypeAlias = Literal["binary", "multivalued", "continuous"]
 
@@ -58,7 +58,7 @@ def choose_grid(
 ) -> tuple[FloatArray, list[MteregWarning]]:
     """The increasing doses, given rows sorted by dose; `bandwidth` is None if it is discrete.
 
-    Doses with too little data are left out of a grid that the user did not list.
+    Doses with too little data are left out of a continuous grid that the user did not list.
     """
     if grid is not None and not isinstance(grid, numbers.Real):
         doses = np.unique(check_numbers("grid", grid))
@@ -66,24 +66,27 @@ def choose_grid(
             raise OptionError("grid must list at least two different doses.")
         return (doses if bandwidth else np.unique(snap(doses, levels))), []
     if bandwidth is None:
-        refuse_unused("as a number of points to a discrete treatment", grid=grid)
-        doses = levels
-        if len(doses) > _MOST_DOSES:
+        if grid is not None:
             raise OptionError(
-                f"The treatment has {len(doses):,} values, too many to bound one by one. List "
+                f"grid={grid!r} is a number of doses, which does not apply to a discrete "
+                "treatment. List the values to compare, or leave it out."
+            )
+        if len(levels) > _MOST_DOSES:
+            raise OptionError(
+                f"The treatment has {len(levels):,} values, too many to bound one by one. List "
                 'some in grid=, or use treatment_type="continuous".'
             )
-    else:
-        count = DEFAULT_POINTS if grid is None else check_integer("grid", grid, 2, _MOST_DOSES)
-        low, high = weighted_quantiles(sample.dose, sample.weights, _RANGE)
-        if low == high:
-            raise DataError(
-                f"Most rows have the dose {dose_label(low)}, so there is no default range. "
-                "List the doses of interest in grid=."
-            )
-        doses = np.linspace(low, high, count)
-        if grid is None and len(levels) <= _LATTICE and 2 * len(levels) <= sample.nobs:
-            doses = np.unique(levels[_nearest(doses + 1e-9 * (high - low), levels)])
+        return levels, []
+    count = DEFAULT_POINTS if grid is None else check_integer("grid", grid, 2, _MOST_DOSES)
+    low, high = weighted_quantiles(sample.dose, sample.weights, _RANGE)
+    if low == high:
+        raise DataError(
+            f"Most rows have the dose {dose_label(low)}, so there is no default range. "
+            "List the doses of interest in grid=."
+        )
+    doses = np.linspace(low, high, count)
+    if grid is None and len(levels) <= min(_LATTICE, sample.nobs // _ROWS_PER_LEVEL):
+        doses = np.unique(levels[_nearest(doses + 1e-9 * (high - low), levels)])
     thin = too_thin(sample, make_windows(doses, bandwidth))
     if not thin.any() or np.count_nonzero(~thin) < 2:
         return doses, []

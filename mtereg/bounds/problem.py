@@ -30,7 +30,7 @@ Sufficient: TypeAlias = (
 )
 
 _UNDERSMOOTHING = 0.8
-_PLUG_IN_RANGE = 3.0  # the plug-in stays within this factor of the rule of thumb
+_PLUG_IN_RANGE = (1 / 3, 2.0)  # in pilot bandwidths; the bias was measured no further out
 
 
 @dataclass(frozen=True, eq=False)
@@ -182,6 +182,6 @@ class Problem:
             4 * (change / 3) ** 2, variance, np.zeros_like(change), where=variance > 0
         )
         factor = _UNDERSMOOTHING / np.maximum(ratio.max(axis=0), 1e-10) ** 0.2
-        chosen = widths * np.clip(factor, 1 / _PLUG_IN_RANGE, _PLUG_IN_RANGE)
+        chosen = widths * np.clip(factor, *_PLUG_IN_RANGE)
         thin = too_thin(self.sample, replace(pilot, bandwidths=chosen))
         return replace(pilot, bandwidths=np.where(thin, widths, chosen))

@@ -1,0 +1,35 @@
+"""Speed targets of `lee_bounds`: Job Corps at 100 doses.
+
+Without the public data beside the checkout, simulated data of the same size stand in.
+"""
+
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import mtereg as mr
+
+JOB_CORPS = Path(__file__).resolve().parents[2] / "shared" / "data" / "job_corps.csv"
+
+
+def scaling(n):
+    """A default fit on n ready rows."""
+    return partial(mr.lee_bounds, "y ~ d", mr.simulate.selected_doses(n).data)
+
+
+def cases():
+    """(name, run, limit in seconds) for each target."""
+    if JOB_CORPS.exists():
+        source, data = "Job Corps", pd.read_csv(JOB_CORPS)
+        options = {"selected": "weeks_employed_pct > 0", "grid": np.linspace(40, 2400, 100)}
+    else:
+        source, options = "simulated", {"grid": 100}
+        data = mr.simulate.selected_doses(4024, covariates=True, noise=47).data
+    outcome, dose, *covariates = data.columns
+    plain = partial(mr.lee_bounds, f"{outcome} ~ {dose}", data, **options)
+    full = partial(mr.lee_bounds, f"{outcome} ~ {dose} | {' + '.join(covariates)}", data, **options)
+    yield f"lee_bounds, {source}, 100 doses", plain, 0.3
+    yield f"lee_bounds, {source}, 100 doses, 49 covariates", full, 3.0
+    yield f"lee_bounds, {source}, 100 doses, lasso", partial(full, nuisance="lasso"), 60.0
