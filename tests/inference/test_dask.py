@@ -66,6 +66,13 @@ def test_each_worker_opens_the_data_once(on_dask, tmp_path, capsys):
     assert "220/220" in capsys.readouterr().err
 
 
+def test_a_bootstrap_of_mte_equals_the_serial_one(on_dask):
+    model = mr.MTE("y ~ d | x | z", mr.simulate.roy(1000).data)
+    with on_dask():
+        spread = model.fit(vcov="bootstrap", reps=10)
+    np.testing.assert_array_equal(spread.effects(), model.fit(vcov="bootstrap", reps=10).effects())
+
+
 def test_a_workers_error_reaches_the_caller(on_dask):
     def refuse(_):
         raise mr.DataError("No variation.")

@@ -48,8 +48,8 @@ def test_the_console_table(toy):
         "First-stage F     25.0        25.0\n"
         "=====================================\n"
         "Outcome: lwage. Standard errors in\n"
-        "parentheses. * p<0.1, ** p<0.05, ***\n"
-        "p<0.01."
+        "parentheses. * p<0.1, ** p<0.05,\n"
+        "*** p<0.01."
     )
 
 

@@ -23,6 +23,12 @@ def everywhere(toy, text):
     return mr.table({text: fit}, spans={text: 1}, rows={text: [text]}, notes=text)
 
 
+def words(folder):
+    """Each word of the compiled paper, with its position."""
+    command = ["pdftotext", "-bbox", str(folder / "paper.pdf"), "-"]
+    return subprocess.run(command, capture_output=True, check=True).stdout.decode()
+
+
 class Page(HTMLParser):
     def __init__(self, source):
         super().__init__()
@@ -77,8 +83,7 @@ def test_decimals_line_up_in_the_pdf(toy, pdflatex, tmp_path):
     log, printed = pdflatex(mr.table({"A very wide title": fit}).to_latex(form="standalone"))
     assert "Overfull" not in log
     assert "\N{MINUS SIGN}1,234.500" in printed
-    command = ["pdftotext", "-bbox", str(tmp_path / "paper.pdf"), "-"]
-    boxes = subprocess.run(command, capture_output=True, check=True).stdout.decode()
+    boxes = words(tmp_path)
     ems = {"\N{MINUS SIGN}": 7 / 9, "(": 7 / 18, ",": 5 / 18}  # a digit is half an em
     points = [
         float(left) + 9.963 * sum(ems.get(char, 0.5) for char in whole)
@@ -93,6 +98,16 @@ def test_a_long_table_repeats_its_header_and_loses_no_row(toy, pdflatex):
     _, printed = pdflatex(mr.table({"Heading": fit}).to_latex(form="standalone", caption="Long"))
     assert printed.count("Heading") == printed.count("\f") > 1
     assert re.findall(r"row(\d+)x", printed) == [str(i) for i in range(60)]
+
+
+def test_a_longtables_titles_stand_over_their_columns_after_one_run(toy, pdflatex, tmp_path):
+    fit = toy({f"A long label for row {i}": (i, 1) for i in range(30)}, method="Estimator")
+    pdflatex(mr.table({"T": fit, "U": fit}, notes="A note. " * 30).to_latex(form="standalone"))
+    boxes = re.findall(r'xMin="([\d.]+)".*xMax="([\d.]+)".*>(T|U|Estimator)<', words(tmp_path))
+    centres = [(word, (float(left) + float(right)) / 2) for left, right, word in boxes]
+    titles = [dict(centres)[title] for title in "TU"]
+    columns = [centre for word, centre in centres if word == "Estimator"]
+    assert titles == pytest.approx(columns, abs=8)  # points; the columns are 60 apart
 
 
 def test_raw_is_markup(toy):

@@ -52,5 +52,5 @@ def own_column(result: Result, level: float) -> Column:
         DRAWS: draws,
         **result._footer(),
     }
-    sample = info.sample
-    return Column(sample.outcome, (sample.treatment,), result._panels(), footer, sample.treated)
+    sample, panels = info.sample, {"coefficients": result.tidy(), **result._panels()}
+    return Column(sample.outcome, (sample.treatment,), panels, footer, sample.treated)

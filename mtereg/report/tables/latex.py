@@ -11,7 +11,7 @@ from collections import Counter
 from collections.abc import Iterable
 from typing import Literal, TypeAlias
 
-from mtereg.report.tables.grid import Cell, Grid, Number
+from mtereg.report.tables.grid import Cell, Grid, Number, as_text
 from mtereg.report.tables.markup import Raw, Text, render
 from mtereg.report.tables.plain import text_width
 
@@ -63,19 +63,25 @@ def _float(grid: Grid, heading: str, font: list[str]) -> list[str]:
 
 
 def _longtable(grid: Grid, heading: str, font: list[str]) -> list[str]:
+    # longtable settles its widths over several runs, and until then a header can stand over the
+    # wrong column. So an unseen row of the longest cells goes first, and the notes take no width.
+    rows = [(row.label, *row.cells) for row in grid.rows]
+    longest = [max(column, key=_length) for column in zip(*rows, strict=True)]
+    shapes = [_Shape([]), *(_Shape(grid.numbers(j)) for j in range(grid.width))]
     return [
         "".join([r"\begingroup", *font]),
         rf"\begin{{longtable}}{{l{'c' * grid.width}}}",
+        "{}" + " & ".join(map(_Shape.write, shapes, longest)) + r" \kill",
         *([heading + r" \\"] if heading else []),
         *_head(grid),
         r"\endfirsthead",
         *_head(grid),
         r"\endhead",
         r"\midrule",
-        _across(grid, r"\footnotesize Continued on the next page", "r") + r" \\",
+        _across(grid, r"\llap{\footnotesize Continued on the next page}", "r") + r" \\",
         r"\endfoot",
         r"\bottomrule",
-        *_note_rows(grid),
+        *_note_rows(grid, r"\rlap"),
         r"\endlastfoot",
         *_body(grid, r"\\*"),
         r"\end{longtable}",
@@ -129,17 +135,21 @@ def _body(grid: Grid, unbreakable: str) -> list[str]:
     return lines
 
 
-def _note_rows(grid: Grid) -> list[str]:
+def _note_rows(grid: Grid, box: str = "") -> list[str]:
     """The notes as rows, broken at about the table's width. Markup is never broken."""
     lines: list[Text] = []
     for markup, run in itertools.groupby(grid.notes, lambda note: isinstance(note, Raw)):
         notes = list(run)
         lines += notes if markup else textwrap.wrap(" ".join(map(str, notes)), text_width(grid))
-    return [_across(grid, r"\footnotesize " + _tex(line)) + r" \\" for line in lines]
+    return [_across(grid, rf"{box}{{\footnotesize {_tex(line)}}}") + r" \\" for line in lines]
 
 
 def _across(grid: Grid, source: str, side: str = "l") -> str:
     return rf"\multicolumn{{{grid.width + 1}}}{{{side}}}{{{source}}}"
+
+
+def _length(cell: Cell) -> int:
+    return len(render(as_text(cell), "text"))
 
 
 def _tex(text: Text) -> str:

@@ -10,7 +10,7 @@ from mtereg.errors import OptionError
 from mtereg.options import check_choice, check_integer
 from mtereg.report.tables.cells import Style, is_bound
 from mtereg.report.tables.columns import STRENGTH, Column
-from mtereg.report.tables.grid import Cell, Panel, Row, Span
+from mtereg.report.tables.grid import Cell, Panel, Row, Span, as_text
 from mtereg.report.tables.latex import star_marks
 from mtereg.report.tables.markup import Raw, Text, join, render
 from mtereg.report.tables.terms import Labels, Term, terms_of
@@ -84,6 +84,7 @@ def footer_rows(
     """The rows that describe the fits: those named, or all that any column fills."""
     entries = [{"Outcome": column.outcome, **column.footer} for column in columns]
     known = list(dict.fromkeys(name for entry in entries for name in entry))
+    known.sort(key=lambda name: name.startswith(STRENGTH))
     if isinstance(footer, bool):
         names = known[one_outcome(columns) :] if footer else []
     elif isinstance(footer, Iterable):
@@ -92,9 +93,10 @@ def footer_rows(
         raise OptionError(f"footer must be True, False or a list of rows, not {footer!r}.")
 
     def cell(name: str, value: object) -> Cell:
-        if name == STRENGTH and isinstance(value, float):
+        if name.startswith(STRENGTH) and isinstance(value, float):
             return "" if math.isnan(value) else f"{value:,.1f}"
-        return labels.of(value) if isinstance(value, str) else style.value(value)
+        # Centred, since a log-likelihood would pull a column of estimates out of the middle.
+        return labels.of(value) if isinstance(value, str) else as_text(style.value(value))
 
     rows = []
     for name in names:

@@ -20,7 +20,9 @@ def write_text(grid: Grid, caption: Text | None) -> str:
         return _GAP.join([label, *map(_centre, cells[1:], widths[1:])])
 
     def paragraph(text: Text | None) -> list[str]:
-        return textwrap.wrap(render(text or "", "text"), max(total, _NARROWEST_NOTES))
+        tied = render(text or "", "text").replace("* p<", "*\0p<")  # stars stay with their level
+        wrapped = textwrap.wrap(tied, max(total, _NARROWEST_NOTES))
+        return [part.replace("\0", " ") for part in wrapped]
 
     lines = [*paragraph(caption), "=" * total]
     if grid.spans:
