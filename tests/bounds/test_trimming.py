@@ -79,7 +79,7 @@ def test_binary_example_by_hand_in_both_directions():
     assert flipped.sufficient == (1,)
 
 
-def test_binary_errors_match_the_variance_in_lee_2009():
+def test_binary_errors_match_the_closed_form_variance():
     data = mr.simulate.selected_doses(20_000, levels=2, strength=0.8).data
     control, treated = (data.y[data.d == d] for d in (0, 1))
     rate0, rate1 = control.count() / len(control), treated.count() / len(treated)
