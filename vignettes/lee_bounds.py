@@ -97,5 +97,5 @@ print(f"True effect from 0.2 to 0.8: 0.60; true bounds: {lower:.2f} to {upper:.2
 # %% [markdown]
 # The two groups' employment effects nearly cancel, so the unadjusted fit sees little selection. Its
 # bounds are narrow and miss the true effect: both assumptions fail. The adjusted fit finds that the
-# shortest course is sufficient for one group and the longest for the other. Little more than half of
-# the people are always employed, and the wider bounds are close to the true ones.
+# shortest course is sufficient for one group and the longest for the other. Little more than half
+# of the people are always employed, and the wider bounds are close to the true ones.
