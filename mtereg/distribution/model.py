@@ -182,4 +182,5 @@ def _number_of_types(
             "With too few types, the spread of the effect is likely to be overstated."
         )
         notes.append(IdentificationWarning(text))
-    return number, f"chosen from the data ({rules})", notes
+    limit = "; the proxies' bins cannot show more" if number == len(evidence.tests) else ""
+    return number, f"chosen from the data ({rules}){limit}", notes

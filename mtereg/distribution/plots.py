@@ -50,7 +50,7 @@ def draw_baseline(
     drawing.draw_reference(ax, average, "ATE")
     if len(frame) <= 6:
         ranges = zip(groups, frame["baseline_low"], frame["baseline_high"], strict=True)
-        ax.set_xticks(groups, [f"{k:g}\n{_short(a)} to {_short(b)}" for k, a, b in ranges])
+        ax.set_xticks(groups, [f"{k:g}\n{_short(a)} to\n{_short(b)}" for k, a, b in ranges])
         ax.tick_params("x", labelsize="small")
     else:
         ax.locator_params("x", integer=True)

@@ -55,13 +55,16 @@ class EffectQuantiles:
 
     def rearranged(self, points: FloatArray, raw: FloatArray) -> FloatArray:
         """The rearranged cdf, between 0 and 1, at points where the raw one is known."""
-        grid, first = np.unique([*points, *(k.effect for k in self._knots)], return_index=True)
+        knots = [knot.effect for knot in self._knots]
+        points = np.clip(points, knots[0], knots[-1])
+        grid, first = np.unique([*points, *knots], return_index=True)
         heights = np.clip([*raw, *(k.cdf for k in self._knots)], 0, 1)[first]
-        widths = np.diff(grid, append=2 * grid[-1] - grid[0])
+        widths = np.maximum(np.diff(grid, append=grid[-1]), 1e-12 * np.ptp(grid))
         order = np.argsort(heights, kind="stable")
-        # Where nothing moves the two running totals are the same numbers, so nothing changes.
+        # Each height holds up to the next point. Lay these stretches out in order of height, and
+        # read off the one under the middle of each original stretch.
         found = np.searchsorted(np.cumsum(widths[order]), np.cumsum(widths) - widths / 2)
-        return heights[order][np.minimum(found, len(grid) - 1)][np.searchsorted(grid, points)]
+        return heights[order][found][np.searchsorted(grid, points)]
 
     def few_effects(self) -> FloatArray:
         """Every difference of a treated and a control outcome; none if there are many."""

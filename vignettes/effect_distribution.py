@@ -1,0 +1,98 @@
+# %% [markdown]
+# # Who wins and who loses in an experiment?
+#
+# A tutoring programme is assigned at random and raises test scores on average. The average cannot
+# say whether everyone gains a little, or most gain a lot while some are harmed. That needs the
+# distribution of Y(1) - Y(0), and no pupil is seen both with and without tutoring.
+#
+# `dte` (Shin 2025) recovers it under three assumptions.
+#
+# 1. Each pupil has one of a few latent types, such as levels of ability.
+# 2. Two proxies measure the type, with errors unrelated to each other and to the outcome: `x`,
+#    which tutoring cannot affect (a baseline score), and `z`, which it may (a later score).
+# 3. Within a type, how a pupil would do with tutoring says nothing about how they would do
+#    without it. **The data cannot test this.**
+#
+# The data are simulated, so we can set each estimate beside the truth.
+
+# %%
+from pathlib import Path
+
+import mtereg as mr
+
+output = Path("output")
+output.mkdir(exist_ok=True)
+
+simulated, truth = mr.simulate.latent_types(6000, proxies="continuous", seed=1)
+pupils = simulated.rename(columns={"y": "score", "d": "tutored", "x": "before", "z": "later"})
+model = mr.DTE("score ~ tutored | before | later", pupils)
+
+# %% [markdown]
+# ## How many types?
+
+# %%
+print(model.choose_types().round(3).to_string())
+
+# %% [markdown]
+# The eigenvalues collapse after the third. The rank test rejects one and two types but not three,
+# and both ratios peak at three. The default, `types="auto"`, follows this evidence.
+
+# %%
+fit = model.fit()
+print(fit)
+print(fit.effects()[["estimate", "std_error"]].assign(truth=lambda f: f.index.map(truth)).round(3))
+
+# %% [markdown]
+# Tutoring adds about two points on average, and about 92% of pupils gain, so one in twelve does
+# worse. The smallest singular value is far above 0.1, so the proxies separate the types well, and
+# neither falsification test rejects.
+#
+# ## The whole distribution
+
+# %%
+fit.plot(band="uniform").figure.savefig(output / "effect_cdf.png", dpi=150)
+print(fit.bounds([0]).round(3))
+print(fit.quantiles([0.05, 0.25, 0.75, 0.95]).round(3))
+
+# %% [markdown]
+# Randomisation alone gives the dashed bounds: anywhere from no one to over a third of pupils could
+# be harmed. The narrow band inside them is bought with the three assumptions, so report both. The
+# worst-served 5% lose about a third of a point or more; the best-served 5% gain over four.
+#
+# ## Do the gains go to those who need them?
+
+# %%
+print(fit.effects_by_baseline(5).round(3).to_string())
+print(fit.type_effects().xs("effect", level="quantity").round(3))
+fit.plot("baseline").figure.savefig(output / "effect_by_baseline.png", dpi=150)
+fit.plot("types").figure.savefig(output / "effect_types.png", dpi=150)
+
+# %% [markdown]
+# Pupils who would have scored in the bottom fifth gain about 3.4 points, and those in the top fifth
+# about 0.5. The gradient across types is much flatter, from 2.5 to 1.5. The rest is luck: under
+# assumption 3, a pupil with a bad draw without tutoring gets a fresh draw with it. The types' mean
+# effects do not rest on that assumption, so they are the safer finding.
+#
+# ## Questions of your own
+#
+# Any function of the two scores has an estimable mean. With a pass mark of zero:
+
+# %%
+print(fit.mean(lambda y1, y0: (y0 <= 0) & (y1 > 0)).round(3))
+print(fit.mean(lambda y1, y0: (y0 > 0) & (y1 <= 0)).round(3))
+print(fit.adjusted_ate([0, 0.5, 1]).round(3))
+
+# %% [markdown]
+# Tutoring lifts about 42% of pupils over the mark and pushes about 1% under it. A planner averse to
+# unequal gains values it less, but still above zero at an aversion of 1.
+#
+# ## What too few types would do
+
+# %%
+comparison = mr.table({f"K = {k}": model.fit(types=k) for k in (2, 3)})
+print(comparison)
+comparison.to_latex(output / "effect_distribution.tex", caption="Individual effects of tutoring")
+
+# %% [markdown]
+# The ATE hardly moves. With two types, some lasting differences between pupils pass for luck, so
+# the variance of the effect is too large and the share of winners too small.
