@@ -34,16 +34,17 @@ def local_polynomial(
 
 
 def derivative_bandwidth(
-    centres: FloatArray, means: FloatArray, mass: FloatArray, noise: float, nodes: FloatArray
+    centres: FloatArray, means: FloatArray, mass: FloatArray, nodes: FloatArray
 ) -> float:
-    """Fan and Gijbels' (1996, section 4.2) rule of thumb, with a quintic as the pilot.
+    """Fan and Gijbels' (1996, section 4.2) rule of thumb, for the middle 80% of the nodes.
 
-    `noise` is the residual variance over the number of rows. The result is at most a quarter
-    of the range of the nodes, beyond which the fit is all but a global quadratic.
+    A quintic is the pilot. The result is at most a quarter of the range of the nodes, beyond
+    which the fit is all but a global quadratic.
     """
-    length = nodes[-1] - nodes[0]
-    third = Polynomial.fit(centres, means, 5, w=np.sqrt(mass)).deriv(3)(centres)
-    inside = (centres >= nodes[0]) & (centres <= nodes[-1])
-    roughness = max(float((mass * inside) @ third**2 / mass.sum()), np.finfo(float).tiny)
-    bandwidth = _GAUSSIAN_CONSTANT * (max(noise, 0) * length) ** (1 / 7) / roughness ** (1 / 7)
+    length, share = nodes[-1] - nodes[0], mass / mass.sum()
+    pilot = Polynomial.fit(centres, means, 5, w=np.sqrt(share))
+    noise = share @ (means - pilot(centres)) ** 2 / (len(means) - 6)  # variance over rows
+    middle = np.abs(centres - nodes.mean()) <= 0.4 * length
+    roughness = max((share * middle) @ pilot.deriv(3)(centres) ** 2, np.finfo(float).tiny)
+    bandwidth = _GAUSSIAN_CONSTANT * (0.8 * length * noise) ** (1 / 7) / roughness ** (1 / 7)
     return float(np.clip(bandwidth, length / 50, length / 4))

@@ -1,0 +1,41 @@
+"""Summaries and plots."""
+
+import matplotlib as mpl
+import pytest
+from numpy.testing import assert_allclose
+
+import mtereg as mr
+
+
+@pytest.fixture(scope="module")
+def model(roy):
+    return mr.MTE("y ~ d | x | z", roy, weights="w", cluster="school")
+
+
+@pytest.mark.parametrize("method", ["efficient", "liv", "separate", "mle", "semiparametric"])
+def test_the_summary_fits_a_screen(method, model):
+    fit = model.fit(method=method, trim=0.01, vcov="bootstrap", reps=5)
+    lines = str(fit).splitlines()
+    assert max(map(len, lines)) <= 80
+    assert len(lines) <= 40
+    assert lines[3].split()[:2] == ["ATE", f"{fit.effects().loc['ATE', 'estimate']:.4f}"]
+
+
+def test_plots_draw_the_numbers_of_the_frames(model):
+    fit, before = model.fit(method="separate"), dict(mpl.rcParams)
+    assert_allclose(fit.plot().lines[0].get_ydata(), fit.curve()["estimate"])
+    assert_allclose(fit.plot("weights").lines[1].get_ydata(), fit.target_weights()["ATT"])
+    treated = fit.responses(at={"x": 1}).loc["Y1", "estimate"]
+    assert_allclose(fit.plot("responses", at={"x": 1}).lines[0].get_ydata(), treated)
+    shares = [patch.get_data().values.sum() for patch in fit.plot("support").patches[:2]]
+    assert sum(shares) == pytest.approx(1)
+    assert dict(mpl.rcParams) == before
+
+
+def test_several_fits_share_one_axes(model):
+    ax = model.fit().plot()
+    assert model.fit(method="mle").plot(ax=ax, band="none", label="Normal") is ax
+    labels = [text.get_text() for text in ax.get_legend().get_texts()]
+    assert labels[:2] == ["Efficient", "Normal"]
+    assert "ATE" not in labels
+    assert len(ax.collections) == 1
