@@ -13,8 +13,8 @@ from distributed import as_completed
 from mtereg.inference.workers.parcel import Parcel
 from mtereg.inference.workers.running import Batch
 
-# Dask cannot stop a batch that has started, so each is a small part of the run.
-_BATCHES_PER_THREAD = 50
+# Dask cannot stop a batch that has started, so each is kept small.
+_BATCHES_PER_THREAD, _LARGEST_BATCH = 50, 8
 _ATTEMPTS = 3
 
 
@@ -28,7 +28,8 @@ def run_on_cluster(
     """
     client, parcel = backend.client, Parcel.pack(task)
     options = {"pure": False, **backend.submit_kwargs}
-    size = max(len(items) // (_BATCHES_PER_THREAD * max(backend.effective_n_jobs(-1), 1)), 1)
+    threads = max(backend.effective_n_jobs(-1), 1)
+    size = min(max(len(items) // (_BATCHES_PER_THREAD * threads), 1), _LARGEST_BATCH)
     waiting = {start: items[start : start + size] for start in range(0, len(items), size)}
     for _ in range(_ATTEMPTS):
         sent = client.scatter(parcel, broadcast=True, hash=False, timeout=_patience(backend))
