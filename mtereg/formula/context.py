@@ -78,6 +78,9 @@ def call_foreign(
     """Call a function with columns as pandas Series (arrays for NumPy), and read its result."""
     from_numpy = isinstance(function, np.ufunc) or getattr(function, "__module__", "") == "numpy"
 
+    if isinstance(function, np.ufunc) and len(arguments) > function.nin:
+        raise ValueError(f"too many arguments, as {function.__name__} takes {function.nin}")
+
     def given(value: Any) -> Any:
         if isinstance(value, Factor):
             return pd.Series(value.labels())

@@ -275,6 +275,8 @@ class _Evaluator:
     ) -> FloatArray:
         if not arguments or not is_column(arguments[0]):
             raise ValueError(f"the first argument of {node.function} must be a column")
+        if node.function != "te" and any(map(is_column, [*arguments[1:], *options.values()])):
+            raise ValueError(f"{node.function} takes one column, and then constants")
         check_basis_size(node.function, arguments[1:], options)
         check_finite(arguments[0], label(node.arguments[0]))
         key = (self.expression.node, node)

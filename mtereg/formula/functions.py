@@ -1,5 +1,6 @@
 """The functions that formulas know under both engines, mostly by their names in R."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -20,6 +21,11 @@ CONSTANTS: dict[str, Any] = {
 }
 # A column inside one of these may be missing without costing its row.
 MISSING_GUARDS = frozenset({"is.na", "np.isnan", "pd.isna", "pd.notna", "isna", "notna", "fillna"})
+
+_SAME_IN_NUMPY = (
+    *("exp", "expm1", "log10", "log1p", "log2", "sqrt", "sign", "floor", "trunc"),
+    *("sin", "cos", "tan", "tanh"),
+)
 
 
 def factor(x: Any, contrast: Any = None, levels: Any = None, contrasts: Any = None) -> Factor:
@@ -86,7 +92,7 @@ def ifelse(test: Any, yes: Any, no: Any) -> Any:
     """`yes` where the test holds and `no` elsewhere."""
     test = truth(test)
     if not any(isinstance(value, str | Factor) for value in (yes, no)):
-        return np.where(np.isnan(test), np.nan, np.where(test == 1, yes, no))
+        return np.where(np.isnan(test), np.nan, np.where(test == 1, yes, no)).astype(float)
     yes, no = (v.labels() if isinstance(v, Factor) else np.array(v, object) for v in (yes, no))
     chosen = np.where(np.isnan(test), np.array(None), np.where(test == 1, yes, no))
     return read_column(chosen, "ifelse")
@@ -127,6 +133,11 @@ def _log(x: Any, base: Any = None) -> Any:
     return np.log(x) if base is None else np.log(x) / np.log(base)
 
 
+def _unary(function: np.ufunc) -> Callable[[Any], Any]:
+    """The function without NumPy's second argument, which is a place to write the result."""
+    return lambda x: function(x)
+
+
 def _summary(function: Callable[..., Any], **settings: Any) -> Callable[..., Any]:
     return lambda x, na_rm=True: function(x, **settings)
 
@@ -150,18 +161,14 @@ GENERAL: dict[str, Callable[..., Any]] = {
 }
 # These need numbers.
 NUMERIC: dict[str, Callable[..., Any]] = {
-    **{
-        name: getattr(np, name)
-        for name in ("exp", "expm1", "log10", "log1p", "log2", "sqrt", "sign", "floor", "trunc")
-    },
-    **{name: getattr(np, name) for name in ("sin", "cos", "tan", "tanh", "arcsinh")},
+    **{name: _unary(getattr(np, name)) for name in _SAME_IN_NUMPY},
     "log": _log,
-    "asinh": np.arcsinh,
-    "ceiling": np.ceil,
-    "pmin": np.minimum,
-    "pmax": np.maximum,
+    "asinh": _unary(np.arcsinh),
+    "ceiling": _unary(np.ceil),
+    "pmin": lambda *columns: functools.reduce(np.minimum, columns),
+    "pmax": lambda *columns: functools.reduce(np.maximum, columns),
     "cut": cut,
-    **dict.fromkeys(("abs", ".abs"), np.abs),
+    **dict.fromkeys(("abs", ".abs"), _unary(np.abs)),
     **dict.fromkeys(("round", ".round"), lambda x, digits=0: np.round(x, digits)),
     ".clip": lambda x, lower=None, upper=None: np.clip(x, lower, upper),
     ".between": lambda x, a, b: logical("&", compare(">=", x, a), compare("<=", x, b)),

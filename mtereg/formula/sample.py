@@ -86,11 +86,12 @@ class Sample:
         return column if self.kept is None else column[self.kept]
 
     def column(self, name: str) -> Column:
-        """A data column as float64 or a factor. It may be a view of the user's data."""
+        """A data column as float64 or a factor. Numbers may be a view of the user's data."""
         column = self.cut(self.table.column(name))
         if isinstance(column, Factor):
             return column
-        column = column.astype(float, copy=False)
+        column = column.astype(float, copy=False).view()
+        column.flags.writeable = False
         if name not in self._finite:
             absent = is_missing(column)
             check_finite(column if absent is None else column[~absent], name)

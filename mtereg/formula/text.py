@@ -171,7 +171,7 @@ def _decimal_comma(figures: list[str]) -> bool:
 
 
 def _doubt(figures: list[str]) -> str:
-    if _decimal_comma(figures) or any("." in text for text in figures):
+    if _decimal_comma(figures) or any("." in text or "$" in text for text in figures):
         return ""
     if any("," in text for text in figures) and not any(text.count(",") > 1 for text in figures):
         return "If the commas are decimal commas, read the file with decimal=',' instead."
