@@ -32,7 +32,8 @@ print(fit)
 # propensity score is near 0 or 1, so much of the ATE, ATT and ATU comes from extending a
 # straight line. The LATE and the MPRTEs stay where there are data.
 #
-# If the data pinned the curve down, the methods would agree. Here they differ most at the ends.
+# The methods agree on the LATE. The separate approach also uses each arm's own outcomes, so
+# its ATT and ATU are more precise; none finds firm evidence of selection on gains.
 
 # %%
 fits = {

@@ -6,20 +6,20 @@
 # such people, so that we know the truth.
 #
 # The estimates need an instrument `z` that moves the choice and, given the covariate `x`, is
-# unrelated to the outcomes and the resistance; and a shape for the curve, here a parabola.
+# unrelated to the outcomes and the resistance; and a shape for the curve, here a line.
 
 # %%
 from pathlib import Path
 
 import mtereg as mr
 
-data, truth = mr.simulate.roy(5000, shape="quadratic")
-fit = mr.mte("y ~ d | x | z", data, degree=2)
+data, truth = mr.simulate.roy(5000, shape="linear")
+fit = mr.mte("y ~ d | x | z", data)
 print(fit)
 
 # %% [markdown]
 # The treated gain more (ATT) than the untreated would (ATU), and the test rejects a flat curve:
-# people select on their gains. The intervals contain the true values.
+# people select on their gains. Here are the intervals beside the true values.
 
 # %%
 print(fit.effects().loc[["ATE", "ATT", "ATU"], ["conf_low", "conf_high"]].assign(truth=truth))
@@ -33,6 +33,6 @@ output = Path("output")
 output.mkdir(exist_ok=True)
 fit.plot().figure.savefig(output / "mte.png", dpi=150)
 
-fits = {"Efficient": fit, "Separate": mr.mte("y ~ d | x | z", data, degree=2, method="separate")}
+fits = {"Efficient": fit, "Separate": mr.mte("y ~ d | x | z", data, method="separate")}
 mr.table(fits).to_latex(output / "effects.tex", caption="Effects of the treatment")
 print(f"\nWrote {output / 'mte.png'} and {output / 'effects.tex'}")

@@ -129,10 +129,11 @@ def _maximise(
     _, gradient, information = likelihood.derivatives(found.x)
     point = found.x + symmetric_pseudo_inverse(information)[0] @ gradient
     _, gradient, information = likelihood.derivatives(point)
-    decrement = gradient @ symmetric_pseudo_inverse(information)[0] @ gradient * likelihood.nobs
+    step = symmetric_pseudo_inverse(information)[0] @ gradient
+    decrement = float(step @ gradient) * likelihood.nobs
     if not (np.abs(gradient).max() < 1e-5 and np.isfinite(decrement)):
         decrement = np.inf
-    return point, information, found.nit + 1, float(decrement)
+    return point, information, found.nit + 1, decrement
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

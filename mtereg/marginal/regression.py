@@ -47,7 +47,9 @@ def normal_equations(sample: Sample, terms: Terms, correct: bool = False) -> Nor
         if correct:
             terms.slopes(rows, rows.treatment, rows.surprise, right[rest:-1])
         right[-1] = rows.outcome
-        right = rows.weighted(right)
+        if rows.weight is not None:
+            values = values.copy()
+            right *= rows.weight
         products[:level] += rows.level @ right.T
         products[level:] += values @ right.T
     products /= sample.sampling.nobs

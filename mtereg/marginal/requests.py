@@ -2,6 +2,7 @@
 
 import numbers
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -15,6 +16,7 @@ from mtereg.marginal.fitted import Fitted, first_stage_keys, level_keys
 from mtereg.marginal.targets import (
     Between,
     Known,
+    Marginal,
     Predicted,
     Target,
     Threshold,
@@ -36,8 +38,7 @@ def policy_target(fit: Fitted, policy: Policy, inference: Inference | None) -> T
     if isinstance(policy, Mapping):
         return Between(Threshold(), _predicted(fit, policy, inference))
     if callable(policy):
-        _evaluated(policy, fit.sample.stage.scores, "The policy")
-        return Between(Threshold(), Transformed(policy))
+        return Between(Threshold(), Transformed(_smooth(policy, fit, inference)))
     if isinstance(policy, str | numbers.Number):
         raise OptionError(
             'policy must be changed instruments, as in {"tuition": lambda t: t - 500}, a function '
@@ -50,6 +51,17 @@ def policy_target(fit: Fitted, policy: Policy, inference: Inference | None) -> T
             'between 0 and 1. For new values of an instrument, pass {"name": values}.'
         )
     return Between(Threshold(), Known(scores))
+
+
+def marginal_target(
+    fit: Fitted, direction: Callable[[FloatArray], ArrayLike], inference: Inference
+) -> Target:
+    """The effect on those whom a small change of the scores in this direction moves."""
+    if not callable(direction):
+        raise OptionError(
+            f"direction must be a function of the score, as in lambda p: 1 - p, not {direction!r}."
+        )
+    return Marginal(_smooth(direction, fit, inference))
 
 
 def complier_target(
@@ -125,6 +137,32 @@ def _new_values(fit: Fitted, name: str, change: Any) -> Any:
     if callable(change):
         return change(fit.design.variable(name).copy())
     return fit.design.align(change, name) if np.ndim(change) else change
+
+
+def _smooth(
+    function: Callable[[FloatArray], ArrayLike], fit: Fitted, inference: Inference | None
+) -> Callable[[FloatArray], FloatArray]:
+    """A user's function of the score, checked to work row by row and to have no jumps."""
+    checked = partial(_evaluated, function, subject="The function of the score")
+    scores = fit.sample.stage.scores
+    half = len(scores) // 2
+    if not np.allclose(checked(scores)[:half], checked(scores[:half]), rtol=1e-10, atol=0):
+        raise OptionError(
+            "The function must give each row a value that depends on its own score alone. "
+            "Compute means or quantiles beforehand, from the result's scores."
+        )
+    if inference and inference.vcov == "analytic":
+        # Refining the grid shrinks the largest step of a continuous function, but not a jump.
+        coarse, fine = (
+            np.abs(np.diff(checked(np.linspace(scores.min(), scores.max(), count)))).max()
+            for count in (1_001, 100_001)
+        )
+        if fine > 0.5 * coarse:
+            raise OptionError(
+                "The function jumps, and analytic errors cannot count rows that cross the jump "
+                'when the scores change. Fit with vcov="bootstrap", or make it continuous.'
+            )
+    return checked
 
 
 def _evaluated(

@@ -1,19 +1,20 @@
 """The result of `mte`."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias, get_args
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mtereg.arrays import FloatArray
+from mtereg.arrays import BoolArray, FloatArray
 from mtereg.errors import IdentificationError, emit
 from mtereg.inference.estimates import Estimates, WaldTest, tests_frame
 from mtereg.inference.options import Band
 from mtereg.marginal import curves, diagnostics, hypotheses, plots, requests
 from mtereg.marginal.curves import At, Prediction
+from mtereg.marginal.estimation import Joint
 from mtereg.marginal.fitted import Fitted, with_gain_row
 from mtereg.marginal.hypotheses import Restriction
 from mtereg.marginal.requests import Changes, Policy, Subgroup
@@ -63,15 +64,21 @@ class MTEResult(Result):
         points: ArrayLike | None = None,
         *,
         at: At = None,
+        subgroup: Subgroup = None,
         level: float | None = None,
         band: Band = "pointwise",
     ) -> pd.DataFrame:
         """The MTE by resistance u (default 0.01 to 0.99), at the mean covariates.
 
-        `at={"black": 1}` sets some covariates and leaves the others at their means.
-        `band="uniform"` gives intervals that hold at all the points at once.
+        `at={"black": 1}` sets some covariates and leaves the others at their means;
+        `subgroup` uses that group's own means. `band="uniform"` gives intervals that hold at
+        all the points at once.
         """
-        return self._frame(curves.mte_curve(self._fit, points, at), level, band)
+        fit = self._fit
+        if subgroup is not None:
+            refuse_unused("together with subgroup=", at=at)
+            fit = replace(fit, joint=self._run(None, requests.subgroup_rows(fit, subgroup)))
+        return self._frame(curves.mte_curve(fit, points, at), level, band)
 
     def responses(
         self,
@@ -113,6 +120,21 @@ class MTEResult(Result):
         """
         target = requests.policy_target(self._fit, policy, self._info.inference)
         return self._one("PRTE", target, subgroup, level)
+
+    def mprte(
+        self,
+        direction: Callable[[FloatArray], ArrayLike],
+        *,
+        subgroup: Subgroup = None,
+        level: float | None = None,
+    ) -> pd.DataFrame:
+        """The effect of a small policy that raises each score p in proportion to `direction(p)`.
+
+        `lambda p: 1 - p` aims it at those least likely to be treated. `effects()` has the
+        three usual directions.
+        """
+        target = requests.marginal_target(self._fit, direction, self._info.inference)
+        return self._one("MPRTE", target, subgroup, level)
 
     def weighted_effect(
         self,
@@ -249,13 +271,18 @@ class MTEResult(Result):
     def _frame(self, estimates: Estimates, level: float | None, band: Band) -> pd.DataFrame:
         return estimates.frame(self._level(level), band, self._info.inference.seed)
 
+    def _run(self, targets: Mapping[str, Target] | None, rows: BoolArray | None) -> Joint:
+        fit = self._fit
+        joint = fit.estimator.estimate(fit.solution, self._info.inference, targets, rows)
+        emit(joint.variance.notes)
+        return joint
+
     def _estimate(self, targets: Mapping[str, Target] | None, subgroup: Subgroup) -> Estimates:
         fit = self._fit
         rows = requests.subgroup_rows(fit, subgroup)
-        joint = fit.estimator.estimate(fit.solution, self._info.inference, targets, rows)
+        joint = self._run(targets, rows)
         named = targets or {name: fit.targets[name] for name in ("ATE", "ATT", "ATU")}
-        outside = fit.outside_of(named, rows)
-        emit([*joint.variance.notes, *diagnostics.extrapolation_notes(fit, outside)])
+        emit(diagnostics.extrapolation_notes(fit, fit.outside_of(named, rows)))
         return joint.estimates.at(joint.effects)
 
     def _one(

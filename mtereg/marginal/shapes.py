@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 from scipy import special
 
-from mtereg.arrays import FloatArray
+from mtereg.arrays import BoolArray, FloatArray, IntArray
 from mtereg.numerics.links import normal_pdf
 
 
@@ -154,10 +154,10 @@ class Tabulated:
     def derivative(self, u: FloatArray) -> FloatArray:
         return self._locate(u)[3] * self._inside(u)
 
-    def _inside(self, u: FloatArray) -> FloatArray:
-        return (u >= self.nodes[0]) & (u <= self.nodes[-1])  # type: ignore[return-value]
+    def _inside(self, u: FloatArray) -> BoolArray:
+        return (u >= self.nodes[0]) & (u <= self.nodes[-1])
 
-    def _locate(self, u: FloatArray) -> tuple[np.ndarray, FloatArray, FloatArray, FloatArray]:
+    def _locate(self, u: FloatArray) -> tuple[IntArray, FloatArray, FloatArray, FloatArray]:
         step = self.nodes[1] - self.nodes[0]
         distance = np.clip(u, self.nodes[0], self.nodes[-1]) - self.nodes[0]
         cell = np.minimum((distance / step).astype(int), len(self.nodes) - 2)

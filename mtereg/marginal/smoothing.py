@@ -7,6 +7,7 @@ from mtereg.arrays import FloatArray
 
 # Each fit reaches at least this many bins, however sparse the scores are around it.
 _NEIGHBOURS = 5
+_PENALTY = 6  # for each further term of the pilot, on the scale of a chi-squared
 _GAUSSIAN_CONSTANT = 0.884  # Fan and Gijbels (1996), table 3.2: first derivative, quadratic
 
 
@@ -38,13 +39,16 @@ def derivative_bandwidth(
 ) -> float:
     """Fan and Gijbels' (1996, section 4.2) rule of thumb, for the middle 80% of the nodes.
 
-    A quintic is the pilot. The result is at most a quarter of the range of the nodes, beyond
-    which the fit is all but a global quadratic.
+    The pilot is a cubic, or a quartic or quintic where the data clearly ask for one: an idle
+    term's noise would pass for roughness. The result is at most a fifth of the nodes' range,
+    beyond which the fit is all but a global quadratic.
     """
     length, share = nodes[-1] - nodes[0], mass / mass.sum()
-    pilot = Polynomial.fit(centres, means, 5, w=np.sqrt(share))
-    noise = share @ (means - pilot(centres)) ** 2 / (len(means) - 6)  # variance over rows
+    pilots = [Polynomial.fit(centres, means, degree, w=np.sqrt(share)) for degree in (3, 4, 5)]
+    losses = np.array([share @ (means - pilot(centres)) ** 2 for pilot in pilots])
+    noise = losses[-1] / (len(means) - 6)  # the residual variance over the number of rows
+    pilot = pilots[np.argmin(losses + _PENALTY * noise * np.arange(3))]
     middle = np.abs(centres - nodes.mean()) <= 0.4 * length
     roughness = max((share * middle) @ pilot.deriv(3)(centres) ** 2, np.finfo(float).tiny)
     bandwidth = _GAUSSIAN_CONSTANT * (0.8 * length * noise) ** (1 / 7) / roughness ** (1 / 7)
-    return float(np.clip(bandwidth, length / 50, length / 4))
+    return float(np.clip(bandwidth, length / 50, length / 5))

@@ -99,7 +99,7 @@ def arm_coefficients(
 ) -> dict[str, FloatArray]:
     """Named coefficients of the untreated response and of the effect, then the common ones."""
     size = columns.n_covariates
-    named = {}
+    named: dict[str, FloatArray] = {}
     for prefix, maps in (("Y0", untreated), ("Y1-Y0", effect)):
         for function, values in zip(["", *shape.names(columns.symbol("u"))], maps, strict=True):
             terms = term_names(columns, function, size if interact or not function else 1)

@@ -64,13 +64,11 @@ class Transformed(Threshold):
         return rows.sample.basis.integral(self._apply(rows.scores))
 
     def slope(self, rows: Rows) -> FloatArray:
-        step = _STEP * np.minimum(rows.scores, 1 - rows.scores) + SCORE_MARGIN / 2
-        change = self._apply(rows.scores + step) - self._apply(rows.scores - step)
-        return rows.sample.basis.value(self._apply(rows.scores)) * (change / (2 * step))
+        basis = rows.sample.basis
+        return basis.value(self._apply(rows.scores)) * _derivative(self._apply, rows.scores)
 
     def _apply(self, scores: FloatArray) -> FloatArray:
-        changed = np.broadcast_to(self.function(scores.copy()), scores.shape)
-        return np.clip(changed, SCORE_MARGIN, 1 - SCORE_MARGIN)
+        return np.clip(self.function(scores), SCORE_MARGIN, 1 - SCORE_MARGIN)
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,10 +158,11 @@ class Marginal(Target):
     """The effect on people at the margin (Carneiro, Heckman and Vytlacil, 2010).
 
     The policy adds a little to the choice index, adds a little to the score, or raises the
-    score in proportion. Without a fitted link, the index is the score's normal quantile.
+    score in proportion. Without a fitted link, the index is the score's normal quantile. A
+    function g moves the score by a small multiple of g(P) (Zhou and Xie, 2019).
     """
 
-    policy: Literal["index", "additive", "proportional"]
+    policy: Literal["index", "additive", "proportional"] | Callable[[FloatArray], FloatArray]
 
     def load(self, rows: Rows) -> FloatArray:
         return rows.value if self.policy == "additive" else rows.value * self._weight(rows)
@@ -179,6 +178,8 @@ class Marginal(Target):
         return derivative * self._weight(rows) + rows.value * self._weight_slope(rows, scores)
 
     def _weight(self, rows: Rows) -> FloatArray:
+        if callable(self.policy):
+            return self.policy(rows.scores)
         if self.policy == "proportional":
             return rows.scores
         if isinstance(rows.sample.stage, IndexStage):
@@ -187,6 +188,8 @@ class Marginal(Target):
 
     def _weight_slope(self, rows: Rows, scores: FloatArray) -> FloatArray | float:
         stage = rows.sample.stage
+        if callable(self.policy):
+            return _derivative(self.policy, scores)
         if self.policy == "proportional":
             return 1.0
         if not isinstance(stage, IndexStage):
@@ -204,6 +207,11 @@ class Weighted(Target):
     def load(self, rows: Rows) -> FloatArray:
         edges = np.linspace(0, 1, len(self.weights) + 1)
         return np.diff(rows.sample.basis.integral(edges), axis=1) @ self.weights[:, None]
+
+
+def _derivative(function: Callable[[FloatArray], FloatArray], scores: FloatArray) -> FloatArray:
+    step = _STEP * np.minimum(scores, 1 - scores) + SCORE_MARGIN / 2
+    return (function(scores + step) - function(scores - step)) / (2 * step)
 
 
 def standard_targets(two_stage: TwoStage, observed_share: bool) -> dict[str, Target]:

@@ -22,6 +22,8 @@ def everything(fit):
         fit.late({"z": -1}, {"z": 0.5}),
         fit.prte({"z": lambda z: z + 1}),
         fit.prte(np.sqrt),
+        fit.mprte(lambda p: (1 - p) ** 2),
+        fit.curve([0.4], subgroup="x > 0"),
         fit.weighted_effect(lambda u: u),
     ]
     if "Y0: x" in fit.params:

@@ -62,6 +62,8 @@ def test_unidentified_models(formula, options, message, roy):
         (lambda f: f.prte(lambda p: min(p, 0.5)), mr.OptionError, "np.minimum"),
         (lambda f: f.prte(f.scores + 1), mr.DataError, "between 0 and 1"),
         (lambda f: f.prte({"z": lambda z: z}), mr.IdentificationError, "nobody"),
+        (lambda f: f.prte(lambda p: p + p.mean() / 9), mr.OptionError, "own score alone"),
+        (lambda f: f.mprte(lambda p: p < 0.3), mr.OptionError, "jumps"),
         (lambda f: f.late(0.6, 0.2), mr.OptionError, "below high"),
         (lambda f: f.weighted_effect(lambda u: u - 0.5), mr.OptionError, "integrate to zero"),
         (lambda f: f.effects(subgroup="x > 99"), mr.DataError, "no rows"),

@@ -50,6 +50,9 @@ def test_marginal_policies_are_limits_of_small_ones(fit):
     for name, policy in small.items():
         expected = fit.effects().loc[name, ["estimate", "std_error"]]
         assert_allclose(fit.prte(policy).iloc[0, :2], expected, rtol=1e-3)
+    assert_allclose(
+        fit.mprte(lambda p: 3 * p), fit.effects().loc[["MPRTE_proportional"]], rtol=1e-5
+    )
 
 
 def test_intervals_weights_and_subgroups(fit, roy, between):
@@ -57,6 +60,8 @@ def test_intervals_weights_and_subgroups(fit, roy, between):
     box = fit.weighted_effect(lambda u: 7 * ((u > 0.1) & (u < 0.4)))
     assert_allclose(box, fit.late(0.1, 0.4))
     rows = roy["x"] > 0.5
+    at_mean = fit.curve(at={"x": roy["x"][rows].mean()})
+    assert_allclose(fit.curve(subgroup=rows)["estimate"], at_mean["estimate"])
     by_text = fit.effects(subgroup="x > 0.5")
     assert by_text.loc["ATT", "estimate"] == pytest.approx(between(0, fit.scores, rows))
     assert_allclose(fit.effects(subgroup=rows.sample(frac=1, random_state=1)), by_text)
