@@ -28,8 +28,9 @@ def policy_shift(
 
     Y(0) = U0, Y(1) = effect + U1 and D = 1{V <= Z}, all standard normal, with
     corr(U0, V) = corr(U1, V) = endogeneity. With several instruments, Z is their standardised
-    sum. With covariates, whose standardised sum is X, Y(0) gains 0.4 X, Y(1) gains 0.7 X and
-    D = 1{V <= 0.5 X + sqrt(0.75) Z}.
+    sum. With covariates, whose standardised sum is X, Y(0) gains 0.4 X, Y(1) gains
+    (0.4 + 0.3 effect) X and D = 1{V <= 0.5 X + sqrt(0.75) Z}. With `effect=0` the policy
+    changes no statistic.
 
     Args:
         n: Number of rows.
@@ -54,10 +55,11 @@ def policy_shift(
     n = check_integer("n", n, 1)
     covariates = check_integer("covariates", covariates, 0)
     instruments = check_integer("instruments", instruments, 1)
+    effect = check_number("effect", effect)
     model = _Model(
-        check_number("effect", effect),
+        effect,
         check_number("endogeneity", endogeneity, -1, 1),
-        np.array([[0.4], [0.7]]) * bool(covariates),
+        np.array([[0.4], [0.4 + 0.3 * effect]]) * bool(covariates),
         0.5 * bool(covariates),
     )
     rng = np.random.default_rng(check_integer("seed", seed, 0))

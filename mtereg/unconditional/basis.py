@@ -84,7 +84,8 @@ class ScoreBasis:
         """
         covariates, weights = self.covariates, sampling.weight_vector()
         blocks = list(covariates.row_blocks())
-        means = sum(weights[rows] @ covariates.raw(rows) for rows in blocks) / sampling.nobs
+        sums = [weights[rows] @ covariates.raw(rows) for rows in blocks]
+        means = np.sum(sums, axis=0) / sampling.nobs
         squares = sum(weights[rows] @ (covariates.raw(rows) - means) ** 2 for rows in blocks)
         deviations = np.sqrt(squares / sampling.nobs)
         standardised = np.vstack(

@@ -53,6 +53,14 @@ def doubtful_densities(quantiles: Quantiles, nobs: int) -> Iterator[MteregWarnin
             f"Fewer than {_TAIL_ROWS} rows lie beyond {_listing(quantiles, sparse)}, so those "
             "effects and their errors are unreliable. Choose less extreme quantiles."
         )
+    # The kernel's window is about two bandwidths wide.
+    lonely = ~atoms & ~sparse & (2 * nobs * window < _TAIL_ROWS / 2)
+    if lonely.any():
+        yield InferenceWarning(
+            f"Hardly any rows lie within the bandwidth ({quantiles.bandwidth:.4g}) of "
+            f"{_listing(quantiles, lonely)}, so the density there is unreliable. Pass a larger "
+            "bandwidth=, in the outcome's units."
+        )
     noise = np.sqrt(3 / (32 * np.sqrt(np.pi)) / (nobs * window))
     blurred = ~atoms & ~sparse & (np.abs(quantiles.smoothing_bias) > _SMOOTHING_BIAS + 2 * noise)
     if blurred.any():

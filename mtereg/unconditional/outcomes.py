@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mtereg.arrays import FloatArray
-from mtereg.errors import DataError
+from mtereg.errors import DataError, OptionError
 from mtereg.inference.sampling import Sampling
 from mtereg.unconditional.functionals import Influence
 from mtereg.unconditional.quantiles import Quantiles
@@ -77,7 +77,13 @@ class _Checked:
     def __call__(self, outcome: FloatArray, weights: FloatArray) -> FloatArray:
         used = weights > 0
         shares = weights[used] / weights.sum()
-        found = np.asarray(self.function(outcome[used], shares.copy()), dtype=float)
+        try:
+            found = np.asarray(self.function(outcome[used], shares.copy()), dtype=float)
+        except TypeError as error:
+            raise OptionError(
+                f"The functional {self.name!r} failed when called as influence(y, weights): "
+                f"{error}. It must return the statistic's influence function at each y."
+            ) from error
         if found.shape != shares.shape or not np.isfinite(found).all():
             fault = f"shape {found.shape}" if found.shape != shares.shape else "NaN or infinity"
             raise DataError(

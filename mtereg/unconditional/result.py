@@ -235,7 +235,7 @@ class UQEResult(Result):
         if points is None:
             treated = self._design.treatment == 1
             ends = np.array([np.quantile(scores[arm], [0.01, 0.99]) for arm in (treated, ~treated)])
-            return np.linspace(*sorted([ends[:, 0].max(), ends[:, 1].min()]), 51)
+            return np.sort(np.linspace(ends[:, 0].max(), ends[:, 1].min(), 51))
         grid = check_numbers("points", points, 0, 1, closed=True)
         if grid.min() < scores.min() or grid.max() > scores.max():
             text = (

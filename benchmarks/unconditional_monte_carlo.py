@@ -1,0 +1,123 @@
+"""Bias, coverage and size of `uqe`: python -m benchmarks.unconditional_monte_carlo
+
+paper        The design of Martinez-Iriarte and Sun (2021, section 5), 1,000 rows.
+covariates   Two covariates and two instruments.
+series       The same with a quadratic series first stage, of 15 terms.
+instruments  A minor instrument is shifted, so that the first stage's error matters most.
+extras       Other statistics, the apparent effect, its bias and the quantile MTE.
+clusters     Sampling weights and clusters.
+"""
+
+from functools import partial
+from itertools import product
+
+import numpy as np
+import pandas as pd
+
+import mtereg as mr
+from benchmarks.montecarlo import Report, arguments, performance, replicate
+
+QUANTILES = [0.1, 0.5, 0.9]
+NAMES = ["mean", "q10", "q50", "q90"]
+COVARIATES = "y ~ d | x1 + x2 | z1 + z2"
+RESISTANCES = [0.25, 0.5, 0.75]
+
+
+def draw(study, effect, endogeneity, seed):
+    """A formula, data, options and the true values."""
+    design = {"effect": effect, "endogeneity": endogeneity, "seed": seed}
+    if study == "paper":
+        data, truth = mr.simulate.policy_shift(**design)
+        return "y ~ d | 1 | z", data, {}, truth
+    if study == "instruments":
+        data, truth = mr.simulate.policy_shift(**design)
+        other = np.random.default_rng([seed, 1]).standard_normal(len(data))
+        data["z1"] = 0.2 * data["z"] + np.sqrt(0.96) * other
+        data["z2"] = np.sqrt(0.96) * data["z"] - 0.2 * other
+        return "y ~ d | 1 | z1 + z2", data, {}, truth
+    data, truth = mr.simulate.policy_shift(covariates=2, instruments=2, **design)
+    if study == "series":
+        return COVARIATES, data, {"propensity": "series", "propensity_degree": 2}, truth
+    if study == "clusters":
+        rng = np.random.default_rng([seed, 1])
+        data = data.loc[data.index.repeat(rng.integers(1, 4, len(data)))].reset_index()
+        data["w"] = rng.uniform(0.5, 2, len(data))
+        return COVARIATES, data, {"weights": "w", "cluster": "index"}, truth
+    return COVARIATES, data, {}, truth
+
+
+def run(study, effect, endogeneity, seed):
+    formula, data, options, truth = draw(study, effect, endogeneity, seed)
+    fit = mr.uqe(formula, data, quantiles=QUANTILES, **options)
+    band = fit.curve(band="uniform")
+    true = [truth[name] for name in NAMES[1:]]
+    covered = ((band["conf_low"] <= true) & (true <= band["conf_high"])).all()
+    return fit.effects(), fit.tests()["p_value"].iloc[:5].to_numpy() < 0.05, covered
+
+
+def check(report, name, table, loose=()):
+    """The tolerances for 300 replications; `loose` marks rows with a known smoothing bias."""
+    loose = table.index.isin(loose)
+    report.check(f"{name}: coverage", table["coverage"], 0.90, 0.99)
+    report.check(f"{name}: se/sd", table["se/sd"], 0.82, 1.20)
+    report.check(f"{name}: bias", table["bias"][~loose], -0.07, 0.07)
+    if loose.any():
+        report.check(f"{name}: bias at the median, |effect| = 1", table["bias"][loose], -0.1, 0.1)
+
+
+def grid(report, args, study, effects, endogeneities):
+    tables, sizes, bands = {}, {}, []
+    for cell in product(effects, endogeneities):
+        frames, rejected, covered = zip(*replicate(partial(run, study, *cell), args), strict=True)
+        truth = draw(study, *cell, seed=0)[3]
+        tables[cell] = performance(frames, [truth[name] for name in NAMES])
+        bands.append(np.mean(covered))
+        if cell[0] == 0:
+            sizes[cell[1]] = np.mean(rejected, axis=0)
+    table = pd.concat(tables, names=["effect", "endogeneity"])
+    report.show(study, table)
+    size = pd.DataFrame(sizes, index=[*NAMES, "joint"]).T.rename_axis("endogeneity")
+    report.show(f"{study}: size of the 5% root-n test", size)
+    check(report, study, table, [(e, r, "q50") for e in (-1, 1) for r in endogeneities])
+    report.check(f"{study}: size", size, 0.015, 0.095)
+    report.check(f"{study}: coverage of the uniform band", bands, 0.90, 0.99)
+
+
+def run_extras(seed):
+    data, _ = mr.simulate.policy_shift(4000, seed=seed)
+    fit = mr.uqe("y ~ d | 1 | z", data, quantiles=QUANTILES, functionals=["variance", "iqr"])
+    parts = {name: fit.curve(component=name) for name in ("apparent", "heterogeneity", "selection")}
+    parts |= {"statistic": fit.effects().iloc[-2:], "median MTE": fit.mte(0.5, RESISTANCES)}
+    return pd.concat(parts)
+
+
+def extras(report, args):
+    truth = mr.simulate.policy_shift().truth
+    apparent, heterogeneity = truth["apparent"](QUANTILES), truth["heterogeneity"](QUANTILES)
+    selection = apparent - heterogeneity - truth["curve"](QUANTILES)
+    true = [*apparent, *heterogeneity, *selection, truth["variance"], truth["iqr"]]
+    table = performance(replicate(run_extras, args), [*true, *truth["mte"](RESISTANCES, 0.5)])
+    report.show("extras (4,000 rows)", table)
+    check(report, "extras", table)
+
+
+def main():
+    args = arguments(__doc__, "paper", "covariates", "series", "instruments", "extras", "clusters")
+    report = Report()
+    if "paper" in args.studies:
+        grid(report, args, "paper", (-1, 0, 0.5, 1), (0, 0.5, 0.9))
+    if "covariates" in args.studies:
+        grid(report, args, "covariates", (-1, 0, 0.5, 1), (0, 0.5, 0.9))
+    if "series" in args.studies:
+        grid(report, args, "series", (0, 1), (0.5,))
+    if "instruments" in args.studies:
+        grid(report, args, "instruments", (0, 1), (0.5,))
+    if "extras" in args.studies:
+        extras(report, args)
+    if "clusters" in args.studies:
+        grid(report, args, "clusters", (0, 1), (0.5,))
+    report.finish()
+
+
+if __name__ == "__main__":
+    main()

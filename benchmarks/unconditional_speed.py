@@ -1,0 +1,39 @@
+"""Speed of `uqe` on a million rows: python -m benchmarks.unconditional_speed"""
+
+import time
+from functools import partial
+
+import numpy as np
+
+import mtereg as mr
+
+FORMULA = f"y ~ d | {' + '.join(f'x{j}' for j in range(1, 11))} | z"
+QUANTILES = np.arange(2, 19) / 20
+
+
+def seconds(run):
+    """The least processor time in three runs."""
+    times = []
+    for _ in range(3):
+        start = time.process_time()
+        run()
+        times.append(time.process_time() - start)
+    return min(times)
+
+
+def cases():
+    """The limit is three times what `mte` takes on the same data."""
+    data = mr.simulate.policy_shift(1_000_000, covariates=10).data
+    limit = 3 * seconds(partial(mr.mte, FORMULA, data))
+    run = partial(mr.uqe, FORMULA, data, quantiles=QUANTILES)
+    yield "uqe, 17 quantiles with errors, 1,000,000 rows by 10 covariates", run, limit
+
+
+def scaling(n):
+    """A default fit on n ready rows."""
+    return partial(mr.uqe, FORMULA, mr.simulate.policy_shift(n, covariates=10).data)
+
+
+if __name__ == "__main__":
+    for name, run, limit in cases():
+        print(f"{name}: {seconds(run):.2f} s (limit {limit:.2f} s)")
