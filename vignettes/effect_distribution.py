@@ -55,7 +55,7 @@ print(fit.bounds([0]).round(3))
 print(fit.quantiles([0.05, 0.25, 0.75, 0.95]).round(3))
 
 # %% [markdown]
-# Randomisation alone gives the dashed bounds: anywhere from no one to over a third of pupils could
+# Randomisation alone gives the dashed bounds: anywhere from no one to two fifths of pupils could
 # be harmed. The narrow band inside them is bought with the three assumptions, so report both. The
 # worst-served 5% lose about a third of a point or more; the best-served 5% gain over four.
 #
@@ -68,8 +68,8 @@ fit.plot("baseline").figure.savefig(output / "effect_by_baseline.png", dpi=150)
 fit.plot("types").figure.savefig(output / "effect_types.png", dpi=150)
 
 # %% [markdown]
-# Pupils who would have scored in the bottom fifth gain about 3.4 points, and those in the top fifth
-# about 0.5. The gradient across types is much flatter, from 2.5 to 1.5. The rest is luck: under
+# Pupils who would have scored in the bottom fifth gain about 3.3 points, and those in the top fifth
+# about 0.5. The gradient across types is much flatter, from 2.4 to 1.5. The rest is luck: under
 # assumption 3, a pupil with a bad draw without tutoring gets a fresh draw with it. The types' mean
 # effects do not rest on that assumption, so they are the safer finding.
 #
@@ -83,10 +83,10 @@ print(fit.mean(lambda y1, y0: (y0 > 0) & (y1 <= 0)).round(3))
 print(fit.adjusted_ate([0, 0.5, 1]).round(3))
 
 # %% [markdown]
-# Tutoring lifts about 42% of pupils over the mark and pushes about 1% under it. A planner averse to
+# Tutoring lifts about 43% of pupils over the mark and pushes about 1% under it. A planner averse to
 # unequal gains values it less, but still above zero at an aversion of 1.
 #
-# ## What too few types would do
+# ## Does the number of types matter?
 
 # %%
 comparison = mr.table({f"K = {k}": model.fit(types=k) for k in (2, 3)})
@@ -94,5 +94,6 @@ print(comparison)
 comparison.to_latex(output / "effect_distribution.tex", caption="Individual effects of tutoring")
 
 # %% [markdown]
-# The ATE hardly moves. With two types, some lasting differences between pupils pass for luck, so
-# the variance of the effect is too large and the share of winners too small.
+# The standard errors take the number of types as known, so it is worth reporting a neighbouring
+# value. Here nothing moves by as much as half a standard error: two types already capture most of
+# the lasting differences between pupils.

@@ -22,7 +22,9 @@ _GRID = 61
 _KNOTS = 33
 _FEW_PAIRS = 2**12
 _ROUNDING = 1e-11
-_REACH = 1.96  # standard errors of the cdf over which the quantile function's slope is taken
+# Standard errors of the cdf over which the quantile function's slope is taken. Just under the
+# 95% critical value, so that an interval reaches a neighbouring mass point despite rounding.
+_REACH = 1.959
 
 
 @dataclass(frozen=True)

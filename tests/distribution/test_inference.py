@@ -122,3 +122,11 @@ def test_wellness_with_five_types_warns_of_weak_identification(public_data):
     curve, bounds = fit.curve(rearranged=True)["estimate"], fit.bounds()
     assert curve.is_monotonic_increasing
     assert curve.between(bounds["lower"] - 0.02, bounds["upper"] + 0.02).all()
+
+
+def test_interval_of_a_discrete_quantile_reaches_the_next_mass_point(data):
+    fit = mr.dte(F, data.assign(y=data["y"].round()), types=3)
+    height, error = fit.curve(2).iloc[0, :2]
+    sure, close = (row for _, row in fit.quantiles(height - np.array([5, 1]) * error).iterrows())
+    assert (sure["estimate"], sure["std_error"]) == (2, 0)
+    assert close["estimate"] == 2 and 3 <= close["conf_high"] < 3.01
