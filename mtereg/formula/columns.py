@@ -77,6 +77,8 @@ def read_column(values: Any, name: str) -> Column:
     Numbers keep a NumPy dtype and may be a view of the user's data. Blank text is missing, as
     in Stata. Dates become a factor, which is refused later unless declared to be one.
     """
+    if isinstance(values, Factor):
+        return values
     series = values if isinstance(values, pd.Series) else as_series(values, name)
     dtype = series.dtype
     if isinstance(dtype, np.dtype) and dtype.kind in "biuf":

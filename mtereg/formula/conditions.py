@@ -13,7 +13,9 @@ def evaluate_condition(design: Design, text: str, role: str) -> FloatArray:
     """The value for each row of an expression in the covariates and instruments."""
     blocks = (design.covariates, *design.instruments, *design.parts.values())
     names = dict.fromkeys(name for block in blocks for name in block.variables)
-    table, scope = Table({name: design.variable(name) for name in names}), Scope("formulaic", None)
+    fitted = design._origin.scope
+    table, scope = Table({name: design._column(name) for name in names}), Scope(fitted.engine, None)
+    scope.singles = fitted.singles
     try:
         expression = Input.read(role, text, table, scope)
     except ColumnError as error:

@@ -105,7 +105,9 @@ class _Evaluator:
             reason = reason.replace("<lambda>()", "the function").removeprefix("_")
             message = f"This cannot be computed: {reason}."
             raise formula_error(self.expression.text, node.span, message) from error
-        return result.item() if isinstance(result, np.ndarray) and not result.ndim else result
+        if isinstance(result, np.ndarray) and result.shape[:1] != (self.rows.nobs,):
+            return constant(result)
+        return result
 
     def compute(self, node: Node) -> Any:
         match node:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mtereg.errors import DataError
-from mtereg.formula.columns import Column, as_series, read_column
+from mtereg.formula.columns import Column, Factor, as_series, read_column
 from mtereg.formula.source import listing, suggestion
 
 _SEPARATORS = (";", "\t", ",", "|", " ")
@@ -89,10 +89,10 @@ class Table:
             return f" Stata's {name} is written {written}."
         for known in names:
             if known.strip("\ufeffï»¿\u00a0\u200b \t\"'") == name:
-                return (
-                    f" There is {known!r}, with stray characters around the name. Rename it: "
-                    f"df = df.rename(columns={{{known!r}: {name!r}}})."
-                )
+                cure = f"df = df.rename(columns={{{known!r}: {name!r}}})"
+                if known.strip() == name:
+                    cure = "df.columns = df.columns.str.strip()"
+                return f" There is {known!r}, with stray characters around the name. Use {cure}."
         for separator in _SEPARATORS if len(names) <= 2 else _SEPARATORS[:2]:
             for known in names:
                 fields = [field.strip("\"' ") for field in known.split(separator)]
@@ -125,7 +125,10 @@ class Table:
         return None
 
     def _shared_index(self, data: Mapping[Any, Any]) -> "pd.Index[Any]":
-        lengths = {len(as_series(values, str(key))): key for key, values in data.items()}
+        lengths = {
+            len(values if isinstance(values, Factor) else as_series(values, str(key))): key
+            for key, values in data.items()
+        }
         if len(lengths) > 1:
             sizes = listing(f"{key!r} has {length:,}" for length, key in lengths.items())
             raise DataError(f"The columns differ in length: {sizes}. Give each one value a row.")

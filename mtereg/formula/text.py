@@ -1,6 +1,7 @@
 """Text columns that are not what they seem: numbers, dates, or one level spelt two ways."""
 
 import re
+import unicodedata
 from collections import defaultdict
 from typing import Any
 
@@ -81,8 +82,9 @@ def level_notes(factor: Factor, name: str) -> list[DataWarning]:
     if alike := [" and ".join(map(repr, same)) for same in spellings.values() if len(same) > 1]:
         notes.append(
             DataWarning(
-                f"Levels of {name!r} differ only by case or spaces and count as different: "
-                f"{listing(alike, 3)}. To merge them, use .str.strip().str.lower() on the column."
+                f"Levels of {name!r} differ only by case, spaces or encoding, and count as "
+                f"different: {listing(alike, 3)}. To merge them, use "
+                ".str.normalize('NFKC').str.split().str.join(' ').str.lower() on the column."
             )
         )
     if marks := [level for level in factor.levels if _fold(level) in _MISSING_MARKS]:
@@ -109,7 +111,7 @@ def many_levels_notes(factor: Factor, name: str) -> list[DataWarning]:
 
 
 def _fold(level: object) -> str:
-    return " ".join(str(level).split()).casefold()
+    return " ".join(unicodedata.normalize("NFKC", str(level)).split()).casefold()
 
 
 def _written(name: str) -> str:

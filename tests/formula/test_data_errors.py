@@ -128,6 +128,7 @@ BAD_FRAMES = {
     "too few": lambda f: f.groupby("d").head(2)[:3],
     "reset_index": lambda f: f.set_index("x"),
     "stray characters": lambda f: f.rename(columns={"y": "\ufeffy"}),
+    r"columns\.str\.strip": lambda f: f.add_suffix(" "),
     "outcome 'y' is 2 in every row": lambda f: f.assign(y=2),
     "treatment 'd' is 1 in every row.*order of the parts": lambda f: f.assign(d=1),
     "'d' must take two values.*order of the parts": lambda f: f.assign(d=f.k),
@@ -252,7 +253,12 @@ def test_an_empty_cell_is_dropped_and_named(df, build):
 
 @pytest.mark.parametrize(
     ("level", "words"),
-    [("West", "'West' and 'west'"), ("west ", "case or spaces"), (".", "missing")],
+    [
+        ("West", "'West' and 'west'"),
+        ("west ", "case, spaces"),
+        ("\uff57est", "encoding"),
+        (".", "missing"),
+    ],
 )
 def test_doubtful_levels_warn(level, words, df, build):
     df.loc[:9, "g"] = level

@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import mtereg as mr
 from mtereg.formula import Layout
+from mtereg.formula.conditions import evaluate_condition
 
 RICH = "y ~ d | poly(x, 2)*g + bs(w, df=4) + relevel(factor(k), 3) + center(age) | z*C(g, Sum)"
 BOUNDS = Layout("lee_bounds", "y ~ d | x", 1, 2, "numeric", ("Covariates",), optional_outcome=True)
@@ -217,6 +218,16 @@ def test_a_function_that_cannot_be_pickled_fails_only_where_it_is_needed(df, bui
     assert design.at("covariates", {"w": 2})[1] == 2
     with pytest.raises(mr.FormulaError, match="could not be pickled"):
         design.at("covariates", {"x": 2})
+
+
+def test_a_later_condition_sees_the_columns_as_the_formula_did(df, build):
+    df["rate"] = (df.k / 10).astype("float32")
+    df["g"] = pd.Categorical(df.g, ["west", "east", "north"], ordered=True)
+    design = build("y ~ d | rate + g | z", df)
+    chosen = evaluate_condition(design, "rate > 0.3 & g > 'west'", "where")
+    assert_array_equal(chosen, (df.k > 3) & (df.g != "west"))
+    with pytest.raises(mr.DataError, match="keeps only"):
+        evaluate_condition(design, "age > 30", "where")
 
 
 def test_an_optional_outcome_drops_no_row(df, build):
