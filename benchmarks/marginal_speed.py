@@ -1,0 +1,99 @@
+"""Speed and memory targets of `mte`, beside statsmodels and pymte."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+import mtereg as mr
+from benchmarks.measure import Line, peak_megabytes, seconds
+
+COVARIATES = [f"x{j}" for j in range(1, 11)]
+TERMS = " + ".join(COVARIATES)
+FORMULA = f"y ~ d | {TERMS} | z"
+
+
+def wide_data(n):
+    """A Roy sample with ten covariates, as 13 float columns."""
+    rng = np.random.default_rng(0)
+    x, (z, v, noise) = rng.standard_normal((10, n)), rng.standard_normal((3, n))
+    total = x.sum(axis=0)
+    d = 0.15 * total + 0.8 * z > v
+    y = 0.3 * total + d * (1 + 0.1 * total - 0.8 * v) + noise
+    return pd.DataFrame({"y": y, "d": d * 1.0, **dict(zip(COVARIATES, x, strict=True)), "z": z})
+
+
+def effects(data, formula=FORMULA, **options):
+    return mr.mte(formula, data, **options).effects()
+
+
+def scaling(n):
+    """A default fit on n ready rows."""
+    return partial(effects, wide_data(n))
+
+
+def _beside(work, ours, name, peer):
+    own, other = seconds(ours), seconds(peer)
+    measured = (
+        f"{other / own:.1f} times faster: {own:.2f} s and {peak_megabytes(ours):,.0f} MB; "
+        f"{name} {other:.2f} s and {peak_megabytes(peer):,.0f} MB"
+    )
+    return Line(work, measured, "4 times faster", other / own >= 4)
+
+
+def peers():
+    import pymte
+    import statsmodels.api as sm
+
+    data = wide_data(1_000_000)
+    x = sm.add_constant(data[COVARIATES].to_numpy())
+    w, y, d = np.column_stack([x, data["z"]]), data["y"].to_numpy(), data["d"].to_numpy()
+
+    def by_hand():
+        p = sm.Probit(d, w).fit(disp=0).predict()[:, None]
+        return sm.OLS(y, np.hstack([x, x * p, p**2])).fit(cov_type="HC0").bse
+
+    ours = partial(effects, data)
+    yield _beside("`mte`, 1,000,000 rows", ours, "statsmodels probit and OLS", by_hand)
+    point = partial(effects, data, method="semiparametric", vcov="none")
+    own, ratio = seconds(point), seconds(point) / seconds(ours)
+    work = "Semiparametric point estimates, 1,000,000 rows"
+    yield Line(work, f"{ratio:.1f} times the default fit: {own:.2f} s", "4 times", ratio <= 4)
+    small, response = data.head(100_000), f"~ u + {TERMS}"
+    arguments = {"m0": response, "m1": response, "propensity": f"d ~ {TERMS} + z"}
+    ivmte = partial(pymte.ivmte, small, target="ate", outcome="y", link="probit", **arguments)
+    separate = partial(effects, small, method="separate")
+    yield _beside("Separate approach, 100,000 rows", separate, "pymte (the ATE alone)", ivmte)
+
+
+def bootstrap():
+    data = wide_data(100_000)
+    draws = partial(effects, data, vcov="bootstrap", reps=200)
+    with threadpool_limits(1):
+        one, serial = seconds(partial(effects, data)), seconds(partial(draws, n_jobs=1))
+    work = "200 bootstrap draws, 100,000 rows"
+    measured = f"{serial / one:.0f} times one fit: {serial:.2f} s"
+    yield Line(f"{work}, one core", measured, "100 times", serial <= 100 * one)
+    first = seconds(partial(draws, n_jobs=2), runs=1)
+    later = seconds(partial(draws, n_jobs=2))
+    measured = f"{serial / first:.2f} times faster at first, {serial / later:.2f} once started"
+    yield Line("The same on two cores", measured, "1.5 times faster", serial >= 1.5 * first)
+
+
+def fixed_effects():
+    data = wide_data(500_000)
+    data["county"] = np.random.default_rng(1).integers(301, size=len(data))
+    run = partial(effects, data, common="factor(county)")
+    time, memory = seconds(run), peak_megabytes(run)
+    work, measured = "300 dummies in `common`, 500,000 rows", f"{time:.1f} s, {memory:,.0f} MB"
+    yield Line(work, measured, "15 s, 2,000 MB", time < 15 and memory < 2000)
+
+
+def ten_million():
+    data = wide_data(10_000_000)
+    run = partial(effects, data)
+    memory = peak_megabytes(run)
+    ratio = memory / (data.memory_usage().sum() / 1e6)
+    measured = f"{ratio:.2f} times the columns used: {memory:,.0f} MB, {seconds(run):.1f} s"
+    yield Line("Extra memory, 10,000,000 rows", measured, "2 times", ratio <= 2)
