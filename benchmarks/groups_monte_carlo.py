@@ -7,6 +7,7 @@ size      how often the tests of equal curves reject when the curves are equal
 logit     a mixture of two logits
 three     three groups
 survey    shares that depend on x, with informative weights and clustered shocks
+steep     what the ridge costs in coverage when the curves are steep (reported, no target)
 late      binary instruments
 
 The tolerances suit 300 replications. logit, three and survey have larger samples and run a
@@ -153,6 +154,22 @@ def recovery(name, design, report, args):
     report.check(f"{name}, bias over RMSE", table["bias"].abs() / table["rmse"], 0, 0.45)
 
 
+def steep_draw(seed):
+    data = mr.simulate.latent_groups(seed=seed).data
+    # The resistance of the treated is uniform below their score, so this adds -4 u to the MTE.
+    data["y"] -= 2 * data["d"] * data["p1"].where(data["group"] == 1, data["p2"])
+    model = mr.GroupMTE(FORMULA, data, scores=["p1", "p2"], shares=[0.6, 0.4])
+    return {ridge: model.fit(ridge=ridge).curve(POINTS, at=AT) for ridge in (10, 0)}
+
+
+def steep(report, args):
+    draws, truth = replicate(steep_draw, args), mr.simulate.latent_groups(1).truth
+    for ridge, frame in draws[0].items():
+        true = true_curve(truth, frame.index) - 4 * frame.index.get_level_values("u")
+        table = performance([draw[ridge] for draw in draws], true)
+        report.show(f"steep curves, known scores, ridge {ridge}", table)
+
+
 def late_draw(seed):
     data = mr.simulate.latent_groups(binary=True, seed=seed).data
     return mr.group_late("y ~ d | 1 | z1 | z2", data).effects()
@@ -169,6 +186,7 @@ STUDIES = {
     "logit": partial(recovery, "logit", {"n": 20_000, "link": "logit", "strength": 2}),
     "three": partial(recovery, "three", {"n": 20_000, "shares": (0.4, 0.3, 0.3), "strength": 2}),
     "survey": partial(recovery, "survey", {"n": 20_000, "membership": 0.5, "strength": 2}),
+    "steep": steep,
     "late": late,
 }
 
