@@ -11,6 +11,7 @@ import pytest
 import mtereg as mr
 from mtereg.inference.parallel import parallel_map
 
+dask = pytest.importorskip("dask")
 distributed = pytest.importorskip("distributed")
 
 PATIENCE = 120  # seconds; reached only when something is broken
@@ -29,7 +30,12 @@ def cluster_client(tmp_path_factory):
         local_directory=str(tmp_path_factory.mktemp("dask")),
         silence_logs=50,
     )
-    with cluster, distributed.Client(cluster, timeout=PATIENCE, set_as_default=False) as client:
+    with (
+        # On a busy machine the cluster would give up on a worker that is still restarting.
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"}),
+        cluster,
+        distributed.Client(cluster, timeout=PATIENCE, set_as_default=False) as client,
+    ):
         yield client
 
 
@@ -71,6 +77,16 @@ def test_a_bootstrap_of_mte_equals_the_serial_one(on_dask):
     with on_dask():
         spread = model.fit(vcov="bootstrap", reps=10)
     np.testing.assert_array_equal(spread.effects(), model.fit(vcov="bootstrap", reps=10).effects())
+
+
+def test_a_transfer_that_breaks_is_tried_again(on_dask, cluster_client, monkeypatch):
+    def break_once(*args, **kwargs):
+        monkeypatch.undo()
+        raise distributed.comm.CommClosedError
+
+    monkeypatch.setattr(cluster_client, "scatter", break_once)
+    with on_dask():
+        assert parallel_map(abs, [-1, -2]) == [1, 2]
 
 
 def test_a_workers_error_reaches_the_caller(on_dask):

@@ -4,8 +4,10 @@ The work goes straight to the backend's client: joblib would send the task with 
 or scatter it with no way back if the workers that hold it die.
 """
 
+import time
 from collections.abc import Callable, Generator
 from concurrent.futures import CancelledError
+from functools import partial
 from typing import Any
 
 from distributed import as_completed
@@ -32,7 +34,7 @@ def run_on_cluster(
     size = min(max(len(items) // (_BATCHES_PER_THREAD * threads), 1), _LARGEST_BATCH)
     waiting = {start: items[start : start + size] for start in range(0, len(items), size)}
     for _ in range(_ATTEMPTS):
-        sent = client.scatter(parcel, broadcast=True, hash=False, timeout=_patience(backend))
+        sent = _send(parcel, backend)
         futures = client.map(
             _run, [_Sealed(batch) for batch in waiting.values()], parcel=sent, **options
         )
@@ -54,9 +56,16 @@ def run_on_cluster(
     raise CancelledError(f"The Dask cluster lost the data or cancelled the work {_ATTEMPTS} times.")
 
 
-def _patience(backend: Any) -> float:
-    """How long to wait for a worker to appear."""
-    return backend.wait_for_workers_timeout or 10
+def _send(parcel: Parcel, backend: Any) -> Any:
+    """Copy the data to every worker, and try again if one stops while it is receiving."""
+    patience = backend.wait_for_workers_timeout or 10
+    scatter = partial(backend.client.scatter, parcel, broadcast=True, hash=False, timeout=patience)
+    for _ in range(_ATTEMPTS - 1):
+        try:
+            return scatter()
+        except OSError:
+            time.sleep(0.5)  # for the scheduler to drop that worker
+    return scatter()
 
 
 class _Sealed:
