@@ -2,9 +2,11 @@
 
 paper        The design of Martinez-Iriarte and Sun (2021, section 5), 1,000 rows.
 covariates   Two covariates and two instruments.
-series       The same with a quadratic series first stage, of 15 terms.
+series       The same with a quadratic series first stage, of 15 terms, on 4,000 rows.
+targeted     The same covariates, 4,000 rows: a shift for some people only, and the quantile MTE.
 instruments  A minor instrument is shifted, so that the first stage's error matters most.
-extras       Other statistics, the apparent effect, its bias and the quantile MTE.
+extras       Other statistics, the apparent effect, its bias and the quantile MTE. The coverage of
+             the heterogeneity bias has no target: the series extrapolates each arm to find it.
 clusters     Sampling weights and clusters.
 """
 
@@ -13,6 +15,7 @@ from itertools import product
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 import mtereg as mr
 from benchmarks.montecarlo import Report, arguments, performance, replicate
@@ -35,7 +38,8 @@ def draw(study, effect, endogeneity, seed):
         data["z1"] = 0.2 * data["z"] + np.sqrt(0.96) * other
         data["z2"] = np.sqrt(0.96) * data["z"] - 0.2 * other
         return "y ~ d | 1 | z1 + z2", data, {}, truth
-    data, truth = mr.simulate.policy_shift(covariates=2, instruments=2, **design)
+    nobs = 4000 if study == "series" else 1000
+    data, truth = mr.simulate.policy_shift(nobs, covariates=2, instruments=2, **design)
     if study == "series":
         return COVARIATES, data, {"propensity": "series", "propensity_degree": 2}, truth
     if study == "clusters":
@@ -98,11 +102,37 @@ def extras(report, args):
     true = [*apparent, *heterogeneity, *selection, truth["variance"], truth["iqr"]]
     table = performance(replicate(run_extras, args), [*true, *truth["mte"](RESISTANCES, 0.5)])
     report.show("extras (4,000 rows)", table)
-    check(report, "extras", table)
+    check(report, "extras", table.drop("heterogeneity"))
+    report.check("extras: bias of the heterogeneity", table["bias"]["heterogeneity"], -0.07, 0.07)
+
+
+def run_targeted(seed):
+    data, _ = mr.simulate.policy_shift(4000, covariates=2, instruments=2, seed=seed)
+    fit = mr.uqe(COVARIATES, data, quantiles=QUANTILES, shift_by="z2 < 0")
+    return pd.concat({"effect": fit.curve(), "q90 MTE": fit.mte(0.9, RESISTANCES)})
+
+
+def targeted(report, args):
+    """The true effect is the equal shift's, times the ratio of the shares that cross a quantile."""
+    data, truth = mr.simulate.policy_shift(1_000_000, covariates=2, instruments=2)
+    x = ((data["x1"] + data["x2"]) / np.sqrt(2)).to_numpy()
+    index = 0.5 * x + np.sqrt(0.75 / 2) * (data["z1"] + data["z2"]).to_numpy()
+    gaps = np.quantile(data["y"], QUANTILES)[:, None] - 0.5 * index
+    below = special.ndtr(np.array([gaps - 0.4 * x, gaps - 1 - 0.7 * x]) / np.sqrt(0.75))
+    everybody, chosen = (
+        np.average(below[0] - below[1], axis=1, weights=np.exp(-(index**2) / 2) * size)
+        for size in (1, data["z2"] < 0)
+    )
+    true = [*(truth["curve"](QUANTILES) * chosen / everybody), *truth["mte"](RESISTANCES, 0.9)]
+    table = performance(replicate(run_targeted, args), true)
+    report.show("targeted (4,000 rows)", table)
+    check(report, "targeted", table)
 
 
 def main():
-    args = arguments(__doc__, "paper", "covariates", "series", "instruments", "extras", "clusters")
+    args = arguments(
+        __doc__, "paper", "covariates", "series", "targeted", "instruments", "extras", "clusters"
+    )
     report = Report()
     if "paper" in args.studies:
         grid(report, args, "paper", (-1, 0, 0.5, 1), (0, 0.5, 0.9))
@@ -110,6 +140,8 @@ def main():
         grid(report, args, "covariates", (-1, 0, 0.5, 1), (0, 0.5, 0.9))
     if "series" in args.studies:
         grid(report, args, "series", (0, 1), (0.5,))
+    if "targeted" in args.studies:
+        targeted(report, args)
     if "instruments" in args.studies:
         grid(report, args, "instruments", (0, 1), (0.5,))
     if "extras" in args.studies:

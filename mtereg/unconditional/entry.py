@@ -24,6 +24,7 @@ def uqe(
     first_stage: str | None = None,
     degree: int = 3,
     interact: bool | int = False,
+    covariate_index: bool | None = None,
     ridge: float = 0.0,
     bandwidth: float | None = None,
     weights: Any = None,
@@ -67,7 +68,11 @@ def uqe(
             the instruments.
         degree: The degree of m in the propensity score.
         interact: Multiply the covariates by every power of the score (True), or by the powers
-            up to this one. Otherwise m is additive in the score and the covariates.
+            up to this one.
+        covariate_index: Make the polynomial one in both the score and the covariates' part of
+            the first-stage index, so that the score's powers do not pick up curvature in the
+            covariates. By default it is used for `shift_by` and for the quantile MTE, which are
+            sensitive to that, and not for an equal shift, where the paper's series is kept.
         ridge: The penalty on the squared coefficients of the score's powers and the
             standardised covariates, against the mean squared residual.
         bandwidth: Of the density, in the outcome's units; by default 1.06 sd(Y) n^(-1/5).
@@ -117,6 +122,7 @@ def uqe(
         propensity_degree=propensity_degree,
         degree=degree,
         interact=interact,
+        covariate_index=covariate_index,
         ridge=ridge,
         bandwidth=bandwidth,
         vcov=vcov,

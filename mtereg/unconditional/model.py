@@ -23,7 +23,7 @@ from mtereg.formula.table import Table
 from mtereg.inference.options import Inference, Vcov
 from mtereg.numerics.links import LINKS, LOGIT
 from mtereg.numerics.regressors import Regressors
-from mtereg.options import check_choice, check_integer, check_number, refuse_unused
+from mtereg.options import check_choice, check_flag, check_integer, check_number, refuse_unused
 from mtereg.propensity.index import IndexModel, IndexStage
 from mtereg.propensity.series import fit_series, series_model
 from mtereg.report.result import FitInfo
@@ -100,6 +100,7 @@ class UQE:
         propensity_degree: int | None = None,
         degree: int = 3,
         interact: bool | int = False,
+        covariate_index: bool | None = None,
         ridge: float = 0.0,
         bandwidth: float | None = None,
         vcov: Vcov = "analytic",
@@ -119,8 +120,11 @@ class UQE:
         if isinstance(interact, bool | np.bool_):
             interact = degree * int(interact)
         interact = check_integer("interact", interact, 0, degree)
+        if covariate_index is not None:
+            covariate_index = check_flag("covariate_index", covariate_index)
         if not design.covariates.names:
-            refuse_unused("without covariates", interact=interact or None)
+            unused = {"interact": interact or None, "covariate_index": covariate_index or None}
+            refuse_unused("without covariates", **unused)
         ridge = check_number("ridge", ridge, 0, closed=True)
         if bandwidth is None:
             bandwidth = silverman(design.outcome, sampling)
@@ -143,6 +147,8 @@ class UQE:
             ridge=ridge,
             bandwidth=bandwidth,
         )
+        if covariate_index or (covariate_index is None and size is not None and np.ptp(size)):
+            problem = problem.with_index()
         problem, solution, lowered = self._solve(problem, statistics)
         # Later requests cannot repeat the user's functions, and should not repeat a bootstrap.
         complete = vcov == "bootstrap" or functionals is not None
@@ -163,7 +169,8 @@ class UQE:
         emit(notes)
         title = "Unconditional policy effects"
         info = FitInfo(title, "Unconditional", design.info, options, variance.label, notes)
-        return UQEResult(info, effects.components["effect"], design, problem, effects, description)
+        estimates, mte_index = effects.components["effect"], covariate_index is not False
+        return UQEResult(info, estimates, design, problem, effects, description, mte_index)
 
     @cached_property
     def _covariates(self) -> Regressors:
@@ -194,7 +201,7 @@ class UQE:
         elif not interact and not set(columns).isdisjoint(covariates):
             yield IdentificationWarning(
                 "shift_by targets people by their covariates, but without interact= the series "
-                "gives them all the same marginal effects. Pass interact=1 to let them differ."
+                "does not let marginal effects vary with each covariate. Pass interact=1."
             )
 
     def _first_stage(self, propensity: PropensityName, degree: int | None) -> IndexStage:
@@ -227,8 +234,8 @@ class UQE:
         asked = problem.basis.degree
         while True:
             solution, basis = problem.solve(statistics), problem.basis
-            powers, columns = (part[solution.series.pooled.dependent] for part in basis.terms)
-            lost = powers[(columns == 0) & (powers > 0)]
+            powers, columns = solution.lost_terms()
+            lost = powers[columns == 0]
             if not lost.size:
                 break
             degree = int(lost.min()) - 1
@@ -239,10 +246,10 @@ class UQE:
                 )
             basis = replace(basis, degree=degree, interact=min(basis.interact, degree))
             problem = replace(problem, basis=basis)
-        if (powers > 0).any():
-            column = self._covariates.kept[columns[powers > 0][0]] - 1
+        if powers.size:
+            column = self._covariates.kept[columns[0]] - 1
             raise IdentificationError(
-                f"The propensity score takes too few values for its power {powers[powers > 0][0]} "
+                f"The propensity score takes too few values for its power {powers[0]} "
                 f"to be multiplied by {self._design.covariates.names[column]}. Lower interact=, "
                 "merge rare levels, or add a small ridge=."
             )

@@ -1,6 +1,6 @@
 """A fitted first stage and a policy: everything needed to estimate any statistic's effect."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, Protocol
 
@@ -33,6 +33,13 @@ class Solution:
 
     sample: Sample
     series: SeriesFit
+
+    def lost_terms(self) -> tuple[IntArray, IntArray]:
+        """The power of P and the covariate column of each such product that was not estimable."""
+        dependent = self.series.pooled.dependent
+        powers, index_powers, columns = (part[dependent] for part in self.sample.basis.terms)
+        needed = (powers > 0) & (index_powers == 0)
+        return powers[needed], columns[needed]
 
     def values(self, query: Query) -> FloatArray:
         """The estimates as one vector.
@@ -75,6 +82,10 @@ class Problem:
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if name != "_order"}
 
+    def with_index(self) -> "Problem":
+        """The same with a polynomial in both the score and the covariates' index."""
+        return replace(self, basis=self.basis.with_index(self.stage.index, self.sampling))
+
     def solve(self, statistics: Statistics, resample: Sampling | None = None) -> Solution:
         """Run the regressions on the sample, or every stage on a resample."""
         sampling = resample or self.sampling
@@ -103,8 +114,7 @@ class Problem:
 
     def _draw(self, statistics: Statistics, query: Query, resample: Sampling) -> FloatArray:
         solution = self.solve(statistics, resample)
-        powers, columns = self.basis.terms
-        if ((powers > 0) & (columns == 0))[solution.series.pooled.dependent].any():
+        if 0 in solution.lost_terms()[1]:
             raise np.linalg.LinAlgError("The propensity score took too few values")
         return solution.values(query)
 

@@ -42,6 +42,7 @@ class UQEResult(Result):
     _problem: Problem
     _effects: PolicyEffects
     _policy: str
+    _mte_index: bool
 
     def effects(
         self, *, level: float | None = None, component: Component = "effect"
@@ -107,7 +108,8 @@ class UQEResult(Result):
             quantiles: One quantile, a list (the index is then quantile and u), or "mean" for
                 the ordinary MTE.
             points: Values of u, by default a grid over the scores that both arms reach.
-            at: Covariate values; the others stay at their means. It needs `interact`.
+            at: Covariate values; the others stay at their means. Without `interact`, the curve
+                depends on them only through their index.
             level: The intervals' coverage, by default the fit's.
             band: "uniform" makes each curve's intervals hold for all its u at once.
         """
@@ -214,8 +216,10 @@ class UQEResult(Result):
         band: Band,
     ) -> dict[str, pd.DataFrame]:
         problem, options = self._problem, self._info.inference
-        if not problem.basis.interact:
-            refuse_unused("without interact=, as the curve is then the same for everyone", at=at)
+        if self._mte_index:
+            problem = problem.with_index()
+        elif not problem.basis.interact:
+            refuse_unused("to an additive series, whose curve is the same for everyone", at=at)
         mean = isinstance(quantiles, str) and quantiles == "mean"
         statistics = choose_statistics(0.5 if mean else quantiles)
         grid, solution = self._resistances(points), problem.solve(statistics)
@@ -271,6 +275,8 @@ class UQEResult(Result):
     def _facts(self) -> list[tuple[str, str]]:
         problem, derivative = self._problem, self.first_stage_derivative()
         series = f"degree {problem.basis.degree} in the propensity score"
+        if problem.basis.index is not None:
+            series += " and the covariates' index"
         if problem.basis.interact:
             series += f", up to degree {problem.basis.interact} times the covariates"
         if problem.ridge:

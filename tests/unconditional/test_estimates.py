@@ -80,6 +80,7 @@ def test_the_quantile_mte_recovers_the_truth():
         assert curve["std_error"].max() < 0.06
 
 
+@pytest.mark.parametrize("index", [False, True])
 @pytest.mark.parametrize(
     ("shift_by", "size"),
     [
@@ -88,7 +89,7 @@ def test_the_quantile_mte_recovers_the_truth():
         ("1 + (x < 0)", lambda data: 1 + (data["x"] < 0)),
     ],
 )
-def test_brute_force_with_nonlinear_terms(medium, shift_by, size):
+def test_brute_force_with_nonlinear_terms(medium, shift_by, size, index):
     """Move the instrument, predict both stages again, and take differences."""
     data = medium.assign(cost=np.exp(medium["z1"] / 2))
     y, d, x, cost, other = (data[name].to_numpy() for name in ("y", "d", "x", "cost", "z2"))
@@ -97,7 +98,8 @@ def test_brute_force_with_nonlinear_terms(medium, shift_by, size):
         return np.column_stack([np.ones(len(z)), x, np.log(z), z**2, z * x, other])
 
     def second(p, x=x):
-        return np.column_stack([np.ones(len(p)), x, p, p**2, p**3, p * x])
+        curved = [x**2, x**3, p * x**2, p**2 * x] if index else []
+        return np.column_stack([np.ones(len(p)), x, p, p**2, p**3, p * x, *curved])
 
     probit = sm.Probit(d, first(cost)).fit(disp=0, tol=1e-12)
     steps = 1e-5 * np.asarray(size(data))
@@ -114,12 +116,33 @@ def test_brute_force_with_nonlinear_terms(medium, shift_by, size):
     expected = [effect, apparent, apparent - effect, apparent - entrants, entrants - effect]
 
     formula = "y ~ d | x | log(cost) + I(cost^2) + cost:x + z2"
-    fit = mr.uqe(formula, data, quantiles=0.3, interact=1, shift_by=shift_by)
+    fit = mr.uqe(formula, data, quantiles=0.3, interact=1, shift_by=shift_by, covariate_index=index)
     assert_allclose(fit.bias().T, expected, atol=1e-6)
     assert fit.first_stage_derivative()["estimate"] == pytest.approx((high - low).mean() / 2e-5)
     slope = np.diff(second(np.array([0.4 - 1e-6, 0.4 + 1e-6]), np.ones(2)) @ pooled, axis=0) / 2e-6
     found = [fit.mte(which, 0.4, at={"x": 1})["estimate"].item() for which in ("mean", 0.3)]
     assert_allclose(found, slope[0], atol=1e-6)
+
+
+def test_the_covariates_index_removes_the_bias_of_an_additive_series():
+    data, truth = mr.simulate.policy_shift(100_000, covariates=3, instruments=2)
+    x = data[["x1", "x2", "x3"]].sum(axis=1) / np.sqrt(3)
+    index = 0.5 * x + np.sqrt(0.75 / 2) * (data["z1"] + data["z2"])
+    gap = data["y"].quantile(0.9) - 0.5 * index
+    crossing = stats.norm.cdf([gap - 0.4 * x, gap - 1 - 0.7 * x], scale=np.sqrt(0.75))
+    everybody, targeted = (
+        np.average(crossing[0] - crossing[1], weights=stats.norm.pdf(index) * size)
+        for size in (1, data["z2"] < 0)
+    )
+    points = [0.2, 0.5, 0.8]
+    true = [truth["q90"] * targeted / everybody, *truth["mte"](points, 0.9)]
+    model = mr.UQE("y ~ d | x1 + x2 + x3 | z1 + z2", data, shift_by="z2 < 0")
+    default, additive = (
+        np.r_[fit.params["q90"], fit.mte(0.9, points)["estimate"]] - true
+        for fit in (model.fit(quantiles=0.9), model.fit(quantiles=0.9, covariate_index=False))
+    )
+    assert abs(default[0]) < 0.1 < 0.5 < abs(additive[0])
+    assert np.abs(default[1:]).max() < 0.25 < 1 < np.abs(additive[1:]).max()
 
 
 def test_the_series_first_stage_is_a_logit_on_every_product(medium):
@@ -146,7 +169,8 @@ def test_shift_picks_the_instrument(medium):
 def test_a_proportional_shift_is_an_equal_shift_in_logs(medium):
     data = medium.assign(cost=np.exp(3 * medium["z1"]))
     proportional = mr.uqe("y ~ d | x | log(cost) + z2", data, shift_by="proportional")
-    assert_allclose(proportional.params, mr.uqe("y ~ d | x | z1 + z2", data).params, rtol=1e-6)
+    equal = mr.uqe("y ~ d | x | z1 + z2", data, covariate_index=True)
+    assert_allclose(proportional.params, equal.params, rtol=1e-6)
 
 
 def test_a_binary_instrument_alone_gives_the_wald_estimate(medium):
