@@ -87,9 +87,10 @@ def true_estimands():
 def surveyed(seed):
     """500 clusters of 4 that share a type and a treatment; high values of x are undersampled."""
     rng = np.random.default_rng([seed, 1])
-    pool = mr.simulate.latent_types(20_000, seed=seed).data
+    pool = mr.simulate.latent_types(6000, seed=seed).data
     cell = (2 * pool["type"] + pool["d"]).to_numpy()
-    rows = [rng.choice(np.flatnonzero(cell == k), 4, replace=False) for k in cell[:500]]
+    kinds, counts = np.unique(cell[-500:], return_counts=True)
+    rows = [np.flatnonzero(cell == k)[: 4 * n] for k, n in zip(kinds, counts, strict=True)]
     data = pool.iloc[np.concatenate(rows)].assign(group=np.repeat(np.arange(500), 4))
     chance = np.where(data["x"] == 3, 0.5, 1.0)
     return data.assign(w=1 / chance)[rng.random(len(data)) < chance]
