@@ -4,6 +4,7 @@ paper        The design of Martinez-Iriarte and Sun (2021, section 5), 1,000 row
 covariates   Two covariates and two instruments.
 series       The same with a quadratic series first stage, of 15 terms, on 4,000 rows.
 targeted     The same covariates, 4,000 rows: a shift for some people only, and the quantile MTE.
+             The MTE's bias and coverage have no target: a cubic only approximates that surface.
 instruments  A minor instrument is shifted, so that the first stage's error matters most.
 extras       Other statistics, the apparent effect, its bias and the quantile MTE. The coverage of
              the heterogeneity bias has no target: the series extrapolates each arm to find it.
@@ -126,7 +127,8 @@ def targeted(report, args):
     true = [*(truth["curve"](QUANTILES) * chosen / everybody), *truth["mte"](RESISTANCES, 0.9)]
     table = performance(replicate(run_targeted, args), true)
     report.show("targeted (4,000 rows)", table)
-    check(report, "targeted", table)
+    check(report, "targeted", table.loc[["effect"]])
+    report.check("targeted: se/sd of the MTE", table["se/sd"]["q90 MTE"], 0.82, 1.20)
 
 
 def main():
