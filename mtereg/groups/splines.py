@@ -5,6 +5,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from mtereg.arrays import FloatArray
+from mtereg.numerics.splines import BSplines
 
 Basis: TypeAlias = Literal["anchored", "paper"]
 
@@ -22,32 +23,28 @@ class GroupTerms:
     """
 
     def __init__(self, knots: FloatArray, basis: Basis) -> None:
-        from scipy.interpolate import BSpline
-
         self.knots = knots
         self.spline_width = len(knots) + _DEGREE
-        padded = np.concatenate([np.zeros(_DEGREE + 1), knots, np.ones(_DEGREE + 1)])
-        self._splines = BSpline(padded, np.eye(self.spline_width + 1), _DEGREE)
+        self._splines = BSplines(_DEGREE, knots)
         self._untreated = slice(0, -1) if basis == "anchored" else slice(1, None)
 
     def values(self, covariates: FloatArray, scores: FloatArray) -> FloatArray:
         """The terms; `covariates` includes the constant."""
-        column = scores[:, None]
-        return self._join((1 - column) * covariates, column * covariates, self._splines(scores))
+        column, splines = scores[:, None], self._splines.value(scores)
+        return self._join((1 - column) * covariates, column * covariates, splines)
 
     def slopes(self, covariates: FloatArray, scores: FloatArray) -> FloatArray:
         """Their derivatives in p. Times theta they give -m0(x, p) and m1(x, p)."""
-        return self._join(-covariates, covariates, self._splines(scores, 1))
+        return self._join(-covariates, covariates, self._splines.derivative(scores))
 
     def integrals(self, covariates: FloatArray) -> FloatArray:
         """The slopes integrated from 0 to 1."""
-        ends = self._splines(np.array([0.0, 1.0]))
-        change = np.tile(ends[1] - ends[0], (len(covariates), 1))
+        change = np.diff(self._splines.value(np.array([0.0, 1.0])))
         return self._join(-covariates, covariates, change)
 
     def _join(self, untreated: FloatArray, treated: FloatArray, splines: FloatArray) -> FloatArray:
         width = treated.shape[1]
-        terms = np.empty((2, width + self.spline_width, len(splines))).transpose(0, 2, 1)
-        terms[0, :, :width], terms[0, :, width:] = untreated, splines[:, self._untreated]
-        terms[1, :, :width], terms[1, :, width:] = treated, splines[:, 1:]
+        terms = np.empty((2, width + self.spline_width, len(treated))).transpose(0, 2, 1)
+        terms[0, :, :width], terms[0, :, width:] = untreated, splines[self._untreated].T
+        terms[1, :, :width], terms[1, :, width:] = treated, splines[1:].T
         return terms
