@@ -80,13 +80,17 @@ def test_a_bootstrap_of_mte_equals_the_serial_one(on_dask):
 
 
 def test_a_transfer_that_breaks_is_tried_again(on_dask, cluster_client, monkeypatch):
+    scatter, faults = cluster_client.scatter, [distributed.comm.CommClosedError()]
+
     def break_once(*args, **kwargs):
-        monkeypatch.undo()
-        raise distributed.comm.CommClosedError
+        if faults:
+            raise faults.pop()
+        return scatter(*args, **kwargs)
 
     monkeypatch.setattr(cluster_client, "scatter", break_once)
     with on_dask():
         assert parallel_map(abs, [-1, -2]) == [1, 2]
+    assert not faults
 
 
 def test_a_workers_error_reaches_the_caller(on_dask):
