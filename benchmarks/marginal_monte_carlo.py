@@ -1,6 +1,6 @@
 """Coverage and accuracy of `mte`.
 
-python -m benchmarks.marginal_monte_carlo --studies paper roy semiparametric targets
+python -m benchmarks.marginal_monte_carlo --studies paper plain weighted clustered
 """
 
 import argparse
@@ -92,14 +92,13 @@ def _judge(report: Report, title: str, table: pd.DataFrame) -> None:
     report.check("coverage of the uniform band", table["band"], 0.91, 1)
 
 
-def roy(args: argparse.Namespace, report: Report) -> None:
+def roy(sampling: str, args: argparse.Namespace, report: Report) -> None:
     """Every parametric method and shape where it is correct, n = 5,000."""
     tables = {}
-    for sampling in SAMPLING:
-        for shape in SHAPES:
-            runs = replicate(partial(roy_run, shape, sampling), args)
-            tables[sampling, shape] = _coverage(runs, mr.simulate.roy(1, shape=shape).truth)
-    _judge(report, "Roy designs", pd.concat(tables))
+    for shape in SHAPES:
+        runs = replicate(partial(roy_run, shape, sampling), args)
+        tables[shape] = _coverage(runs, mr.simulate.roy(1, shape=shape).truth)
+    _judge(report, f"Roy designs, {sampling}", pd.concat(tables))
 
 
 def semiparametric(args: argparse.Namespace, report: Report) -> None:
@@ -155,7 +154,8 @@ def targets(args: argparse.Namespace, report: Report) -> None:
 
 
 if __name__ == "__main__":
-    studies = {study.__name__: study for study in (paper, roy, semiparametric, targets)}
+    studies = {study.__name__: study for study in (paper, semiparametric, targets)}
+    studies |= {sampling: partial(roy, sampling) for sampling in SAMPLING}
     args, report = arguments(__doc__, *studies), Report()
     for name in args.studies:
         studies[name](args, report)

@@ -5,7 +5,7 @@ from mtereg.formula.design import Design
 from mtereg.formula.inputs import Input
 from mtereg.formula.sample import Sample
 from mtereg.formula.scope import Scope
-from mtereg.formula.source import ColumnError
+from mtereg.formula.source import ColumnError, listing
 from mtereg.formula.table import Table
 
 
@@ -20,7 +20,7 @@ def evaluate_condition(design: Design, text: str, role: str) -> FloatArray:
         expression = Input.read(role, text, table, scope)
     except ColumnError as error:
         raise ColumnError(
-            f"{error}\nA fit keeps only its covariates and instruments. For another column, pass "
-            f"the values themselves, as in {role}=df['age'] < 30."
+            f"A fit keeps only its covariates and instruments ({listing(names, 8)}). For a "
+            f"condition on another column, pass the values, as in {role}=df['age'] < 30.\n{error}"
         ) from None
     return expression.numbers(Sample(table, {}, "drop"), scope)

@@ -35,6 +35,8 @@ class Efficient:
             parameters=bread @ equations.cross,
             effect=self.readout.effect @ one_step,
             pilot=self.readout.effect @ plain,
+            # The authors' errors have the bread transposed, which changes nothing in the limit.
+            reported_errors=bread.T @ (equations.gram + equations.correction),
             notes=equations.notes,
             terms=self.terms,
             plain=plain,
@@ -68,5 +70,4 @@ class EfficientSolution(Solution):
                 passed += rows.through_index(on_index)
             return terms.times(rows, values, residual(self.parameters)), passed
 
-        # The bread is symmetric in the limit. Its transpose gives the authors' standard errors.
-        return Influence(self.bread.T, evaluate)
+        return Influence(self.bread, evaluate)

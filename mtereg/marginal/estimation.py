@@ -32,6 +32,7 @@ class Joint:
             those in the untreated response where there is one.
         effects: The targets, by name.
         index: Under the bootstrap, the first stage's coefficients; otherwise empty.
+        loads: Each target's derivative in the MTE's matrix T.
     """
 
     estimates: Estimates
@@ -40,6 +41,7 @@ class Joint:
     mean_curves: slice
     effects: slice
     index: slice
+    loads: FloatArray
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +87,10 @@ class Estimator:
         spans = [slice(stop - len(part), stop) for part, stop in zip(parts, stops, strict=True)]
         labels: list[object] = list(range(len(values)))
         labels[spans[2]] = run.names
-        return Joint(Estimates(pd.Index(labels), values, covariance), variance, *spans)
+        estimates = Estimates(pd.Index(labels), values, covariance)
+        return Joint(
+            estimates, variance, spans[0], spans[1], spans[2], spans[3], run.averages.loads
+        )
 
     def _draw(
         self,
@@ -113,8 +118,11 @@ class _Run:
         self.two_stage = None
         if targets is None:
             self.two_stage = TwoStage(sample)
-            # Dividing by the share treated is the convention of the conventional estimator.
-            observed = estimator.settings.method in ("liv", "separate") and sample.kept is None
+            # Dividing by the share treated reproduces other packages. It would make the ATT and
+            # ATU of a flat curve differ.
+            settings = estimator.settings
+            conventional = settings.method in ("liv", "separate") and settings.degree > 0
+            observed = conventional and sample.kept is None
             targets = standard_targets(self.two_stage, observed)
         self.averages = Averages(solution, sample, list(targets.values()))
         self.names = [*targets, *(["2SLS"] if self.two_stage else [])]

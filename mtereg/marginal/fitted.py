@@ -1,7 +1,7 @@
 """A finished fit: what the result keeps so that it can answer further questions."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -43,6 +43,8 @@ def with_gain_row(effects: Estimates) -> Estimates:
     values[atu + 1] -= values[atu]
     covariance[atu + 1] -= covariance[atu]
     covariance[:, atu + 1] -= covariance[:, atu]
+    if covariance[atu + 1, atu + 1] < 1e-13 * covariance[att, att]:  # one effect for everyone
+        values[atu + 1] = covariance[atu + 1] = covariance[:, atu + 1] = 0
     return Estimates(pd.Index([*names[: atu + 1], "ASG", *names[atu + 1 :]]), values, covariance)
 
 
@@ -66,6 +68,22 @@ class Fitted:
     @property
     def parameters(self) -> Estimates:
         return self.joint.estimates.at(self.joint.parameters)
+
+    @cached_property
+    def reported(self) -> Estimates:
+        """The joint estimates, with the covariance that coefficients and their tests use."""
+        joint, matrix = self.joint, self.solution.reported_errors
+        if matrix is None or joint.variance.draws is not None:
+            return joint.estimates
+        covariance = joint.estimates.covariance.copy()
+        covariance[joint.parameters] = matrix @ covariance[joint.parameters]
+        covariance[:, joint.parameters] = covariance[:, joint.parameters] @ matrix.T
+        return replace(joint.estimates, covariance=covariance)
+
+    @property
+    def coefficients(self) -> Estimates:
+        parameters = self.reported.at(self.joint.parameters)
+        return parameters.linear(self.readout.coefficients, self.readout.names)
 
     @property
     def effects(self) -> Estimates:

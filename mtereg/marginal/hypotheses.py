@@ -1,7 +1,7 @@
 """Wald tests on a fit."""
 
-from collections.abc import Mapping, Sequence
-from typing import TypeAlias
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,7 @@ Restriction: TypeAlias = str | Mapping[str, float]
 
 def heterogeneity_tests(fit: Fitted) -> list[WaldTest]:
     """That the MTE does not depend on the covariates, and that it does not depend on u."""
-    readout = fit.readout
+    readout, parameters = fit.readout, fit.reported.at(fit.joint.parameters)
     contrasts = {
         "No observed heterogeneity": readout.effect[:, 1:].reshape(-1, readout.effect.shape[-1]),
         "No essential heterogeneity": readout.flat,
@@ -30,7 +30,7 @@ def heterogeneity_tests(fit: Fitted) -> list[WaldTest]:
         if len(matrix):
             # Orthonormal rows say the same, and keep the covariance well conditioned.
             rows = linalg.qr(matrix.T, mode="economic")[0].T
-            tests.append(fit.parameters.linear(rows, pd.RangeIndex(len(rows))).wald(hypothesis))
+            tests.append(parameters.linear(rows, pd.RangeIndex(len(rows))).wald(hypothesis))
     return tests
 
 
@@ -38,7 +38,8 @@ def wald_test(
     fit: Fitted, restrictions: Restriction | Sequence[Restriction], value: ArrayLike
 ) -> WaldTest:
     """Test that linear combinations of named coefficients and effects equal `value`."""
-    listed = [restrictions] if isinstance(restrictions, str | Mapping) else list(restrictions)
+    several = isinstance(restrictions, Iterable) and not isinstance(restrictions, str | Mapping)
+    listed: list[Any] = list(restrictions) if several else [restrictions]
     if not listed or not all(isinstance(item, str | Mapping) and item for item in listed):
         raise OptionError(
             'Give a name such as "p^2", a combination such as {"ATT": 1, "ATE": -1}, or a list of '
@@ -56,7 +57,7 @@ def wald_test(
             check_choice("name", name, maps)
             row += check_number(f"The weight of {name}", weight) * maps[name]
     used = np.flatnonzero(matrix.any(axis=0))
-    estimates = fit.joint.estimates.at(used).linear(matrix[:, used], pd.RangeIndex(len(matrix)))
+    estimates = fit.reported.at(used).linear(matrix[:, used], pd.RangeIndex(len(matrix)))
     words = [f"{_words(c)} = {number:g}" for c, number in zip(combinations, null, strict=True)]
     return estimates.wald(", ".join(words), null)
 

@@ -9,7 +9,7 @@ import numpy as np
 from mtereg.errors import IdentificationError, OptionError, emit
 from mtereg.formula import Layout, build_design
 from mtereg.inference.options import Inference, Vcov
-from mtereg.marginal.diagnostics import fit_notes
+from mtereg.marginal.diagnostics import fit_notes, refuse_one_sided
 from mtereg.marginal.estimation import Estimator
 from mtereg.marginal.fitted import Fitted, first_stage_keys, level_keys
 from mtereg.marginal.result import MTEResult
@@ -154,8 +154,7 @@ class MTE:
         title = "Marginal treatment effects"
         info = FitInfo(title, METHOD_LABELS[method], design.info, inference, variance.label, notes)
         emit(notes)
-        coefficients = fit.parameters.linear(solver.readout.coefficients, solver.readout.names)
-        return MTEResult(info, coefficients, fit)
+        return MTEResult(info, fit.coefficients, fit)
 
     def _chosen(self, propensity: Propensity | None, method: Method) -> Propensity:
         if propensity is None:
@@ -183,6 +182,8 @@ class MTE:
         design = self._design
         blocks = [design.block(name) for name in first_stage_keys(design)]
         common = design.parts.get("common")
+        if key is not None and key[0] in ("probit", "logit", "series"):
+            refuse_one_sided(design)
         stage = fit_first_stage(
             propensity,
             [block.values for block in blocks],

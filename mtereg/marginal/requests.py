@@ -1,11 +1,13 @@
 """From a user's words for a policy, an interval, weights or a subgroup to a target."""
 
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from mtereg.arrays import BoolArray, FloatArray
@@ -18,6 +20,7 @@ from mtereg.marginal.targets import (
     Known,
     Marginal,
     Predicted,
+    Shifted,
     Target,
     Threshold,
     Transformed,
@@ -36,7 +39,13 @@ _WEIGHT_CELLS = 10_000
 def policy_target(fit: Fitted, policy: Policy, inference: Inference | None) -> Target:
     """The effect on those whom a policy moves, per person moved into treatment on net."""
     if isinstance(policy, Mapping):
-        return Between(Threshold(), _predicted(fit, policy, inference))
+        changed = _predicted(fit, policy, inference)
+        if isinstance(fit.sample.stage, IndexStage):
+            return Between(Threshold(), changed)
+        # Both ends come from the same predictions, so that their errors cancel. A row's own
+        # score may be cross-fitted, and would get a correction that the other end lacks.
+        blocks = [fit.design.block(key).values for key in first_stage_keys(fit.design)]
+        return Between(Predicted(np.hstack(blocks)), changed)
     if callable(policy):
         return Between(Threshold(), Transformed(_smooth(policy, fit, inference)))
     if isinstance(policy, str | numbers.Number):
@@ -50,7 +59,10 @@ def policy_target(fit: Fitted, policy: Policy, inference: Inference | None) -> T
             f"The new scores run from {scores.min():.3g} to {scores.max():.3g}, but must lie "
             'between 0 and 1. For new values of an instrument, pass {"name": values}.'
         )
-    return Between(Threshold(), Known(scores))
+    # New scores are mostly built from the fitted ones and share their errors, so it is the
+    # change that counts as known. A new score of 0 or 1 stays there.
+    amounts = np.where(np.isin(scores, (0, 1)), 4 * scores - 2, scores - fit.sample.stage.scores)
+    return Between(Threshold(), Shifted(amounts))
 
 
 def marginal_target(
@@ -97,8 +109,13 @@ def subgroup_rows(fit: Fitted, subgroup: Subgroup) -> BoolArray | None:
     design = fit.design
     if isinstance(subgroup, str):
         values = evaluate_condition(design, subgroup, "subgroup")
-    else:
+    elif np.ndim(subgroup) == 1:
         values = design.align(subgroup, "subgroup")
+    else:
+        raise OptionError(
+            'subgroup must be a condition such as "age < 30", or a true or false value for each '
+            f"row, not {type(subgroup).__name__}."
+        )
     if not np.isin(values, (0, 1)).all():
         raise DataError('subgroup must be true or false for each row, as in "age < 30".')
     member = values == 1
@@ -135,7 +152,12 @@ def _predicted(fit: Fitted, changes: Changes, inference: Inference | None) -> Pr
 
 def _new_values(fit: Fitted, name: str, change: Any) -> Any:
     if callable(change):
-        return change(fit.design.variable(name).copy())
+        old = pd.Series(fit.design.variable(name), fit.design.index, copy=True)
+        with _by_array(f"The function for {name!r}"):
+            change = np.asarray(change(old))
+        if pd.isna(change).any():
+            raise OptionError(f"The function for {name!r} gave missing values.")
+        return change
     return fit.design.align(change, name) if np.ndim(change) else change
 
 
@@ -168,13 +190,21 @@ def _smooth(
 def _evaluated(
     function: Callable[[FloatArray], ArrayLike], points: FloatArray, subject: str
 ) -> FloatArray:
-    try:
+    with _by_array(subject):
         values = np.broadcast_to(np.asarray(function(points.copy()), dtype=float), points.shape)
+    if not np.isfinite(values).all():
+        raise OptionError(f"{subject} gave values that are missing or infinite.")
+    return values
+
+
+@contextmanager
+def _by_array(subject: str) -> Iterator[None]:
+    """Explain the errors of a user's function that was written for one number at a time."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
     except (TypeError, ValueError) as error:
         raise OptionError(
             f"{subject} must take an array and return one of the same length ({error}). Use "
             "np.where and np.minimum in place of if and min."
         ) from error
-    if not np.isfinite(values).all():
-        raise OptionError(f"{subject} gave values that are missing or infinite.")
-    return values

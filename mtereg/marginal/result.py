@@ -116,7 +116,7 @@ class MTEResult(Result):
         - changed instruments, each a value, a column or a function of the old values:
           `{"tuition": lambda t: t - 500}`;
         - a function of the score, cut to the unit interval: `lambda p: p + 0.05`;
-        - a new score for each row, which is taken as known.
+        - a new score for each row. The errors take its distance from the fitted one as known.
         """
         target = requests.policy_target(self._fit, policy, self._info.inference)
         return self._one("PRTE", target, subgroup, level)

@@ -21,6 +21,7 @@ from mtereg.propensity.stage import SCORE_MARGIN
 
 # A correction term is evaluated no nearer than this to 0 or 1, where it can be unbounded.
 _CORRECTION_MARGIN = 0.005
+_CERTAIN = 1e-6  # separation leaves scores at least this near to 0 or 1
 _STEP = 1e-6
 
 
@@ -42,16 +43,29 @@ class Threshold:
 
 @dataclass(frozen=True, eq=False)
 class Known(Threshold):
-    """One number for all rows, or a given number for each."""
+    """One number for all rows."""
 
-    points: float | FloatArray
+    point: float
 
     def integral(self, rows: Rows) -> FloatArray:
-        points = self.points[rows.span] if isinstance(self.points, np.ndarray) else [self.points]
-        return rows.sample.basis.integral(np.asarray(points))
+        return rows.sample.basis.integral(np.array([self.point]))
 
     def slope(self, rows: Rows) -> None:
         return None
+
+
+@dataclass(frozen=True, eq=False)
+class Shifted(Threshold):
+    """The row's score plus a given amount, cut to the unit interval."""
+
+    amounts: FloatArray
+
+    def integral(self, rows: Rows) -> FloatArray:
+        return rows.sample.basis.integral(_inside(rows.scores + self.amounts[rows.span]))
+
+    def slope(self, rows: Rows) -> FloatArray:
+        points = rows.scores + self.amounts[rows.span]
+        return rows.sample.basis.value(_inside(points)) * (points == _inside(points))
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +82,7 @@ class Transformed(Threshold):
         return basis.value(self._apply(rows.scores)) * _derivative(self._apply, rows.scores)
 
     def _apply(self, scores: FloatArray) -> FloatArray:
-        return np.clip(self.function(scores), SCORE_MARGIN, 1 - SCORE_MARGIN)
+        return _inside(self.function(scores))
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,7 +179,8 @@ class Marginal(Target):
     policy: Literal["index", "additive", "proportional"] | Callable[[FloatArray], FloatArray]
 
     def load(self, rows: Rows) -> FloatArray:
-        return rows.value if self.policy == "additive" else rows.value * self._weight(rows)
+        load = rows.value if self.policy == "additive" else rows.value * self._weight(rows)
+        return _at_a_margin(rows, load)
 
     def slope(self, rows: Rows) -> FloatArray:
         if isinstance(rows.sample.stage, IndexStage):
@@ -173,9 +188,10 @@ class Marginal(Target):
         else:
             scores = np.clip(rows.scores, _CORRECTION_MARGIN, 1 - _CORRECTION_MARGIN)
             derivative = rows.sample.basis.derivative(scores)
-        if self.policy == "additive":
-            return derivative
-        return derivative * self._weight(rows) + rows.value * self._weight_slope(rows, scores)
+        if self.policy != "additive":
+            derivative = derivative * self._weight(rows)
+            derivative += rows.value * self._weight_slope(rows, scores)
+        return _at_a_margin(rows, derivative)
 
     def _weight(self, rows: Rows) -> FloatArray:
         if callable(self.policy):
@@ -207,6 +223,18 @@ class Weighted(Target):
     def load(self, rows: Rows) -> FloatArray:
         edges = np.linspace(0, 1, len(self.weights) + 1)
         return np.diff(rows.sample.basis.integral(edges), axis=1) @ self.weights[:, None]
+
+
+def _inside(points: FloatArray) -> FloatArray:
+    return np.clip(points, SCORE_MARGIN, 1 - SCORE_MARGIN)
+
+
+def _at_a_margin(rows: Rows, values: FloatArray) -> FloatArray:
+    """Zero for rows whose treatment is certain, at whose score a curve may be infinite."""
+    stage = rows.sample.stage
+    if isinstance(stage, IndexStage) and not stage.notes:
+        return values
+    return values * (np.abs(rows.scores - 0.5) < 0.5 - _CERTAIN)
 
 
 def _derivative(function: Callable[[FloatArray], FloatArray], scores: FloatArray) -> FloatArray:

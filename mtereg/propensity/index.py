@@ -111,7 +111,8 @@ class IndexModel:
             f"Perfect separation in the first stage: {_listing(names)} predict(s) the treatment "
             f"exactly for about {count:,} of {len(moves):,} rows, so the {self.label} has no "
             "usable estimate. Drop the term or those rows, or merge rare levels; a column built "
-            "from the treatment cannot be a covariate or an instrument."
+            "from the treatment cannot be a covariate or an instrument. If every dummy of a "
+            "factor is named, look at its base level."
         )
 
 

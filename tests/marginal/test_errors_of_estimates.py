@@ -112,3 +112,13 @@ def test_failed_draws_are_counted_and_the_run_is_kept(roy):
         fit = mr.mte("y ~ d | x + rare | z", roy.assign(rare=rare), vcov="bootstrap", reps=40)
     assert 0 < fit.diagnostics["failed_draws"] < 40
     assert fit.effects()["std_error"].notna().all()
+
+
+def test_the_curve_stays_near_the_bootstrap_where_the_correction_is_large(card):
+    model = mr.MTE(
+        "lwage ~ college | exper + expersq + black + south + smsa | nearc4 + nearc2", card
+    )
+    with pytest.warns(mr.InferenceWarning, match="second formula"):
+        analytic = model.fit()
+    drawn = model.fit(vcov="bootstrap")
+    assert_allclose(*(f.curve([0.1, 0.5, 0.9])["std_error"] for f in (analytic, drawn)), rtol=0.25)

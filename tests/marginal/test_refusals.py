@@ -44,12 +44,14 @@ def test_bad_options(options, message, roy):
         ("y ~ d | 1 | I(z > 0)", {"method": "semiparametric"}, "varies continuously"),
         ("y ~ d | 1 | I(z > 0)", {"shape": "spline"}, "knots"),
         ("y ~ d | x | z + leak", {}, "Perfect separation.*leak"),
+        ("y ~ took | x | I(z > 0)", {}, "nobody is treated.*one-sided"),
         (FORMULA, {"first_stage": "x + x2"}, "none of the instruments"),
         ("y ~ d | x + lone | z", {"first_stage": "x + z"}, "cannot vary with lone.*common="),
     ],
 )
 def test_unidentified_models(formula, options, message, roy):
     data = roy.assign(leak=roy["d"] + 0.1 * roy["x2"] / roy["x2"].abs().max(), lone=roy.index == 5)
+    data["took"] = roy["d"] * (roy["z"] > 0)
     with pytest.raises(mr.IdentificationError, match=message):
         mr.mte(formula, data, **options)
 
@@ -64,6 +66,10 @@ def test_unidentified_models(formula, options, message, roy):
         (lambda f: f.prte({"z": lambda z: z}), mr.IdentificationError, "nobody"),
         (lambda f: f.prte(lambda p: p + p.mean() / 9), mr.OptionError, "own score alone"),
         (lambda f: f.mprte(lambda p: p < 0.3), mr.OptionError, "jumps"),
+        (lambda f: f.prte({"z": lambda z: max(z, 0)}), mr.OptionError, "np.minimum"),
+        (lambda f: f.prte({"z": np.log}), mr.OptionError, "missing values"),
+        (lambda f: f.effects(subgroup={"x": 1}), mr.OptionError, "a condition"),
+        (lambda f: f.wald(3), mr.OptionError, "Give a name"),
         (lambda f: f.late(0.6, 0.2), mr.OptionError, "below high"),
         (lambda f: f.weighted_effect(lambda u: u - 0.5), mr.OptionError, "integrate to zero"),
         (lambda f: f.effects(subgroup="x > 99"), mr.DataError, "no rows"),
@@ -103,6 +109,8 @@ def test_changed_instruments_need_a_first_stage_with_known_errors(roy):
 @pytest.mark.parametrize(
     ("formula", "options", "warning", "message"),
     [
+        ("y ~ d | x | exp(z)", {}, mr.IdentificationWarning, "averaging the curve"),
+        ("y ~ d | x + I(x2 > 2.5) | z", {}, mr.InferenceWarning, "Merge rare levels"),
         ("y ~ d | x | z2", {}, mr.IdentificationWarning, "instruments are weak"),
         ("y ~ d | x | I(z > 0)", {"interact": True}, mr.IdentificationWarning, "functional form"),
         (

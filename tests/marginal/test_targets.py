@@ -165,3 +165,31 @@ def test_the_semiparametric_fit_stays_on_the_support():
 def test_a_covariate_named_p_keeps_its_own_coefficient(roy):
     fit = mr.mte("y ~ d | p | z", roy.rename(columns={"x": "p"}))
     assert fit.params.index.tolist() == ["Intercept", "p", "p_", "p:p_", "p_^2"]
+
+
+@pytest.mark.parametrize("propensity", ["probit", "kernel"])
+def test_new_scores_count_as_a_known_change(propensity, roy):
+    fit = mr.mte("y ~ d | x | z", roy, propensity=propensity)
+    as_array = fit.prte((fit.scores + 0.005).clip(0, 1))
+    assert_allclose(as_array.iloc[0, :2], fit.prte(lambda p: p + 0.005).iloc[0, :2], rtol=1e-4)
+
+
+def test_a_small_policy_with_a_kernel_first_stage_is_near_the_probits(roy):
+    policy = {"z": lambda z: z + 0.05}
+    kernel = mr.mte("y ~ d | x | z", roy, propensity="kernel", vcov="none").prte(policy)
+    assert value(kernel) == pytest.approx(value(mr.mte("y ~ d | x | z", roy).prte(policy)), abs=0.1)
+
+
+def test_rows_that_are_always_treated_stay_out_of_the_marginal_effects(roy):
+    data = roy.assign(d=roy["d"].mask(roy["school"] == 7, 1))
+    options = {"method": "separate", "shape": "normal", "common": "factor(school)"}
+    fit = mr.mte("y ~ d | x | z", data, **options)
+    whole, rest = fit.effects(), fit.effects(subgroup="school != 7")
+    assert_allclose(*(frame.filter(like="MPRTE", axis=0) for frame in (whole, rest)), rtol=1e-6)
+
+
+@pytest.mark.parametrize("method", ["liv", "separate"])
+def test_a_constant_effect_shows_no_selection_on_gains(method, roy):
+    effects = mr.mte("y ~ d | 1 | z", roy, common="x", method=method, degree=0).effects()
+    assert effects.loc["ASG", ["estimate", "std_error"]].tolist() == [0, 0]
+    assert effects.loc["ATT", "estimate"] == pytest.approx(effects.loc["ATE", "estimate"])
