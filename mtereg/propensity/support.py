@@ -1,0 +1,43 @@
+"""The range of a propensity score in each arm."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from mtereg.arrays import FloatArray
+
+# An effect with more of its weight outside the common support gets a warning.
+HEAVY_EXTRAPOLATION = 0.25
+
+
+@dataclass(frozen=True)
+class Support:
+    """The smallest and largest score in each arm; from inf to -inf if the arm is empty."""
+
+    untreated: tuple[float, float]
+    treated: tuple[float, float]
+
+    @classmethod
+    def of(
+        cls, scores: FloatArray, treatment: FloatArray, weights: FloatArray | None = None
+    ) -> "Support":
+        """The support among the rows with any weight."""
+        used = True if weights is None else weights > 0
+        arms = (scores.compress((treatment == arm) & used) for arm in (0, 1))
+        return cls(*((float(p.min(initial=np.inf)), float(p.max(initial=-np.inf))) for p in arms))
+
+    @property
+    def low(self) -> float:
+        """The lower end of the common support."""
+        return max(self.untreated[0], self.treated[0])
+
+    @property
+    def high(self) -> float:
+        """The upper end of the common support; below `low` if the arms do not overlap."""
+        return min(self.untreated[1], self.treated[1])
+
+    def frame(self) -> pd.DataFrame:
+        """The range of each arm, and the range common to both."""
+        rows = [self.treated, self.untreated, (self.low, self.high)]
+        return pd.DataFrame(rows, ["treated", "untreated", "common"], ["low", "high"])
