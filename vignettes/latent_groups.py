@@ -89,8 +89,9 @@ for name, policy in policies.items():
     print(f"\n{name}\n{fit.prte(policy).iloc[:3, :2].round(3)}")
 
 # %% [markdown]
-# The subsidy draws in more workers, and each of them gains about twice as much as a worker
-# drawn in by a nearer site. Whether it is the better buy still depends on the two costs.
+# The subsidy draws in more workers (the take-up change), and each of them gains about twice as
+# much as a worker drawn in by a nearer site (the PRTE). Whether it is the better buy still
+# depends on the two costs.
 
 # %%
 mr.table({"Probits": fit, "Logits": logit}).to_latex(output / "latent_groups.tex")

@@ -72,7 +72,7 @@ class Averages:
     def _ratios(self, means: FloatArray) -> tuple[FloatArray, FloatArray]:
         top, bottom = self.contrasts.reshape(len(self.names), 2, -1).transpose(1, 0, 2)
         size = bottom @ means
-        # A policy can leave a group alone, and its effect per switcher is then undefined.
+        # A policy can leave a group alone, and its PRTE is then undefined.
         size[np.abs(size) < 1e-12] = np.nan
         values = top @ means / size
         return values, (top - values[:, None] * bottom) / size[:, None]
@@ -109,7 +109,8 @@ class Averages:
                     mte = (slopes @ coefficients[:, j]).sum(axis=0)[:, 0]
                     moves = choices[t - _TODAY].score_gradients[j]
                     first[:, t, j] += np.array([weight * mte, weight]) @ moves
-        jacobian = np.concatenate([first, second.reshape(*shape, -1)], axis=-1)
+        unused = np.zeros((*shape, len(fit.means)))
+        jacobian = np.concatenate([first, second.reshape(*shape, -1), unused], axis=-1)
         return means.ravel(), jacobian.reshape(means.size, -1)
 
 
@@ -134,7 +135,7 @@ def standard_averages(covariates: Columns, groups: int) -> Averages:
 def policy_averages(
     covariates: Columns, moved: BoolArray, states: Callable[[Stage], Sequence[State]]
 ) -> Averages:
-    """A policy's change in the mean outcome and in take-up, and the first over the second.
+    """The PRTE, and the changes in the mean outcome and in take-up whose ratio it is.
 
     `moved` says whose scores change, so that the other groups get zeros and not rounding error.
     """
@@ -145,9 +146,9 @@ def policy_averages(
         people = change(_TREATED, (_NOBODY, _EVERYBODY), j)
         gain, switchers = (moved * change(k, (_TODAY, _POLICY), j) for k in (_OUTCOME, _TREATED))
         for name, ratio in (
-            ("PRTE per person", (gain, people)),
-            ("Take-up", (switchers, people)),
-            ("PRTE per switcher", (gain, switchers)),
+            ("PRTE", (gain, switchers)),
+            ("Outcome change", (gain, people)),
+            ("Take-up change", (switchers, people)),
         ):
             ratios[name if j is None else label(name, j + 1)] = ratio
     return Averages(tuple(ratios), np.array(list(ratios.values())), covariates, states)

@@ -32,6 +32,9 @@ def compare(own: ChoiceFit, design: Design, others: Any, options: Inference) -> 
                 f"{name!r} has other rows, weights or treatment values, so its likelihood cannot "
                 "be compared. Drop the rows that any candidate misses, and fit again."
             )
+        known = getattr(other, "_known", None) is not None
+        if known or (hasattr(other, "_choice") and other._choice is None):
+            raise OptionError(f"{name!r} has known scores, so it has no likelihood to compare.")
         choice = getattr(other, "_choice", None)
         if choice is None:
             links = (common_link(own.stage.mixture.links),) * len(equations.choices)

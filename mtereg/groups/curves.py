@@ -1,7 +1,8 @@
 """What is linear in the second stage's coefficients: curves, conditional effects and tests."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -10,8 +11,8 @@ from mtereg.arrays import FloatArray
 from mtereg.groups.averages import label
 from mtereg.groups.equations import Equation
 from mtereg.groups.splines import GroupTerms
-from mtereg.groups.support import Support
-from mtereg.inference.estimates import Estimates, WaldTest
+from mtereg.inference.estimates import Estimates, WaldTest, estimate_frame
+from mtereg.propensity.support import Support
 
 # Weights on the two arms' terms. The slope of the untreated arm's regression is -m0.
 _EFFECT, _TREATED, _UNTREATED = (1.0, 1.0), (0.0, 1.0), (-1.0, 0.0)
@@ -22,59 +23,64 @@ _SLIVER = 0.1
 class Curves:
     """The groups' curves. `covariates` below is one row of the user's covariate columns.
 
+    It is taken as given. None stands for the means, whose sampling error is counted.
+
     Attributes:
         terms: Each group's regression terms.
         outcome: The covariates.
-        series: The coefficients, in the order arms, groups, terms.
+        joint: The coefficients, in the order arms, groups, terms; then the covariates' means.
     """
 
     terms: tuple[GroupTerms, ...]
     outcome: Equation
-    series: Estimates
+    joint: Estimates
+
+    @property
+    def series(self) -> Estimates:
+        """The coefficients alone."""
+        return self.joint.at(slice(-self.outcome.regressors.width))
 
     @property
     def groups(self) -> pd.Index:
         return pd.Index(list(range(1, len(self.terms) + 1)), name="group")
 
-    def mte(self, covariates: FloatArray, points: FloatArray) -> Estimates:
+    def mte(self, covariates: FloatArray | None, points: FloatArray) -> Estimates:
         """MTE_j(x, u), by group and u."""
         index = pd.MultiIndex.from_product([self.groups, points], names=["group", "u"])
-        rows = [self._slopes(j, covariates, points) for j in range(len(self.terms))]
-        return self.series.linear(np.vstack(rows), index)
+        return self._evaluate(covariates, points, [_EFFECT], index)
 
-    def responses(self, covariates: FloatArray, points: FloatArray) -> Estimates:
+    def responses(self, covariates: FloatArray | None, points: FloatArray) -> Estimates:
         """E[Y(d) | x, group j, u], by group, response and u."""
-        arms = {"Y0": _UNTREATED, "Y1": _TREATED}
         index = pd.MultiIndex.from_product(
-            [self.groups, list(arms), points], names=["group", "response", "u"]
+            [self.groups, ["Y0", "Y1"], points], names=["group", "response", "u"]
         )
-        rows = [
-            self._slopes(j, covariates, points, arm)
-            for j in range(len(self.terms))
-            for arm in arms.values()
-        ]
-        return self.series.linear(np.vstack(rows), index)
+        return self._evaluate(covariates, points, [_UNTREATED, _TREATED], index)
 
-    def cate(self, covariates: FloatArray) -> Estimates:
+    def cate(self, covariates: FloatArray | None) -> Estimates:
         """The integral of each group's MTE over u."""
-        row = self._encode(covariates)
-        rows = [row @ self._mean_outcome(j, _EFFECT) for j in range(len(self.terms))]
-        return self.series.linear(np.vstack(rows), self.groups)
+        return self._evaluate(covariates, None, [_EFFECT], self.groups)
 
-    def predict(self, covariates: FloatArray) -> FloatArray:
-        """The same for many rows of covariates, without errors."""
-        slopes = [self._mean_outcome(j, _EFFECT) @ self.series.values for j in self.groups - 1]
-        return self.outcome.regressors.encode(covariates) @ np.transpose(slopes)
+    def predict(
+        self, covariates: FloatArray, index: pd.Index, u: float | None, level: float
+    ) -> pd.DataFrame:
+        """That integral, or the MTE at u, for many rows of covariates: by group and row."""
+        rows, frames = self.outcome.regressors.encode(covariates), []
+        for j in range(len(self.terms)):
+            slopes = self.series.linear(self._line(j, _EFFECT, u), pd.RangeIndex(rows.shape[1]))
+            variances = np.einsum("nk,nk->n", rows @ slopes.covariance, rows)
+            errors = np.sqrt(np.maximum(variances, 0))
+            frames.append(estimate_frame(index, rows @ slopes.values, errors, level))
+        return pd.concat(frames, keys=list(self.groups), names=["group"])
 
-    def coefficients(self, treatment: str) -> Estimates:
+    def coefficients(self) -> Estimates:
         """Those of E[Y(0) | x, group] and of the group's CATE, in the user's columns.
 
         The splines overlap the constant, so their integral is counted with it.
         """
         regressors, terms = self.outcome.regressors, self.outcome.terms
-        names = [*terms, treatment, *(f"{treatment}:{term}" for term in terms[1:])]
+        names = [f"{part}: {term}" for part in ("Y0", "Y1-Y0") for term in terms]
         rows = [
-            regressors.transform[regressors.kept] @ self._mean_outcome(j, arms)
+            regressors.transform[regressors.kept] @ self._line(j, arms)
             for j in range(len(self.terms))
             for arms in (_UNTREATED, _EFFECT)
         ]
@@ -91,21 +97,48 @@ class Curves:
         low, high = max(s.low for s in supports), min(s.high for s in supports)
         ends = (low, high) if high - low > _SLIVER else (0.0, 1.0)
         points = np.linspace(*ends, self.terms[0].spline_width + 2)[1:-1]
-        curves = np.array([self._slopes(j, covariates, points) for j in range(len(self.terms))])
+        row = self._encode(covariates)
+        curves = np.array([self._slopes(j, row, points) for j in range(len(self.terms))])
         tests = [self._zero("Equal MTE curves", curves[1:] - curves[0])]
         if self.outcome.regressors.width > 1:
-            slopes = [self._mean_outcome(j, _EFFECT)[1:] for j in range(len(self.terms))]
+            slopes = [self._line(j, _EFFECT)[1:] for j in range(len(self.terms))]
             both = np.concatenate([curves, np.array(slopes)], axis=1)
             tests.append(self._zero("Equal MTE curves at all covariates", both[1:] - both[0]))
         return tests
 
-    def flatness_tests(self) -> list[WaldTest]:
-        """That a group's MTE does not vary with u; it is linear between the knots."""
-        tests, anywhere = [], np.zeros(len(self.outcome.names))
+    def heterogeneity_tests(self) -> list[WaldTest]:
+        """That a group's MTE does not vary with x, and not with u; it is linear between knots."""
+        tests, anywhere = [], np.eye(1, self.outcome.regressors.width)
         for j, terms in enumerate(self.terms):
             corners = self._slopes(j, anywhere, np.concatenate([[0.0], terms.knots, [1.0]]))
-            tests.append(self._zero(label("Flat MTE", j + 1), corners[1:] - corners[0]))
+            for name, rows in (
+                ("No observed heterogeneity", self._line(j, _EFFECT)[1:]),
+                ("No essential heterogeneity", corners[1:] - corners[0]),
+            ):
+                if len(rows):
+                    tests.append(self._zero(label(name, j + 1), rows))
         return tests
+
+    def _evaluate(
+        self,
+        covariates: FloatArray | None,
+        points: FloatArray | None,
+        kinds: Sequence[Sequence[float]],
+        index: pd.Index,
+    ) -> Estimates:
+        """Curves at the points, or their integrals, by group and then by weights on the arms."""
+        coefficients = self.series.values
+        means = self.joint.values[None, len(coefficients) :]
+        row = means if covariates is None else self._encode(covariates)
+        blocks = []
+        for j, arms in product(range(len(self.terms)), kinds):
+            line = self._line(j, arms)
+            loadings = row @ line if points is None else self._slopes(j, row, points, arms)
+            through_means = np.tile((covariates is None) * line @ coefficients, (len(loadings), 1))
+            blocks.append(np.hstack([loadings, through_means]))
+        gradient = np.vstack(blocks)
+        values = gradient[:, : len(coefficients)] @ coefficients
+        return replace(self.joint.linear(gradient, index), values=values)
 
     def _zero(self, hypothesis: str, rows: FloatArray) -> WaldTest:
         rows = rows.reshape(-1, rows.shape[-1])
@@ -115,17 +148,18 @@ class Curves:
         return self.outcome.regressors.encode(covariates.reshape(1, len(self.outcome.names)))
 
     def _slopes(
-        self, j: int, covariates: FloatArray, points: FloatArray, arms: Sequence[float] = _EFFECT
+        self, j: int, row: FloatArray, points: FloatArray, arms: Sequence[float] = _EFFECT
     ) -> FloatArray:
-        rows = np.repeat(self._encode(covariates), len(points), axis=0)
+        rows = np.repeat(row, len(points), axis=0)
         return self._loadings(j, self.terms[j].slopes(rows, points), arms)
 
-    def _mean_outcome(self, j: int, arms: Sequence[float]) -> FloatArray:
-        """A row for each of the inner coefficients of a curve's integral over u."""
-        width = self.outcome.regressors.width
-        integrals = self.terms[j].integrals(np.eye(width))
-        integrals[:, 1:, width:] = 0
-        return self._loadings(j, integrals, arms)
+    def _line(self, j: int, arms: Sequence[float], u: float | None = None) -> FloatArray:
+        """A row for each inner covariate's coefficient in a curve at u, or in its integral."""
+        width, terms = self.outcome.regressors.width, self.terms[j]
+        units = np.eye(width)
+        values = terms.integrals(units) if u is None else terms.slopes(units, np.full(width, u))
+        values[:, 1:, width:] = 0
+        return self._loadings(j, values, arms)
 
     def _loadings(self, j: int, terms: FloatArray, arms: Sequence[float]) -> FloatArray:
         """One group's terms, placed among all the coefficients."""

@@ -8,7 +8,7 @@ import pandas as pd
 from mtereg.groups.averages import label
 from mtereg.groups.first_stage import ChoiceFit, Criteria
 from mtereg.groups.series import Series
-from mtereg.groups.support import Support
+from mtereg.propensity.support import Support
 from mtereg.report.numbers import format_number
 from mtereg.report.summary import Section
 
@@ -51,26 +51,28 @@ def facts(
     choice: ChoiceFit | None, series: Series, supports: Sequence[Support]
 ) -> list[tuple[str, str]]:
     """The lines on both stages and their diagnostics."""
-    lines = [("First stage", "scores and shares given")]
+    lines = [("Propensity", "scores and shares given")]
     if choice is not None:
         links, search = [link.name for link in choice.stage.mixture.links], choice.search
-        lines = [("First stage", f"{links[0]}; {_criteria(choice.criteria)}")]
+        lines = [("Propensity", f"{links[0]}; {_criteria(choice.criteria)}")]
         if len(links) > 1:
             kinds = (
                 f"mixture of {len(links)} {links[0]}s" if len(set(links)) == 1 else ", ".join(links)
             )
             reached = f"{sum(search.reached)} of {len(search.peaks)} starts reached the best fit"
             lines = [
-                ("First stage", f"{kinds}; {reached}"),
+                ("Propensity", f"{kinds}; {reached}"),
                 ("Mixture", _criteria(choice.criteria)),
                 ("One group", _criteria(choice.one_group_criteria)),
             ]
-        lines.append(("Instrument F", _by_group([f"{f:.1f}" for f in choice.strength])))
+        lines.append(("Instruments' F", _by_group([f"{f:.1f}" for f in choice.strength])))
     basis = "" if series.centred else "; the paper's basis, which depends on the outcome's origin"
-    spline = f"quadratic spline, {len(series.terms[0].knots)} knot(s), ridge {series.ridge:g}"
+    spline = (
+        f"Series; quadratic spline, {len(series.terms[0].knots)} knot(s), ridge {series.ridge:g}"
+    )
     return [
+        ("Method", spline + basis),
         *lines,
-        ("Second stage", spline + basis),
         ("Support", _by_group([f"{s.low:.2f} to {s.high:.2f}" for s in supports])),
     ]
 

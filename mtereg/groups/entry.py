@@ -77,8 +77,8 @@ def group_mte(
         context: Your own functions and constants, for use in the formula.
 
     Returns:
-        A result with `effects`, `curve`, `responses`, `cate`, `prte`, `tests`, `shares`,
-        `first_stage`, `posterior`, `compare` and `plot`.
+        A result with `effects`, `curve`, `responses`, `cate`, `predict`, `prte`, `tests`,
+        `shares`, `first_stage`, `posterior`, `compare` and `plot`.
 
     Raises:
         IdentificationError: If a group has no continuous instrument of its own. `group_late`

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from scipy import linalg
 
 from mtereg.arrays import FloatArray
@@ -28,6 +29,7 @@ from mtereg.propensity.index import IndexModel
 _WEAK_F = 10.0
 _SMALL_SHARE, _FEW_MEMBERS = 0.02, 50
 _CERTAIN = 1e-3
+_MISFIT = 1e-6  # a p-value that correct scores all but never give
 
 
 @dataclass(frozen=True)
@@ -71,8 +73,7 @@ def fit_choices(
     """Maximise the likelihood of the treatment."""
     treatment, weights = design.treatment, design.sampling.weights
     one_group, criteria = _one_group(design, equations, common_link(links))
-    tests = [one_group.take(n for n in own if n in one_group.index) for own in equations.own]
-    strength = tuple(test.wald("").statistic / len(test.values) for test in tests)
+    strength = tuple(_strength(one_group, own) for own in equations.own)
     columns = tuple(equation.regressors for equation in equations.choices)
     mixture = Mixture(treatment, columns, links, equations.membership.regressors)
     separate = np.zeros(mixture.width)
@@ -141,7 +142,42 @@ def choice_notes(
             )
 
 
-def _one_group(design: Design, equations: Equations, link: Link) -> tuple[Estimates, Criteria]:
+def known_notes(
+    design: Design, equations: Equations, scores: FloatArray, shares: FloatArray
+) -> Iterator[IdentificationWarning]:
+    """Warn if known scores ignore their groups' instruments, or do not predict the treatment."""
+    regressors, names = _all_columns(design, equations)
+    columns, weights = regressors.rows(), design.sampling.weight_vector()
+    bread = np.linalg.pinv((columns.T * weights) @ columns, hermitian=True)
+    kept = pd.Index(["Intercept", *names])[regressors.kept]
+    for group, (values, own) in enumerate(zip(scores, equations.own, strict=True), 1):
+        slopes = bread @ ((weights * values) @ columns)
+        variance = max(float(design.sampling.mean((values - columns @ slopes) ** 2)), 1e-16)
+        inner = Estimates(kept, slopes, variance * bread)
+        if _strength(inner.linear(regressors.transform[regressors.kept], kept), own) < _WEAK_F:
+            yield IdentificationWarning(
+                f"The given scores of group {group} hardly move with its own instruments "
+                f"({', '.join(own)}), which must identify its curve. Check that scores= is in "
+                "the order of the instrument parts."
+            )
+    moments = columns * (design.treatment - (shares * scores).sum(axis=0))[:, None]
+    gaps = Estimates(kept, design.sampling.mean(moments), design.sampling.covariance(moments))
+    if (test := gaps.wald("")).p_value < _MISFIT:
+        yield IdentificationWarning(
+            "The given scores and shares do not fit the treatment: its gap to their mixture varies "
+            f"with the columns or is not zero on average (chi2({test.df}) = {test.statistic:.0f}). "
+            "Check them and their order, or leave them out to have them estimated."
+        )
+
+
+def _strength(slopes: Estimates, own: tuple[str, ...]) -> float:
+    """The F statistic of a group's own instruments."""
+    tested = slopes.take(name for name in own if name in slopes.index)
+    return tested.wald("").statistic / len(tested.values)
+
+
+def _all_columns(design: Design, equations: Equations) -> tuple[Regressors, tuple[str, ...]]:
+    """The columns of all the first stage's equations, each once, and their names."""
     columns: dict[str, FloatArray] = {}
     for equation in (*equations.choices, equations.membership):
         values = (column for key in equation.keys for column in design.block(key).values.T)
@@ -158,7 +194,11 @@ def _one_group(design: Design, equations: Equations, link: Link) -> tuple[Estima
                 "repeat(s) columns of the other equations. Give it another instrument, or see "
                 "mr.group_late for the pooled effect of a shared binary one."
             )
-    sampling = design.sampling
+    return regressors, names
+
+
+def _one_group(design: Design, equations: Equations, link: Link) -> tuple[Estimates, Criteria]:
+    (regressors, names), sampling = _all_columns(design, equations), design.sampling
     stage = IndexModel(link.name, regressors, names, design.treatment, link).fit(sampling)
     covariance = stage.bread @ sampling.covariance(stage.moments) @ stage.bread
     rows = link.log_cdf((2 * design.treatment - 1) * stage.index)[0]

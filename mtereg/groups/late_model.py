@@ -99,7 +99,7 @@ class GroupLATE:
         take_up, spread = values[len(names) :], np.diag(analytic)[len(names) :]
         strength = take_up**2 / np.maximum(spread, 1e-300)
         notes = (*self._notes, *_take_up_notes(names, take_up, strength), *variance.notes)
-        index = pd.Index([*names, *(n.replace("LATE", "Compliers") for n in names)], name="effect")
+        index = pd.Index([*names, *(n.replace("LATE", "Compliers") for n in names)])
         estimates = Estimates(index, values, variance.covariance)
         title = "Latent-group local average effects"
         info = FitInfo(title, "Wald", design.info, options, variance.label, notes)

@@ -41,6 +41,7 @@ class GroupLATEResult(Result):
         """The share of the whole population who comply and are in each group.
 
         These are the Wald ratios' denominators, and the groups' weights in the pooled LATE.
+        They are negative where an instrument that is on lowers take-up.
         """
         return self._estimates.at(slice(len(self._strength), None)).frame(self._level(level))
 
@@ -49,8 +50,8 @@ class GroupLATEResult(Result):
     ) -> pd.DataFrame:
         """The LATE by group number; `band="uniform"` gives intervals that hold for all at once."""
         names = {j: label("LATE", j) for j in self._identified} if self._groups > 1 else {1: "LATE"}
-        groups = list(names) if points is None else np.ravel(points).tolist()
-        if not set(groups) <= set(names):
+        groups = list(names) if points is None else np.array(points, dtype=object).ravel().tolist()
+        if not groups or not all(group in list(names) for group in groups):
             raise OptionError(f"points must be among the identified groups, {list(names)}.")
         estimates = self._estimates.take(names[j] for j in groups)
         estimates = replace(estimates, index=pd.Index(groups, name="group"))
@@ -92,6 +93,8 @@ class GroupLATEResult(Result):
             F=[f"{min(f, 1e6):.1f}" for f in self._strength], Rows=self._cell_sizes[1:]
         )
         note = f"Each cell is compared with the {self._cell_sizes[0]:,} rows with no instrument on."
+        if (compliers["estimate"] < 0).any():
+            note += " A negative share means that the instrument lowers take-up."
         sections = [Section("Effect", self.effects()), Section("First stage", compliers, note)]
         tests = self.tests()
         if len(tests) and self._info.inference.vcov != "none":

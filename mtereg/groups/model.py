@@ -8,7 +8,7 @@ from mtereg.formula import Layout, build_design, parse
 from mtereg.groups.averages import estimate, standard_averages
 from mtereg.groups.curves import Curves
 from mtereg.groups.equations import MEMBERSHIP, build_equations, first_stage_key
-from mtereg.groups.first_stage import choice_notes, fit_choices
+from mtereg.groups.first_stage import choice_notes, fit_choices, known_notes
 from mtereg.groups.result import GroupMTEResult
 from mtereg.groups.series import Series
 from mtereg.groups.specification import (
@@ -23,8 +23,8 @@ from mtereg.groups.specification import (
     place_knots,
 )
 from mtereg.groups.splines import Basis, GroupTerms
-from mtereg.groups.stages import Stage, all_choices, posterior
-from mtereg.groups.support import Support, support_notes
+from mtereg.groups.stages import Stage, all_choices
+from mtereg.groups.support import Coverage, extrapolation_notes
 from mtereg.inference.options import Inference, Vcov
 from mtereg.options import check_choice, check_integer, check_number, refuse_unused
 from mtereg.report.result import FitInfo
@@ -136,12 +136,13 @@ class GroupMTE:
             stage = self._known
         scores, shares = all_choices(stage, design.nobs)
         weights = sampling.weight_vector()
-        members = posterior(scores, shares, design.treatment) * weights
-        supports = tuple(Support.of(scores[j], design.treatment, members[j]) for j in range(groups))
+        coverage = Coverage.of(scores, shares, design.treatment, weights)
         notes: list[MteregWarning] = [*design.notes, *equations.notes]
         if choice is not None:
             notes += choice_notes(choice, scores, shares, weights)
-        notes += support_notes(supports)
+        else:
+            notes += known_notes(design, equations, scores, shares)
+        notes += extrapolation_notes(coverage.outside)
 
         covariates = equations.outcome.regressors
         terms = tuple(
@@ -157,7 +158,7 @@ class GroupMTE:
             emit(notes)  # a divergent first stage or a vanishing group is the usual cause
             raise
         estimates, variance = estimate(fit, standard_averages(covariates, groups), options)
-        notes += variance.notes
+        notes += [*fit.notes(), *variance.notes]
         second = estimates.at(slice(len(stage.coefficients), len(fit.parameters)))
         curves = Curves(terms, equations.outcome, second)
         info = FitInfo(
@@ -168,10 +169,9 @@ class GroupMTE:
             variance.label,
             tuple(notes),
         )
-        coefficients = curves.coefficients(design.info.treatment)
         emit(notes)
         return GroupMTEResult(
-            info, coefficients, design, equations, choice, fit, estimates, curves, supports
+            info, curves.coefficients(), design, equations, choice, fit, estimates, curves, coverage
         )
 
     def __repr__(self) -> str:

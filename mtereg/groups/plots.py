@@ -7,27 +7,28 @@ import numpy as np
 import pandas as pd
 
 from mtereg.errors import OptionError
-from mtereg.groups.support import EDGES, Support
+from mtereg.groups.support import EDGES, Coverage
 from mtereg.report import drawing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_RESISTANCE = "Resistance to treatment, u"
+_RESISTANCE = "Unobserved resistance to treatment, u"
 
 
 def curve_panels(
     ax: Any,
     titles: Sequence[str],
-    supports: Sequence[Support],
+    coverage: Coverage,
     frame: pd.DataFrame,
     outcome: str,
     band: bool,
 ) -> Any:
     """MTE curves (a frame by group and u) or response curves (by group, response and u)."""
-    by_arm = "response" in frame.index.names
-    ylabel = f"Mean of {outcome}" if by_arm else f"MTE on {outcome}"
+    by_arm, supports = "response" in frame.index.names, coverage.supports
+    ylabel = f"Mean of {outcome}" if by_arm else f"Marginal effect on {outcome}"
     if not by_arm and ax is not None and np.ndim(ax) == 0 and len(titles) > 1:
+        (ax,) = _panels(ax, 1)
         for group, title in enumerate(titles, 1):
             drawing.draw_curve(ax, pd.DataFrame(frame.loc[group]), title, band)
         drawing.draw_reference(ax)
@@ -38,28 +39,28 @@ def curve_panels(
     for group, (panel, support) in enumerate(zip(panels, supports, strict=True), 1):
         curves = pd.DataFrame(frame.loc[group])
         if by_arm:
-            for arm, name in (("Y1", "Y(1)"), ("Y0", "Y(0)")):
+            for arm, name in (("Y1", "Treated, Y(1)"), ("Y0", "Untreated, Y(0)")):
                 drawing.draw_curve(panel, pd.DataFrame(curves.loc[arm]), name, band)
         else:
             drawing.draw_curve(panel, curves, "MTE", band)
             drawing.draw_reference(panel)
         drawing.mark_extrapolation(panel, support.low, support.high)
-        drawing.draw_support_strip(panel, EDGES, support.treated, support.untreated)
+        drawing.draw_support_strip(panel, EDGES, *coverage.histograms[group - 1])
     return _finish(panels, titles, _RESISTANCE, ylabel, own_figure=ax is None)
 
 
-def support_panels(ax: Any, titles: Sequence[str], supports: Sequence[Support]) -> Any:
+def support_panels(ax: Any, titles: Sequence[str], coverage: Coverage) -> Any:
     """Each group's score by arm, with rows weighted by their probability of being in it."""
     panels = _panels(ax, len(titles))
-    for panel, support in zip(panels, supports, strict=True):
-        drawing.draw_arms(panel, EDGES, support.treated, support.untreated)
+    for panel, support, arms in zip(panels, coverage.supports, coverage.histograms, strict=True):
+        drawing.draw_arms(panel, EDGES, *arms)
         drawing.mark_extrapolation(panel, support.low, support.high)
     return _finish(panels, titles, "Propensity score", "Share of the group", own_figure=ax is None)
 
 
 def intervals(ax: "Axes | None", frame: pd.DataFrame, outcome: str) -> "Axes":
     """The rows of an estimate frame as points with their intervals."""
-    ax = drawing.new_axes(ax)
+    (ax,) = _panels(ax, 1)
     positions, colour = np.arange(len(frame)), drawing.COLOURS[0]
     ax.vlines(positions, frame["conf_low"], frame["conf_high"], color=colour, linewidth=1.8)
     ax.plot(positions, frame["estimate"], "o", color=colour)
@@ -71,8 +72,10 @@ def intervals(ax: "Axes | None", frame: pd.DataFrame, outcome: str) -> "Axes":
 
 def _panels(ax: Any, count: int) -> "list[Axes]":
     panels = drawing.new_panels(count) if ax is None else list(np.ravel(ax))
+    if not all(hasattr(panel, "plot") for panel in panels):
+        raise OptionError(f"ax must be matplotlib Axes, not {ax!r}.")
     if len(panels) != count:
-        raise OptionError(f"ax must hold one Axes for each group: {count}, not {len(panels)}.")
+        raise OptionError(f"ax must hold one Axes for each panel: {count}, not {len(panels)}.")
     return panels
 
 

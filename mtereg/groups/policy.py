@@ -3,6 +3,7 @@
 import numbers
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,12 @@ import numpy as np
 from mtereg.arrays import FloatArray
 from mtereg.errors import DataError, OptionError
 from mtereg.formula import Design
+from mtereg.formula.changes import instrument_changes
 from mtereg.groups.equations import Equation, Equations
 from mtereg.groups.mixture import Choices, Columns
 from mtereg.groups.specification import per_group
 from mtereg.groups.stages import MixtureStage, Stage, State, all_choices
+from mtereg.propensity.policies import score_function
 
 _STEP = 1e-6
 
@@ -31,8 +34,11 @@ class _ChangedColumns:
         return self.equation.regressors.width
 
     def rows(self, rows: slice) -> FloatArray:
-        blocks = [self.design.rebuild(key, self.changes, rows) for key in self.equation.keys]
-        values = np.hstack(blocks)
+        return self._values[rows]
+
+    @cached_property
+    def _values(self) -> FloatArray:
+        values = np.hstack([self.design.rebuild(key, self.changes) for key in self.equation.keys])
         if not np.isfinite(values).all():
             raise DataError(
                 f"The new values of {', '.join(self.changes)} make a term missing or infinite. "
@@ -72,7 +78,7 @@ class Policy:
     equations: Equations
     fixed: Mapping[str, Any]
     changes: Mapping[str, Any]
-    scores: FloatArray | Callable[[FloatArray], Any] | None
+    scores: FloatArray | Callable[[FloatArray], FloatArray] | None
 
     @property
     def covariates(self) -> Columns:
@@ -114,56 +120,42 @@ class Policy:
 
 
 def check_policy(
-    design: Design, equations: Equations, policy: Any, at: Mapping[str, Any] | None
+    design: Design,
+    equations: Equations,
+    stage: Stage,
+    policy: Any,
+    at: Mapping[str, Any] | None,
+    analytic: bool,
 ) -> Policy:
     """Turn the arguments of `prte` into a Policy."""
     design.at("covariates", at)  # refuses unknown names and unseen levels
     fixed = {} if at is None else dict(at)
     if isinstance(policy, Mapping):
-        return Policy(design, equations, fixed, _changes(design, equations, policy), None)
+        instruments = frozenset().union(*(equation.uses for equation in equations.choices))
+        instruments -= equations.outcome.uses | equations.membership.uses
+        changes = instrument_changes(design, policy, sorted(instruments))
+        return Policy(design, equations, fixed, changes, None)
     if callable(policy):
-        return Policy(design, equations, fixed, {}, policy)
+        today = all_choices(stage, design.nobs)[0].T
+        function = score_function(policy, today, analytic and isinstance(stage, MixtureStage))
+        return Policy(design, equations, fixed, {}, function)
     if policy is None or isinstance(policy, str | numbers.Number):
         raise OptionError(
             'policy must be changed instruments, as in {"z": lambda z: z + 1}, a function of the '
             f"scores, as in lambda p: p + 0.05, or each group's new scores, not {policy!r}."
         )
     given = per_group("policy", policy, len(equations.choices))
-    scores = np.array([_per_row(design, values, "policy") for values in given], dtype=float)
+    scores = np.array([_per_row(design, values) for values in given], dtype=float)
     if not ((scores >= 0) & (scores <= 1)).all():
         raise DataError("The policy's scores must lie between 0 and 1; clip them with np.clip.")
     return Policy(design, equations, fixed, {}, scores)
 
 
-def _changes(design: Design, equations: Equations, policy: Mapping[str, Any]) -> dict[str, Any]:
-    instruments = frozenset().union(*(equation.uses for equation in equations.choices))
-    instruments -= equations.outcome.uses | equations.membership.uses
-    changes = {}
-    for name, value in policy.items():
-        if name not in instruments:
-            raise OptionError(
-                f"The policy changes {name!r}, but it may only change instruments: "
-                f"{', '.join(sorted(instruments))}."
-            )
-        old = design.variable(name)
-        new = value(old.copy()) if callable(value) else value
-        changes[name] = new if old.dtype == object else _per_row(design, new, name)
-    return changes
-
-
-def _per_row(design: Design, values: Any, name: str) -> Any:
-    if isinstance(values, numbers.Real | np.bool_):
+def _per_row(design: Design, values: Any) -> FloatArray:
+    if isinstance(values, numbers.Real):
         return np.full(design.nobs, values)
-    return design.align(values, name)
+    return design.align(values, "policy")
 
 
-def _apply(function: Callable[[FloatArray], Any], scores: FloatArray) -> FloatArray:
-    new = np.asarray(function(scores.T.copy()), dtype=float).T
-    if new.shape != scores.shape:
-        raise OptionError(
-            "The policy's function must return an array like its argument, with a row per person "
-            f"and a column per group: shape {scores.T.shape}, not {new.T.shape}."
-        )
-    if not np.isfinite(new).all():
-        raise DataError("The policy's function gave missing or infinite scores.")
-    return np.clip(new, 0, 1)
+def _apply(function: Callable[[FloatArray], FloatArray], scores: FloatArray) -> FloatArray:
+    return np.clip(function(scores.T).T, 0, 1)

@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from mtereg.arrays import FloatArray
-from mtereg.errors import OptionError, emit
+from mtereg.errors import IdentificationError, OptionError, emit
 from mtereg.formula import Design
 from mtereg.groups import display, plots
 from mtereg.groups.averages import estimate, label, policy_averages
@@ -20,10 +20,10 @@ from mtereg.groups.first_stage import ChoiceFit, coefficient_map
 from mtereg.groups.policy import check_policy
 from mtereg.groups.series import SeriesFit
 from mtereg.groups.stages import all_choices, posterior
-from mtereg.groups.support import Support, policy_notes
+from mtereg.groups.support import Coverage, extrapolation_notes, outside_shares
 from mtereg.inference.estimates import Estimates, tests_frame
 from mtereg.inference.options import Band
-from mtereg.options import check_choice, check_numbers, refuse_unused
+from mtereg.options import check_choice, check_number, check_numbers, refuse_unused
 from mtereg.report.result import Result
 from mtereg.report.summary import Section
 
@@ -41,7 +41,7 @@ class GroupMTEResult(Result):
 
     Group j is the one that responds to the formula's j-th instrument part. The coefficients
     (`params`, `tidy`) are indexed by group and term. They are those of the mean untreated
-    outcome and, under the treatment's name, of the conditional average effect.
+    outcome ("Y0: x") and of the conditional average effect ("Y1-Y0: x").
     """
 
     _design: Design
@@ -50,12 +50,12 @@ class GroupMTEResult(Result):
     _fit: SeriesFit
     _estimates: Estimates
     _curves: Curves
-    _supports: tuple[Support, ...]
+    _coverage: Coverage
 
     def effects(self, *, level: float | None = None) -> pd.DataFrame:
         """ATE, ATT and ATU in the population, then "ATE (group 1)" and so on."""
-        averages = self._estimates.at(slice(len(self._fit.parameters), -len(self._supports)))
-        return averages.frame(self._level(level)).rename_axis("effect")
+        averages = self._estimates.at(slice(len(self._fit.parameters), -len(self._curves.groups)))
+        return averages.frame(self._level(level))
 
     def curve(
         self,
@@ -70,6 +70,7 @@ class GroupMTEResult(Result):
         Args:
             points: Values of u; by default 0.01 to 0.99.
             at: Values of covariates, as in `{"age": 30}`. The others stay at their means.
+                The errors take that point as given; without `at` they count those of the means.
             level: The intervals' confidence level; by default the fit's.
             band: "uniform" gives intervals that hold for all points and groups at once.
         """
@@ -92,20 +93,27 @@ class GroupMTEResult(Result):
         """Each group's average effect at given covariates; the others stay at their means."""
         return self._curves.cate(self._covariates(at)).frame(self._level(level))
 
-    def predict(self, data: Any = None) -> pd.DataFrame:
-        """Each row's average effect were it in each group, for the sample or for new rows."""
+    def predict(
+        self, data: Any = None, *, u: float | None = None, level: float | None = None
+    ) -> pd.DataFrame:
+        """The expected effect for each row of `data`, or of the sample, were it in each group.
+
+        It is the mean effect at the row's covariates, and `u=` gives the MTE there. The index
+        is the group and the row's label. A row that lacks a value gives a row of NaN.
+        """
         if data is None:
             values, index = self._design.covariates.values, self._design.index
         else:
             values, index = self._design.encode("covariates", data)
-        return pd.DataFrame(self._curves.predict(values), index.copy(), self._curves.groups)
+        u = None if u is None else check_number("u", u, 0, 1, closed=True)
+        return self._curves.predict(values, index, u, self._level(level))
 
     def prte(self, policy: Any, *, at: Values = None, level: float | None = None) -> pd.DataFrame:
         """The effects of a policy that changes who is treated, overall and for each group.
 
-        "PRTE per person" is the change in the mean outcome (Hoshino and Yanagi 2022, appendix
-        C.2) and "Take-up" the change in the share treated. "PRTE per switcher" is their ratio,
-        which `mte` calls the PRTE; it is missing where take-up does not change.
+        "PRTE" is the effect per person moved into treatment on net, as in `mte`; it is missing
+        where take-up does not change. It is the ratio of "Outcome change", the change in the mean
+        outcome (the PRTE of Hoshino and Yanagi 2022, appendix C.2), to "Take-up change".
 
         Args:
             policy: Changed instruments, each a value, a column or a function of the old values,
@@ -116,40 +124,53 @@ class GroupMTEResult(Result):
                 their instruments.
             level: The intervals' confidence level; by default the fit's.
         """
-        checked = check_policy(self._design, self._equations, policy, at)
-        before, after = (all_choices(s, self.nobs)[0] for s in checked.states(self._fit.stage))
+        stage, analytic = self._fit.stage, self._info.inference.vcov == "analytic"
+        checked = check_policy(self._design, self._equations, stage, policy, at, analytic)
+        (before, shares), (after, _) = (all_choices(s, self.nobs) for s in checked.states(stage))
         moved = np.abs(after - before).max(axis=1) > 1e-12
+        if not moved.any():
+            raise IdentificationError(
+                "This PRTE is an effect on nobody: no one is moved. Choose a policy that moves "
+                "the scores."
+            )
         averages = policy_averages(checked.covariates, moved, checked.states)
         estimates, variance = estimate(self._fit, averages, self._info.inference)
-        weights = self._design.sampling.weight_vector()
-        emit([*policy_notes(self._supports, before, after, weights), *variance.notes])
-        return estimates.take(averages.names).frame(self._level(level)).rename_axis("effect")
+        members = shares * self._design.sampling.weight_vector() * moved[:, None]
+        outside = outside_shares(self._coverage.supports, {"PRTE": (before, after)}, members)
+        emit([*extrapolation_notes(outside), *variance.notes])
+        return estimates.take(averages.names).frame(self._level(level))
 
     def tests(self, *, at: Values = None) -> pd.DataFrame:
-        """Wald tests that the groups' MTE curves and ATEs are equal, and that each is flat.
+        """Wald tests that the groups' MTE curves and ATEs are equal, then `mte`'s for each group.
 
         "Equal MTE curves" compares them at the covariates `at`, by default the means.
+        The others test that a group's MTE does not vary with the covariates, and is flat in u.
         """
-        groups, tests = self._curves.groups, self._curves.flatness_tests()
+        groups, tests = self._curves.groups, self._curves.heterogeneity_tests()
         if len(groups) == 1:
             refuse_unused("to the tests of one group", at=at)
             return tests_frame(tests)
         ates = self._estimates.take(label("ATE", j) for j in groups)
         gaps = ates.linear(np.diff(np.eye(len(groups)), axis=0), groups[1:])
-        equal = self._curves.equality_tests(self._covariates(at), self._supports)
+        equal = self._curves.equality_tests(self._point(at), self._coverage.supports)
         return tests_frame([*equal, gaps.wald("Equal ATEs"), *tests])
 
     @property
     def shares(self) -> pd.Series:
         """The groups' shares of the population; `first_stage()` has their errors."""
-        values = self._estimates.values[-len(self._supports) :]
+        values = self._estimates.values[-len(self._curves.groups) :]
         return pd.Series(values.copy(), self._curves.groups, name="share")
 
     @property
     def support(self) -> pd.DataFrame:
-        """The range of each group's score that both the treated and the untreated cover."""
-        ends = [(support.low, support.high) for support in self._supports]
-        return pd.DataFrame(ends, self._curves.groups, ["low", "high"])
+        """By group, the smallest and largest score in each arm, and the range common to both."""
+        frames = [support.frame() for support in self._coverage.supports]
+        return pd.concat(frames, keys=list(self._curves.groups), names=["group"])
+
+    @property
+    def extrapolation(self) -> pd.Series:
+        """The share of each effect's weight that lies outside the common support."""
+        return pd.Series(self._coverage.outside, name="outside_support")
 
     def first_stage(self, *, level: float | None = None) -> pd.DataFrame:
         """Each group's share and the coefficients of its choice equation, by group and term.
@@ -223,8 +244,8 @@ class GroupMTEResult(Result):
         *,
         ax: "Axes | Sequence[Axes] | None" = None,
         at: Values = None,
-        level: float | None = None,
         band: Band | Literal["none"] | None = None,
+        level: float | None = None,
     ) -> Any:
         """Draw a panel for each group and return the array of Axes (for one group, the Axes).
 
@@ -233,21 +254,21 @@ class GroupMTEResult(Result):
                 group's score; or that support alone.
             ax: One Axes for each group. For "mte", a single Axes takes all the groups.
             at: Values of covariates, as in `curve`.
-            level: The bands' confidence level; by default the fit's.
             band: "pointwise" (the default), "uniform" or "none".
+            level: The bands' confidence level; by default the fit's.
         """
         check_choice("kind", kind, ("mte", "responses", "support"))
         titles = [f"Group {j} ({share:.0%})" for j, share in self.shares.items()]
         if kind == "support":
             refuse_unused('to kind="support"', at=at, level=level, band=band)
-            return plots.support_panels(ax, titles, self._supports)
+            return plots.support_panels(ax, titles, self._coverage)
         check_choice("band", "none" if band is None else band, ("pointwise", "uniform", "none"))
         if band == "none":
             refuse_unused('with band="none"', level=level)
         method = self.curve if kind == "mte" else self.responses
         frame = method(at=at, level=level, band="uniform" if band == "uniform" else "pointwise")
         outcome = self._info.sample.outcome
-        return plots.curve_panels(ax, titles, self._supports, frame, outcome, band != "none")
+        return plots.curve_panels(ax, titles, self._coverage, frame, outcome, band != "none")
 
     def _sections(self) -> list[Section]:
         sections = [
@@ -262,7 +283,7 @@ class GroupMTEResult(Result):
         return sections
 
     def _facts(self) -> list[tuple[str, str]]:
-        return display.facts(self._choice, self._fit.series, self._supports)
+        return display.facts(self._choice, self._fit.series, self._coverage.supports)
 
     def _panels(self) -> Mapping[str, pd.DataFrame]:
         panels = {"effects": self.effects(), "coefficients": display.flattened(self.tidy())}
@@ -271,7 +292,7 @@ class GroupMTEResult(Result):
         return panels
 
     def _footer(self) -> Mapping[str, str | float | int]:
-        footer: dict[str, str | float | int] = {"Groups": len(self._supports)}
+        footer: dict[str, str | float | int] = {"Groups": len(self._curves.groups)}
         if self._choice is not None:
             footer |= {label("First-stage F", j): f for j, f in enumerate(self._choice.strength, 1)}
             footer |= {"Log-likelihood": self.llf, "AIC": self.aic, "BIC": self.bic}
@@ -282,8 +303,18 @@ class GroupMTEResult(Result):
             raise _NotEstimated(f"The scores and shares were given, so this fit has no {what}.")
         return self._choice
 
-    def _covariates(self, at: Values) -> FloatArray:
-        return self._design.at("covariates", at)
+    def _covariates(self, at: Values) -> FloatArray | None:
+        return None if at is None else self._point(at)
+
+    def _point(self, at: Values) -> FloatArray:
+        point = self._design.at("covariates", at)
+        for name in () if at is None else dict(at):
+            if name not in self._equations.outcome.uses:
+                raise OptionError(
+                    f"at= sets {name!r}, which moves only the groups' shares and not their curves. "
+                    "Leave it out, or add it to the formula's covariates."
+                )
+        return point
 
     def _by_row(self, values: FloatArray) -> pd.DataFrame:
         return pd.DataFrame(values.T, self._design.index.copy(), self._curves.groups)

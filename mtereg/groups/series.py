@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from mtereg.arrays import FloatArray
-from mtereg.errors import IdentificationError
+from mtereg.errors import IdentificationError, IdentificationWarning
 from mtereg.groups.mixture import Choices, Columns
 from mtereg.groups.splines import GroupTerms
 from mtereg.groups.stages import Stage
@@ -58,15 +58,23 @@ class Series:
         weights = sampling.weight_vector() / sampling.nobs
         width = len(self.penalty)
         gram, cross = np.array([np.diag(self.penalty)] * 2), np.zeros((2, width, 1))
+        means = np.zeros(self.covariates.width)
         for rows in self.blocks():
+            means += weights[rows] @ self.covariates.rows(rows)
             regressors = self.regressors(rows, stage.choices(rows))
             weighted = regressors.transpose(0, 2, 1) * weights[rows]
             gram += weighted @ regressors
             cross += weighted @ self.responses(rows, centre)[:, :, None]
         # The splines span p, so without a penalty they overlap the constant's term.
         bread = np.array([symmetric_pseudo_inverse(matrix)[0] for matrix in gram])
-        self._check_estimable(bread @ gram)
-        return SeriesFit(self, stage, sampling, centre, (bread @ cross)[:, :, 0], bread)
+        if lost := self.unidentified(gram):
+            raise IdentificationError(
+                f"The outcome regressions cannot separate the terms of group {lost[0]}. Its "
+                "score varies too little given the covariates, overall or within a rare "
+                "category. Use fewer knots, covariates or groups, or a larger ridge."
+            )
+        solution = (bread @ cross)[:, :, 0]
+        return SeriesFit(self, stage, sampling, centre, means, solution, gram, bread)
 
     def regressors(self, rows: slice, choices: Choices) -> FloatArray:
         """Both regressions' columns: arms, rows, columns."""
@@ -79,20 +87,18 @@ class Series:
         treatment = self.treatment[rows]
         return np.array([1 - treatment, treatment]) * (self.outcome[rows] - centre)
 
-    def _check_estimable(self, projection: FloatArray) -> None:
-        """Refuse a fit whose response curves depend on the choice of generalised inverse."""
-        width = self.covariates.width
+    def unidentified(self, gram: FloatArray) -> list[int]:
+        """The groups, from 1, whose curves depend on the choice of generalised inverse."""
+        width, groups = self.covariates.width, []
+        projection = np.array([symmetric_pseudo_inverse(matrix)[0] @ matrix for matrix in gram])
         lost = (np.eye(projection.shape[1]) - projection).reshape(*self.shape, -1)
         for j, terms in enumerate(self.terms):
             points = np.concatenate([np.zeros(width), terms.knots, [1.0]])
             covariates = np.eye(len(points), width)
             covariates[:, 0] = 1
             if np.abs(terms.slopes(covariates, points) @ lost[:, j]).max() > 1e-3:
-                raise IdentificationError(
-                    f"The outcome regressions cannot separate the terms of group {j + 1}. Its "
-                    "score varies too little given the covariates, overall or within a rare "
-                    "category. Use fewer knots, covariates or groups, or a larger ridge."
-                )
+                groups.append(j + 1)
+        return groups
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,15 +107,19 @@ class SeriesFit:
 
     Attributes:
         centre: What was subtracted from Y.
+        means: The covariates' means.
         solution: Each arm's coefficients, for Y less `centre`.
-        bread: Each arm's inverse mean cross-product, penalty included.
+        gram: Each arm's mean cross-product, penalty included.
+        bread: Its inverse.
     """
 
     series: Series
     stage: Stage
     sampling: Sampling
     centre: float
+    means: FloatArray
     solution: FloatArray
+    gram: FloatArray
     bread: FloatArray
 
     @property
@@ -121,8 +131,17 @@ class SeriesFit:
 
     @property
     def parameters(self) -> FloatArray:
-        """The coefficients of the first stage and then of the second."""
-        return np.concatenate([self.stage.coefficients, self.coefficients.ravel()])
+        """The coefficients of the first stage and of the second, then the covariates' means."""
+        return np.concatenate([self.stage.coefficients, self.coefficients.ravel(), self.means])
+
+    def notes(self) -> Iterator[IdentificationWarning]:
+        """A warning for each curve that the penalty fills in, because the data cannot."""
+        for group in self.series.unidentified(self.gram - np.diag(self.series.penalty)):
+            yield IdentificationWarning(
+                f"The data do not identify the curve of group {group}: its score takes too few "
+                "values, or follows another group's. The ridge fills the gap, and the errors do "
+                "not show it. Use fewer knots or groups."
+            )
 
     def refit(self, sampling: Sampling) -> "SeriesFit":
         """Both stages on a bootstrap resample, with the knots held fixed."""
@@ -135,7 +154,9 @@ class SeriesFit:
         moments = regressors * self._residuals(rows, regressors)[:, :, None]
         moments -= (self.series.penalty * self.solution)[:, None, :]
         moments += first @ self._first_stage_effect.transpose(0, 2, 1)
-        return np.hstack([first, *(moments @ self.bread)])
+        return np.hstack(
+            [first, *(moments @ self.bread), self.series.covariates.rows(rows) - self.means]
+        )
 
     def _residuals(self, rows: slice, regressors: FloatArray) -> FloatArray:
         fitted = (regressors @ self.solution[:, :, None])[:, :, 0]

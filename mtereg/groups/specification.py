@@ -30,6 +30,8 @@ def per_group(name: str, values: object, groups: int) -> list[Any]:
         entries = [values[column] for column in values.columns]  # type: ignore[index]
     else:
         entries = list(values.T if isinstance(values, np.ndarray) else values)
+    if groups == 1 and len(entries) > 1 and getattr(values, "ndim", 0) == 1:
+        entries = [values]  # the one group's column
     if len(entries) != groups:
         raise OptionError(
             f"{name} must be a list with one entry for each instrument part of the formula: "

@@ -1,65 +1,80 @@
-"""Where each group's score has data."""
+"""Where each group's score has data, and how much of an effect's weight lies elsewhere."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from mtereg.arrays import FloatArray
 from mtereg.errors import ExtrapolationWarning
+from mtereg.groups.averages import label
+from mtereg.groups.stages import posterior
+from mtereg.propensity.support import HEAVY_EXTRAPOLATION, Support
 
 EDGES = np.linspace(0, 1, 41)
-_NARROW = 0.7
 
 
 @dataclass(frozen=True, eq=False)
-class Support:
-    """One group's score among the treated and the untreated.
+class Coverage:
+    """What the groups' scores cover.
 
     Attributes:
-        low: The start of the range that both arms cover.
-        high: Its end, which is never below `low`.
-        treated: The share of the group that is treated and in each bin of EDGES.
-        untreated: The same for the untreated.
+        supports: The range of each group's score by arm.
+        histograms: The share of a group that is in an arm and in a bin of EDGES: groups, arms
+            (the treated first), bins. Rows count by their posterior probability of membership.
+        outside: The share of each effect's weight that lies outside the common support.
     """
 
-    low: float
-    high: float
-    treated: FloatArray
-    untreated: FloatArray
+    supports: tuple[Support, ...]
+    histograms: FloatArray
+    outside: Mapping[str, float]
 
     @classmethod
-    def of(cls, scores: FloatArray, treatment: FloatArray, members: FloatArray) -> "Support":
-        """`members` weights each row by its posterior probability of being in the group."""
-        arms = [treatment == 1, treatment == 0]
-        low = float(max(scores[arm].min() for arm in arms))
-        high = float(min(scores[arm].max() for arm in arms))
-        weights = members / members.sum()
-        treated, untreated = (np.histogram(scores[a], EDGES, weights=weights[a])[0] for a in arms)
-        return cls(low, max(low, high), treated, untreated)
+    def of(
+        cls, scores: FloatArray, shares: FloatArray, treatment: FloatArray, weights: FloatArray
+    ) -> "Coverage":
+        supports = tuple(Support.of(values, treatment) for values in scores)
+        members = posterior(scores, shares, treatment) * weights
+        histograms = [
+            [
+                np.histogram(p, EDGES, weights=w * arm / w.sum())[0]
+                for arm in (treatment, 1 - treatment)
+            ]
+            for p, w in zip(scores, members, strict=True)
+        ]
+        nobody, everybody = np.zeros((len(scores), 1)), np.ones((len(scores), 1))
+        spans = {"ATE": (nobody, everybody), "ATT": (nobody, scores), "ATU": (scores, everybody)}
+        outside = outside_shares(supports, spans, shares * weights)
+        return cls(supports, np.array(histograms), outside)
 
 
-def support_notes(supports: tuple[Support, ...]) -> Iterator[ExtrapolationWarning]:
-    for group, support in enumerate(supports, 1):
-        if support.high - support.low < _NARROW:
-            yield ExtrapolationWarning(
-                f"The score of group {group} covers only {support.low:.2f} to {support.high:.2f}, "
-                f"so {1 - support.high + support.low:.0%} of the weight of its ATE rests on the "
-                "spline's extrapolation. Read its curve within that range."
-            )
+def outside_shares(
+    supports: Sequence[Support],
+    spans: Mapping[str, tuple[FloatArray, FloatArray]],
+    members: FloatArray,
+) -> dict[str, float]:
+    """The share outside the support of those whose resistance lies between two scores.
+
+    The scores and the weights `members` have a row per group. The population's shares come
+    first; a group in which the two scores are the same is left out.
+    """
+    low, high = np.array([(s.low, s.high) for s in supports]).T[:, :, None]
+    sums = {}
+    for name, (start, stop) in spans.items():
+        inside = np.clip(stop, low, high) - np.clip(start, low, high)
+        sums[name] = np.array([(np.abs(d) * members).sum(axis=1) for d in (inside, stop - start)])
+    pairs = {name: both.sum(axis=1) for name, both in sums.items()}
+    pairs |= {label(name, j + 1): sums[name][:, j] for j in range(len(low)) for name in sums}
+    return {name: float(1 - inside / total) for name, (inside, total) in pairs.items() if total > 0}
 
 
-def policy_notes(
-    supports: tuple[Support, ...], before: FloatArray, after: FloatArray, weights: FloatArray
-) -> Iterator[ExtrapolationWarning]:
-    """Warn if a policy switches many people whose resistance lies outside the support."""
-    for j, support in enumerate(supports):
-        moved = np.abs(after[j] - before[j]) @ weights
-        old, new = np.clip([before[j], after[j]], support.low, support.high)
-        inside = np.abs(new - old) @ weights
-        if inside < _NARROW * moved:
-            yield ExtrapolationWarning(
-                f"{1 - inside / moved:.0%} of those whom the policy switches in group {j + 1} lie "
-                f"outside the support of its score, {support.low:.2f} to {support.high:.2f}, so "
-                "its effect rests on the spline's extrapolation."
-            )
+def extrapolation_notes(outside: Mapping[str, float]) -> Iterator[ExtrapolationWarning]:
+    """A warning if an effect has much of its weight outside the common support."""
+    heavy = [
+        f"{name} {share:.0%}" for name, share in outside.items() if share > HEAVY_EXTRAPOLATION
+    ]
+    if heavy:
+        yield ExtrapolationWarning(
+            f"Much of the weight lies outside the common support of the score: {', '.join(heavy)}. "
+            "There the estimates rest on the spline's extrapolation."
+        )

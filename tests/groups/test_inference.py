@@ -11,10 +11,16 @@ FORMULA = "y ~ d | x | z1 | z2"
 
 
 def everything(fit):
+    # A point given in at= is taken as known, so it must leave no covariate at its moving mean.
+    at = {"x": 0.5} | ({"kind": "b", "year": 2000} if (1, "Y0: year") in fit.params else {})
     frames = [
         fit.effects(),
-        fit.curve([0.2, 0.7], at={"x": 0.5}),
-        fit.responses([0.4], at={"x": 0.5}),
+        fit.curve([0.2, 0.7], at=at),
+        fit.responses([0.4], at=at),
+        fit.curve([0.3]),
+        fit.responses([0.6]),
+        fit.cate(),
+        fit.predict(u=0.3).iloc[[0, -1]],
         fit.tidy(),
         fit.first_stage(),
         fit.prte({"z1": lambda z: z + 0.5, "z2": lambda z: z - 1}),
@@ -23,21 +29,35 @@ def everything(fit):
     return pd.concat([frame.reset_index(drop=True) for frame in frames])
 
 
-@pytest.mark.parametrize(("basis", "tolerance"), [("paper", 2e-4), ("anchored", 0.05)])
-def test_sandwich_equals_the_derivative_in_each_clusters_weight(basis, tolerance):
-    """The anchored fit differs a little, since its errors take the outcome's mean as fixed."""
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        (FORMULA, {"basis": "paper", "link": ["probit", "logit"], "membership": "x"}),
+        (
+            FORMULA,
+            {"membership": "x + year", "first_stage": ["x + z1 + I(z1^3)", "z2"], "ridge": 0},
+        ),
+        ("y ~ d | x + kind + year + I(year^2) | z1 | z2", {}),
+    ],
+)
+def test_sandwich_equals_the_derivative_in_each_clusters_weight(formula, options):
     data = mr.simulate.latent_groups(3000, strength=2, membership=0.6, seed=2).data
-    count, step = 6, 1e-6
-    cluster, weights = np.arange(3000) % count, np.random.default_rng(0).uniform(0.5, 2, 3000)
-    options = {"link": ["probit", "logit"], "membership": "x", "knots": [0.4], "basis": basis}
-    options |= {"starts": 1, "cluster": cluster}
-    base = everything(mr.group_mte(FORMULA, data, weights=weights, **options))
+    count, step, rng = 4, 1e-6, np.random.default_rng(0)
+    cluster, weights = np.arange(3000) % count, rng.uniform(0.5, 2, 3000)
+    data = data.assign(year=rng.integers(1990, 2020, 3000), kind=rng.choice(list("abc"), 3000))
+    data.loc[[5, 50], "z2"] = np.nan
+    # The errors take the centre of the outcome as fixed, which has no effect to first order.
+    # With the same mean in every cluster it is fixed, and the check is exact.
+    used = weights * data["z2"].notna()
+    data["y"] -= (np.bincount(cluster, used * data["y"]) / np.bincount(cluster, used))[cluster] - 1
+    options = options | {"knots": [0.4], "starts": 1, "cluster": cluster}
+    base = everything(mr.group_mte(formula, data, weights=weights, **options))
     variance = 0
     for number in range(count):
         tilted = weights * (1 + step * (cluster == number))
-        moved = everything(mr.group_mte(FORMULA, data, weights=tilted, vcov="none", **options))
+        moved = everything(mr.group_mte(formula, data, weights=tilted, vcov="none", **options))
         variance += ((moved["estimate"] - base["estimate"]).to_numpy() / step) ** 2
-    assert_allclose(base["std_error"], np.sqrt(variance * count / (count - 1)), rtol=tolerance)
+    assert_allclose(base["std_error"], np.sqrt(variance * count / (count - 1)), rtol=2e-4)
 
 
 def test_bootstrap_agrees_with_the_sandwich():

@@ -75,9 +75,15 @@ def test_known_scores_must_be_probabilities_that_tell_the_groups_apart(data):
     ("policy", "error", "message"),
     [
         (0.05, mr.OptionError, "changed instruments"),
-        ({"x": 1}, mr.OptionError, "only change instruments: z1, z2"),
+        ({"x": 1}, mr.OptionError, r"must change instruments \(z1, z2\)"),
+        ({}, mr.OptionError, "not nothing"),
+        ({"z1": lambda z: z}, mr.IdentificationError, "effect on nobody"),
+        ({"z1": lambda z: max(z, 0)}, mr.OptionError, "np.minimum"),
+        (lambda p: min(p, 0.5), mr.OptionError, "np.minimum"),
+        (lambda p: np.maximum(p, p.mean(axis=0)), mr.OptionError, "its own score alone"),
+        (lambda p: p + 0.1 * (p[:, 1:] < 0.3), mr.OptionError, "jumps"),
         ([0.5, 1.5], mr.DataError, "between 0 and 1"),
-        (lambda p: p * np.nan, mr.DataError, "missing or infinite"),
+        (lambda p: p * np.nan, mr.OptionError, "missing or infinite"),
         (lambda p: p[:, 0], mr.OptionError, "column per group"),
     ],
 )
@@ -86,11 +92,43 @@ def test_bad_policies_are_refused(fit, policy, error, message):
         fit.prte(policy)
 
 
+def test_a_policy_may_jump_where_the_errors_allow_for_it(data):
+    for options in (KNOWN, {"vcov": "bootstrap", "reps": 5, "starts": 1}):
+        fit = mr.group_mte(FORMULA, data, **options)
+        found = fit.prte(lambda p: p + 0.1 * (p < 0.3))["estimate"]["Take-up change (group 1)"]
+        assert found == pytest.approx(0.1 * (fit.scores[1] < 0.3).mean())
+
+
+def test_known_scores_or_shares_in_the_wrong_order_are_noticed(data):
+    assert not mr.group_mte(FORMULA, data, **KNOWN).warnings
+    with pytest.warns(mr.IdentificationWarning, match="do not fit the treatment"):
+        mr.group_mte(FORMULA, data, scores=["p1", "p2"], shares=[0.4, 0.6])
+    with pytest.warns(mr.IdentificationWarning, match="order of the instrument parts"):
+        mr.group_mte(FORMULA, data, scores=["p2", "p1"], shares=[0.4, 0.6])
+
+
+def test_a_curve_that_only_the_ridge_identifies_is_reported(data):
+    data["z2"] = data["z2"].round().clip(-2, 2)
+    model = mr.GroupMTE("y ~ d | 1 | z1 | z2", data)
+    assert not [text for text in model.fit(starts=1).warnings if "identify" in text]
+    with pytest.warns(mr.IdentificationWarning, match="do not identify the curve of group 2"):
+        model.fit(starts=1, knots=[0.3, 0.4, 0.6, 0.7])
+
+
+def test_requests_that_would_be_ignored_are_refused(fit, data):
+    for known in (mr.GroupMTE(FORMULA, data, **KNOWN), mr.group_mte(FORMULA, data, **KNOWN)):
+        with pytest.raises(mr.OptionError, match="no likelihood"):
+            fit.compare([known])
+    varying = mr.group_mte(FORMULA, data.assign(w=data.index % 7), membership="w", starts=1)
+    with pytest.raises(mr.OptionError, match="only the groups' shares"):
+        varying.curve(at={"w": 1})
+
+
 def test_narrow_support_is_reported_for_fits_and_policies(data):
     data[["p1", "p2"]] = 0.3 + 0.4 * data[["p1", "p2"]]
-    with pytest.warns(mr.ExtrapolationWarning, match="covers only 0.30 to 0.70"):
+    with pytest.warns(mr.ExtrapolationWarning, match=r"ATE \(group 1\) 60%"):
         fit = mr.group_mte(FORMULA, data, **KNOWN)
-    with pytest.warns(mr.ExtrapolationWarning, match="whom the policy switches"):
+    with pytest.warns(mr.ExtrapolationWarning, match=r"PRTE \(group 2\) 6"):
         fit.prte([1, 1])
     with pytest.raises(mr.IdentificationError, match="Move the knots"):
         mr.group_mte(FORMULA, data, **KNOWN, knots=[0.2])
@@ -124,5 +162,7 @@ def test_plots_go_on_the_callers_axes(fit):
     assert fit.plot(ax=axes[0]) is axes[0]
     assert len(axes[0].collections) == 2
     assert list(fit.plot(ax=axes[1:])) == list(axes[1:])
-    with pytest.raises(mr.OptionError, match="one Axes for each group"):
+    with pytest.raises(mr.OptionError, match="one Axes for each panel"):
         fit.plot(ax=axes)
+    with pytest.raises(mr.OptionError, match="must be matplotlib Axes"):
+        fit.plot(ax="left")

@@ -82,6 +82,15 @@ def test_refusals(data, formula, error, message):
         mr.group_late(formula, data)
 
 
+def test_instruments_that_all_discourage_give_negative_shares_with_a_note(data):
+    fit = mr.group_late(FORMULA, data.assign(z1=1 - data["z1"], z2=1 - data["z2"]))
+    assert fit.params["LATE"] == pytest.approx(mr.group_late(FORMULA, data).params["LATE"])
+    assert "lowers take-up" in " ".join(str(fit).split())
+    for points in ([], [[1], [1, 2]], 3):
+        with pytest.raises(mr.OptionError, match="identified groups"):
+            fit.curve(points)
+
+
 def test_summary_curve_plot_and_pickle(data):
     fit = pickle.loads(pickle.dumps(mr.group_late(FORMULA, data)))
     assert max(map(len, str(fit).splitlines())) <= 80

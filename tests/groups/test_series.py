@@ -1,6 +1,7 @@
 """The second stage and its targets, against regressions and integrals written out here."""
 
 import numpy as np
+import pandas as pd
 import patsy
 import pytest
 from numpy.testing import assert_allclose
@@ -49,7 +50,7 @@ def gain(fit, group, x, low, high):
     """Each row's MTE integrated between two scores, by the trapezoid rule."""
     curve = fit.curve(GRID, at={"x": 0})["estimate"].loc[group].to_numpy()
     area = integrate.cumulative_trapezoid(curve, GRID, initial=0)
-    slope = fit.params[group, "d:x"]
+    slope = fit.params[group, "Y1-Y0: x"]
     return np.interp(high, GRID, area) - np.interp(low, GRID, area) + slope * x * (high - low)
 
 
@@ -74,12 +75,24 @@ def test_conditional_effects_agree_with_curves_and_coefficients(fit, data):
     untreated = fit.responses(GRID[::5], at={"x": 0})["estimate"].xs("Y0", level="response")
     for j in (1, 2):
         assert cate[j] == pytest.approx(gain(fit, j, 2, 0, 1), abs=1e-5)
-        assert cate[j] == pytest.approx(fit.params[j, "d"] + 2 * fit.params[j, "d:x"])
+        assert cate[j] == pytest.approx(
+            fit.params[j, "Y1-Y0: Intercept"] + 2 * fit.params[j, "Y1-Y0: x"]
+        )
         mean = integrate.trapezoid(untreated[j], GRID[::5])
-        assert fit.params[j, "Intercept"] == pytest.approx(mean, abs=1e-4)
-        assert fit.predict()[j].mean() == pytest.approx(fit.effects()["estimate"].iloc[3 * j])
-    new = fit.predict(data[:2].assign(x=[2, np.nan]))
-    assert_allclose(new, [cate, [np.nan, np.nan]])
+        assert fit.params[j, "Y0: Intercept"] == pytest.approx(mean, abs=1e-4)
+        ate = fit.effects()["estimate"].iloc[3 * j]
+        assert fit.predict().loc[j, "estimate"].mean() == pytest.approx(ate)
+    # With constant shares the CATE at the means is the ATE, errors included.
+    assert_allclose(fit.cate(), fit.effects().iloc[3::3], rtol=1e-8)
+
+
+def test_predictions_are_estimate_frames_by_group_and_row(fit, data):
+    new = data[5:7].assign(x=[2, np.nan])
+    found = fit.predict(new, level=0.9)
+    assert found.index.tolist() == [(1, 5), (1, 6), (2, 5), (2, 6)]
+    assert_allclose(found.iloc[::2], fit.cate({"x": 2}, level=0.9))
+    assert found.iloc[1::2].isna().all(axis=None)
+    assert_allclose(fit.predict(new, u=0.3).iloc[::2], fit.curve(0.3, at={"x": 2}))
 
 
 @pytest.mark.parametrize("at", [None, {"x": 0.5}])
@@ -91,8 +104,8 @@ def test_prte_integrates_the_curve_between_old_and_new_scores(fit, data, at):
     change, switchers = gain(fit, 1, x, old, new).mean(), (new - old).mean()
     found = fit.prte({"z1": lambda z: z + 0.5}, at=at)["estimate"]
     share = fit.shares[1]
-    expected = [change * share, switchers * share, change / switchers]
-    expected += [change, switchers, change / switchers, 0, 0, np.nan]
+    expected = [change / switchers, change * share, switchers * share]
+    expected += [change / switchers, change, switchers, np.nan, 0, 0]
     assert_allclose(found, expected, atol=1e-5)
 
 
@@ -104,11 +117,41 @@ def test_policies_can_be_given_in_several_ways(fit, data):
     assert_allclose(fit.prte(new)["estimate"], by_function["estimate"], atol=1e-9)
     # Treating everybody, or nobody, switches the untreated, or the treated.
     for name, scores in (("ATU", [1, 1]), ("ATT", lambda p: p - 2)):
-        assert_allclose(fit.prte(scores).iloc[2::3], fit.effects().filter(like=name, axis=0))
+        assert_allclose(fit.prte(scores).iloc[::3], fit.effects().filter(like=name, axis=0))
+
+
+def test_a_column_of_new_categories_is_matched_to_the_rows_by_label(data):
+    data["site"] = np.where(data["z1"] + data["z2"] > 0, "near", "far")
+    new = data["site"].where(data["x"] < 0, "near")
+    data.loc[3, "y"] = np.nan
+    fit = mr.group_mte("y ~ d | x | z1 + site | z2", data, starts=1)
+    expected = fit.prte({"site": new.drop(3).to_numpy()})
+    for given in (new.sample(frac=1, random_state=0), new.drop(3)[::-1], new.tolist()):
+        assert_allclose(fit.prte({"site": given}), expected)
+
+
+def test_one_group_gives_the_same_words_the_same_meaning_as_mte():
+    data = mr.simulate.latent_groups(20_000, shares=[1], strength=2).data
+    ours = mr.group_mte("y ~ d | x | z1", data, knots=0)
+    theirs = mr.mte("y ~ d | x | z1", data, method="separate")
+    policy = {"z1": lambda z: z + 0.5}
+    for view in (
+        lambda f: f.prte(policy).loc["PRTE"],
+        lambda f: f.predict(data[:1], u=0.3).iloc[0],
+    ):
+        assert view(ours)["estimate"] == pytest.approx(view(theirs)["estimate"], abs=0.1)
+    pd.testing.assert_frame_equal(ours.support.loc[1], theirs.support, atol=1e-8)
+    assert_allclose(ours.extrapolation[:3], theirs.extrapolation[:3], atol=1e-8)
+    assert set(ours.params[1].index) < set(theirs.params.index)
+    assert ours.tests().index.tolist() == [f"{name} (group 1)" for name in theirs.tests().index]
+    known = mr.group_mte("y ~ d | x | z1", data, knots=0, scores=ours.scores[1])
+    assert_allclose(known.params, ours.params)
 
 
 def test_tests_tell_equal_curves_from_different_ones(fit, data, sample):
-    assert fit.tests()["df"].tolist() == [3, 4, 1, 2, 2]
+    assert fit.tests()["df"].tolist() == [3, 4, 1, 1, 2, 1, 2]
+    slope = fit.tidy().loc[(2, "Y1-Y0: x"), "p_value"]
+    assert fit.tests()["p_value"]["No observed heterogeneity (group 2)"] == pytest.approx(slope)
     assert (fit.tests(at={"x": -1})["p_value"][:2] < 0.01).all()
     # At x = 1 both true curves are u^2 - u, although their slopes in x differ.
     crossing = fit.tests(at={"x": 1})["p_value"]
@@ -131,7 +174,7 @@ def test_flatness_test_of_a_linear_curve_is_a_test_of_its_slope(data):
     curve = fit.curve([0, 0.5, 1]).loc[1]
     (start, _, end), variances = curve["estimate"], curve["std_error"] ** 2
     slope_variance = variances @ [2, -4, 2]
-    statistic = fit.tests().loc["Flat MTE (group 1)", "statistic"]
+    statistic = fit.tests().loc["No essential heterogeneity (group 1)", "statistic"]
     assert statistic == pytest.approx((end - start) ** 2 / slope_variance)
 
 
