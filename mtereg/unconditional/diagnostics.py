@@ -11,12 +11,15 @@ from mtereg.errors import (
     InferenceWarning,
     MteregWarning,
 )
+from mtereg.inference.sampling import Sampling
 from mtereg.report.numbers import format_number
 from mtereg.unconditional.functionals import quantile_name
 from mtereg.unconditional.quantiles import Quantiles
 from mtereg.unconditional.series import SeriesFit
+from mtereg.unconditional.take_up import TakeUp
 
 _WEAK = 10.0  # the squared t statistic, as in Staiger and Stock's rule for F
+_AGAINST = 0.25
 _MASS, _TIES = 0.01, 5
 _TAIL_ROWS = 10
 _SMOOTHING_BIAS = 0.1
@@ -30,6 +33,17 @@ def weak_instrument(value: float, error: float, shift: str) -> Iterator[MteregWa
             f"(std. err. {format_number(error)}, F = {(value / error) ** 2:.2f}, below "
             f"{_WEAK:g}). The effects then rest on the other instruments or on the curvature of "
             "the first stage, even if their errors look small. Shift a stronger instrument."
+        )
+
+
+def two_way_flows(take_up: TakeUp, sampling: Sampling) -> Iterator[MteregWarning]:
+    """Effects are per net entrant, so they average the MTE only if few move the other way."""
+    against = float(sampling.mean(np.maximum(-take_up.entry, 0)))
+    if against / (1 + against) > _AGAINST:
+        yield IdentificationWarning(
+            "The policy moves people both into and out of treatment: for every 100 who go one "
+            f"way, {100 * against / (1 + against):.0f} go the other. Effects are per unit of net "
+            "take-up, so they can lie outside the range of anybody's own effect."
         )
 
 

@@ -67,9 +67,14 @@ class Statistics:
     ranges: dict[str, tuple[float, float]]
     names: tuple[str, ...]
 
+    @property
+    def columns(self) -> list[str]:
+        """The labels of the solver's columns."""
+        return ["mean", *map(quantile_name, self.levels), *self.smooth]
+
     def combination(self) -> FloatArray:
         """The matrix that takes the solver's columns to the named statistics."""
-        columns = ["mean", *map(quantile_name, self.levels), *self.smooth]
+        columns = self.columns
         matrix = np.zeros((len(self.names), len(columns)))
         for row, name in zip(matrix, self.names, strict=True):
             if name in self.ranges:
@@ -79,10 +84,15 @@ class Statistics:
         return matrix
 
 
+def check_levels(name: str, levels: object) -> FloatArray:
+    """Quantile levels, rounded so that 0.1 + 0.2 is 0.3."""
+    return check_numbers(name, check_numbers(name, levels, 0, 1).round(12), 0, 1)
+
+
 def choose_statistics(quantiles: object, functionals: Functionals | None = None) -> Statistics:
     """Check the options `quantiles` and `functionals`."""
-    asked = DECILES if quantiles is None else check_numbers("quantiles", quantiles, 0, 1)
-    levels = {quantile_name(level): round(float(level), 12) for level in asked}
+    asked = DECILES if quantiles is None else check_levels("quantiles", quantiles)
+    levels = {quantile_name(level): float(level) for level in asked}
     if len(levels) < len(asked):
         raise OptionError("quantiles holds the same value twice. Give each once.")
     names = ["mean", *levels]

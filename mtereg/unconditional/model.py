@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Literal, TypeAlias, get_args
+from typing import Any, Literal, TypeAlias, cast, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from mtereg.arrays import FloatArray
 from mtereg.errors import (
     DataError,
+    FormulaWarning,
     IdentificationError,
     IdentificationWarning,
     MteregWarning,
@@ -21,11 +22,12 @@ from mtereg.formula import Layout, build_design
 from mtereg.formula.parser import parse_expression
 from mtereg.formula.table import Table
 from mtereg.inference.options import Inference, Vcov
-from mtereg.numerics.links import LINKS, LOGIT
+from mtereg.numerics.links import LOGIT
 from mtereg.numerics.regressors import Regressors
 from mtereg.options import check_choice, check_flag, check_integer, check_number, refuse_unused
-from mtereg.propensity.index import IndexModel, IndexStage
-from mtereg.propensity.series import fit_series, series_model
+from mtereg.propensity.choose import fit_first_stage
+from mtereg.propensity.index import IndexStage
+from mtereg.propensity.series import series_model
 from mtereg.report.result import FitInfo
 from mtereg.unconditional import diagnostics
 from mtereg.unconditional.basis import ScoreBasis
@@ -35,6 +37,7 @@ from mtereg.unconditional.policy import choose_instrument, differentiate
 from mtereg.unconditional.problem import Problem, Solution
 from mtereg.unconditional.quantiles import silverman
 from mtereg.unconditional.result import UQEResult
+from mtereg.unconditional.specification import omitted_curvature, ridge_shrinkage
 
 PropensityName: TypeAlias = Literal["probit", "logit", "series"]
 
@@ -88,7 +91,7 @@ class UQE:
         self._size_columns = _columns_behind(self._size_text, data)
 
     def __repr__(self) -> str:
-        return f"UQE({self._design.info.formula!r}, nobs={self._design.nobs})"
+        return f"UQE({self._design.info.formula!r}, {self._design.nobs:,} rows)"
 
     def fit(
         self,
@@ -125,10 +128,18 @@ class UQE:
         if not design.covariates.names:
             unused = {"interact": interact or None, "covariate_index": covariate_index or None}
             refuse_unused("without covariates", **unused)
+        if degree == 1 and not interact:
+            refuse_unused("to a series of degree 1", covariate_index=covariate_index or None)
         ridge = check_number("ridge", ridge, 0, closed=True)
         if bandwidth is None:
             bandwidth = silverman(design.outcome, sampling)
-        bandwidth = check_number("bandwidth", bandwidth, 0)
+        else:
+            bandwidth, span = check_number("bandwidth", bandwidth, 0), np.ptp(design.outcome)
+            if not 1e-12 * span < bandwidth < 1e3 * span:
+                raise OptionError(
+                    f"bandwidth={bandwidth:g} is out of scale with the outcome, whose range is "
+                    f"{span:g}. Give it in the outcome's units."
+                )
 
         name = choose_instrument(design, self._key, shift)
         size, description = self._size(name)
@@ -159,9 +170,13 @@ class UQE:
             *design.notes,
             *stage.notes,
             *policy.notes,
+            *self._unlisted_instruments(),
             *self._targeting_notes(interact),
             *lowered,
             *diagnostics.weak_instrument(take_up.derivative, error, name),
+            *diagnostics.two_way_flows(take_up, sampling),
+            *(omitted_curvature(problem, solution, statistics) if covariate_index is None else ()),
+            *ridge_shrinkage(problem, solution),
             *diagnostics.doubtful_densities(solution.sample.outcomes.quantiles, design.nobs),
             *diagnostics.thin_arms(solution.series),
             *variance.notes,
@@ -169,8 +184,8 @@ class UQE:
         emit(notes)
         title = "Unconditional policy effects"
         info = FitInfo(title, "Unconditional", design.info, options, variance.label, notes)
-        estimates, mte_index = effects.components["effect"], covariate_index is not False
-        return UQEResult(info, estimates, design, problem, effects, description, mte_index)
+        estimates = effects.components["effect"]
+        return UQEResult(info, estimates, design, problem, effects, description, covariate_index)
 
     @cached_property
     def _covariates(self) -> Regressors:
@@ -187,6 +202,16 @@ class UQE:
             return None, f"an equal shift in {name}"
         size = self._size_text or "the given amounts"
         return self._design.vectors["shift_by"], f"a shift in {name} by {size}"
+
+    def _unlisted_instruments(self) -> Iterator[MteregWarning]:
+        design = self._design
+        listed = {*design.covariates.variables, *design.instruments[0].variables}
+        if others := [name for name in design.block(self._key).variables if name not in listed]:
+            yield FormulaWarning(
+                f"first_stage= uses {', '.join(others)}, which the formula does not list, so they "
+                "act as instruments. Add them to the covariates if they can affect the outcome, "
+                "and otherwise to the instruments."
+            )
 
     def _targeting_notes(self, interact: int) -> Iterator[MteregWarning]:
         design, columns = self._design, self._size_columns
@@ -205,6 +230,11 @@ class UQE:
             )
 
     def _first_stage(self, propensity: PropensityName, degree: int | None) -> IndexStage:
+        if not isinstance(propensity, str):
+            raise OptionError(
+                "uqe differentiates the first stage in the instrument, so it cannot use ready "
+                'scores or a classifier. Use propensity="probit", "logit" or "series".'
+            )
         check_choice("propensity", propensity, get_args(PropensityName))
         design = self._design
         blocks = [design.block(self._key)]
@@ -215,16 +245,14 @@ class UQE:
         levels = frozenset(name for name in design.covariates.names if name.endswith("]"))
         if propensity != "series":
             refuse_unused('without propensity="series"', propensity_degree=degree)
-            regressors, link = Regressors(*matrices), LINKS[propensity]
-            model = IndexModel(propensity, regressors, names, treatment, link, may_separate=levels)
-        elif degree is None:
-            return fit_series(np.hstack(matrices), names, treatment, design.sampling, levels)
-        else:
-            degree = check_integer("propensity_degree", degree, 1, _MAX_DEGREE)
-            label, values = f"series logit (degree {degree})", np.hstack(matrices)
-            model = series_model(
-                label, values, names, treatment, LOGIT, degree, may_separate=levels
+        if degree is None:
+            stage = fit_first_stage(
+                propensity, matrices, names, treatment, design.sampling, may_separate=levels
             )
+            return cast("IndexStage", stage)
+        degree = check_integer("propensity_degree", degree, 1, _MAX_DEGREE)
+        label, values = f"series logit (degree {degree})", np.hstack(matrices)
+        model = series_model(label, values, names, treatment, LOGIT, degree, may_separate=levels)
         return model.fit(design.sampling)
 
     def _solve(

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mtereg.arrays import FloatArray
-from mtereg.errors import DataError, OptionError
+from mtereg.errors import DataError, MteregError, OptionError
 from mtereg.inference.sampling import Sampling
 from mtereg.unconditional.functionals import Influence
 from mtereg.unconditional.quantiles import Quantiles
@@ -79,7 +79,9 @@ class _Checked:
         shares = weights[used] / weights.sum()
         try:
             found = np.asarray(self.function(outcome[used], shares.copy()), dtype=float)
-        except TypeError as error:
+        except MteregError:
+            raise
+        except (TypeError, ValueError, IndexError, ArithmeticError) as error:
             raise OptionError(
                 f"The functional {self.name!r} failed when called as influence(y, weights): "
                 f"{error}. It must return the statistic's influence function at each y."

@@ -22,12 +22,18 @@ from mtereg.unconditional.take_up import Shift
 
 _DISCRETE = 10
 _STEP, _PROBE = 1e-5, 5e-3  # in standard deviations of the instrument
+_JUMP = 1e-2  # the share of a column's range that no smooth term covers in one step
 _CHUNK = 2**17
 _SMOOTH_CURE = "Enter it as a number, through smooth terms, or name another instrument in shift=."
 
 
 def choose_instrument(design: Design, key: str, shift: str | None) -> str:
     """The data column that the policy moves; `key` names the block with its first-stage terms."""
+    if shift is not None and not isinstance(shift, str):
+        raise OptionError(
+            f"shift takes the name of one instrument's column, not a {type(shift).__name__}. The "
+            "size of each person's shift goes in shift_by=."
+        )
     entered, covariates = design.instruments[0].variables, design.covariates.variables
     written = design.formula.instruments[0].variables
     excluded = [name for name in written if name in entered and name not in covariates]
@@ -127,8 +133,10 @@ def _numerical(
     """Central differences, and which columns move far more over a longer step than they imply."""
     instrument, block = design.variable(name), design.block(key)
     low, high, spread = instrument.min(), instrument.max(), instrument.std()
+    ranges = np.array([np.ptp(block.values[:, j]) for j in columns])
 
-    def secant(rows: slice, step: float) -> tuple[FloatArray, FloatArray]:
+    def sides(rows: slice, step: float) -> tuple[FloatArray, FloatArray]:
+        """The columns' changes and the instrument's, above each row's value and below it."""
         # Steps stay inside the sample's range, where a spline is defined, and shrink near zero
         # for the sake of logarithms.
         values = instrument[rows]
@@ -141,25 +149,26 @@ def _numerical(
                 f"The first stage cannot be evaluated after a small shift in {name!r}. "
                 f"{_SMOOTH_CURE} ({str(error).partition('. ')[0]}.)"
             ) from None
-        return ends[0] - ends[1], (up - down)[:, None]
+        middle = block.values[rows, columns]
+        distances = np.array([up - values, values - down])[:, :, None]
+        return np.array([ends[0] - middle, middle - ends[1]]), distances
 
     slopes = np.empty((design.nobs, len(columns)), order="F")
     for start in range(0, design.nobs, _CHUNK):
         rows = slice(start, start + _CHUNK)
-        slopes[rows] = np.divide(*secant(rows, _STEP))
-    rows = slice(None, None, 1 + design.nobs // _CHUNK)
-    change, distance = secant(rows, _PROBE)
-    unexplained = np.abs(change - slopes[rows] * distance)
-    ranges = np.array([np.ptp(block.values[:, j]) for j in columns])
-    sudden = (unexplained > 0.02 * ranges) & (unexplained > 0.5 * np.abs(change))
-    # A step function is flat except in the odd row that straddles its jump.
-    flat = np.count_nonzero(slopes, axis=0) == np.count_nonzero(
-        np.abs(slopes) * (_STEP * spread) > 1e-3 * ranges, axis=0
-    )
+        changes, distances = sides(rows, _STEP)
+        # A row at a jump, as whole numbers often are, takes its slope from the other side.
+        smooth = np.abs(changes) <= _JUMP * ranges
+        distance = (distances * smooth).sum(axis=0)
+        slopes[rows] = (changes * smooth).sum(axis=0) / np.where(distance > 0, distance, np.inf)
+    flat = ~slopes.any(axis=0)
     if flat.all():
         raise IdentificationError(
             f"The first stage is a step function of {name!r}, so it has no derivative to follow "
             f"a small shift with. {_SMOOTH_CURE}"
         )
-    slopes[:, flat] = 0
+    rows = slice(None, None, 1 + design.nobs // _CHUNK)
+    change, distance = (part.sum(axis=0) for part in sides(rows, _PROBE))
+    unexplained = np.abs(change - slopes[rows] * distance)
+    sudden = (unexplained > 0.02 * ranges) & (unexplained > 0.5 * np.abs(change))
     return slopes, flat | sudden.any(axis=0)

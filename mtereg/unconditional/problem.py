@@ -98,7 +98,7 @@ class Problem:
         outcomes = Outcomes(self.outcome, sampling, quantiles, statistics.smooth)
         policy = take_up(stage, self.link, self.shift, sampling)
         sample = Sample(sampling, policy, self.basis, outcomes)
-        return Solution(sample, fit_series(sample, self._penalty))
+        return Solution(sample, fit_series(sample, self.penalty))
 
     def variance(
         self, solution: Solution, statistics: Statistics, query: Query, options: Inference
@@ -123,7 +123,8 @@ class Problem:
         return np.argsort(self.outcome)
 
     @cached_property
-    def _penalty(self) -> FloatArray:
+    def penalty(self) -> FloatArray:
+        """The ridge's quadratic form in the coefficients of the basis."""
         if not self.ridge:
             return np.zeros((self.basis.width, self.basis.width))
         return self.ridge * self.basis.penalty(self.sampling)

@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from mtereg.arrays import FloatArray
-from mtereg.errors import ExtrapolationWarning, emit
+from mtereg.errors import ExtrapolationWarning, OptionError, emit
 from mtereg.formula import Design
 from mtereg.inference.estimates import WaldTest, tests_frame
 from mtereg.inference.options import Band
@@ -21,8 +21,9 @@ from mtereg.report.summary import Section
 from mtereg.unconditional import plots
 from mtereg.unconditional.diagnostics import doubtful_densities
 from mtereg.unconditional.effects import COMPONENTS, PolicyEffects, policy_effects, quantile_mte
-from mtereg.unconditional.functionals import choose_statistics
+from mtereg.unconditional.functionals import check_levels, choose_statistics
 from mtereg.unconditional.problem import Problem
+from mtereg.unconditional.specification import omitted_curvature
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -42,7 +43,7 @@ class UQEResult(Result):
     _problem: Problem
     _effects: PolicyEffects
     _policy: str
-    _mte_index: bool
+    _covariate_index: bool | None
 
     def effects(
         self, *, level: float | None = None, component: Component = "effect"
@@ -73,7 +74,7 @@ class UQEResult(Result):
         """
         check_choice("component", component, COMPONENTS)
         fitted = self._effects.quantiles
-        asked = fitted if points is None else check_numbers("points", points, 0, 1).round(12)
+        asked = fitted if points is None else check_levels("points", points)
         if np.isin(asked, fitted).all():
             effects = self._with(component)
         else:
@@ -108,8 +109,7 @@ class UQEResult(Result):
             quantiles: One quantile, a list (the index is then quantile and u), or "mean" for
                 the ordinary MTE.
             points: Values of u, by default a grid over the scores that both arms reach.
-            at: Covariate values; the others stay at their means. Without `interact`, the curve
-                depends on them only through their index.
+            at: Covariate values, for a fit with `interact`; the others stay at their means.
             level: The intervals' coverage, by default the fit's.
             band: "uniform" makes each curve's intervals hold for all its u at once.
         """
@@ -205,6 +205,8 @@ class UQEResult(Result):
         options = self._info.inference
         effects, variance = policy_effects(problem, solution, statistics, options, complete)
         emit([*doubtful_densities(solution.sample.outcomes.quantiles, self.nobs), *variance.notes])
+        if self._covariate_index is None:
+            emit(omitted_curvature(problem, solution, statistics))
         return effects
 
     def _mte(
@@ -216,12 +218,15 @@ class UQEResult(Result):
         band: Band,
     ) -> dict[str, pd.DataFrame]:
         problem, options = self._problem, self._info.inference
-        if self._mte_index:
+        if at is not None and not problem.basis.interact:
+            raise OptionError(
+                "at= needs a fit with interact=1 or more. Without it, the series does not let "
+                "marginal effects vary with each covariate."
+            )
+        if self._covariate_index is not False:
             problem = problem.with_index()
-        elif not problem.basis.interact:
-            refuse_unused("to an additive series, whose curve is the same for everyone", at=at)
         mean = isinstance(quantiles, str) and quantiles == "mean"
-        statistics = choose_statistics(0.5 if mean else quantiles)
+        statistics = choose_statistics(0.5 if mean else check_levels("quantiles", quantiles))
         grid, solution = self._resistances(points), problem.solve(statistics)
         covariates = self._design.at("covariates", at)
         curves, variance = quantile_mte(problem, solution, statistics, covariates, grid, options)

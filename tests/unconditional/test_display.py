@@ -63,7 +63,7 @@ def test_bias_and_mte_plots(fit):
 def test_options_that_would_change_nothing_are_refused(fit, model):
     with pytest.raises(mr.OptionError, match="at= does not apply"):
         fit.plot(at={"x": 1})
-    with pytest.raises(mr.OptionError, match="to an additive series"):
-        model.fit(covariate_index=False).mte(at={"x": 1})
+    with pytest.raises(mr.OptionError, match="at= needs a fit with interact"):
+        model.fit().mte(at={"x": 1})
     with pytest.raises(mr.OptionError, match="not one of"):
         fit.effects(component="naive")

@@ -159,6 +159,25 @@ def test_the_series_first_stage_finds_curvature(medium):
     assert abs(fit.params["mean"] - 1) < 3 * fit.bse["mean"]
 
 
+@pytest.mark.parametrize("options", [{}, {"weights": "w", "cluster": "group"}])
+def test_the_mean_effect_is_mtes_marginal_policy_effect(small, options):
+    """The MTE is the derivative of the series, so its degree is one lower."""
+    formula = "y ~ d | x | z1 + z2"
+    ours = mr.uqe(formula, small, degree=3, interact=1, **options)
+    theirs = mr.mte(formula, small, method="liv", degree=2, **options)
+    assert_allclose(ours.effects().loc["mean"], theirs.effects().loc["MPRTE_index"], rtol=1e-6)
+
+
+def test_rows_at_a_jump_take_the_slope_beside_it(medium):
+    data = medium.assign(z=(8 * medium["z1"]).round())
+    with pytest.warns(mr.IdentificationWarning, match="not smooth"):
+        fit = mr.uqe("y ~ d | x | z + I(z * (z >= 4))", data)
+    constant, x, z, extra = fit.first_stage()["estimate"]
+    slopes = z + extra * (data["z"] >= 4)
+    expected = stats.norm.pdf(constant + x * data["x"] + slopes * data["z"]) * slopes
+    assert fit.first_stage_derivative()["estimate"] == pytest.approx(expected.mean())
+
+
 def test_shift_picks_the_instrument(medium):
     model = mr.UQE("y ~ d | x | z1 + z2 + I(z2^2)", medium)
     swapped = mr.uqe("y ~ d | x | z2 + I(z2^2) + z1", medium)

@@ -42,6 +42,8 @@ def test_a_sound_fit_is_quiet(data, instruments):
         (FORMULA, {"bandwidth": 1e-4}, "Hardly any rows"),
         (FORMULA, {"quantiles": [0.002, 0.5]}, "Fewer than 10 rows lie beyond q0.2,"),
         (FORMULA, {"shift_by": "x < 0"}, "Pass interact=1"),
+        (FORMULA, {"shift_by": "z1 + 0.3"}, "both into and out of treatment"),
+        (FORMULA, {"first_stage": "x + z1 + z2"}, "uses z2, which the formula does not list"),
         (FORMULA, {"shift_by": "y > 0"}, "shift_by uses y"),
         ("y ~ d | x + rare | z1", {"first_stage": "x + z1"}, "do not vary among the treated"),
         ("y ~ d | x + rare | z1", {}, "perfectly for 3 rows"),
@@ -67,6 +69,8 @@ def test_later_requests_warn_too(data):
         fit.curve(0.1)
     with pytest.warns(mr.ExtrapolationWarning, match="scores run from"):
         fit.mte(0.8, [0, 0.5])
+    with pytest.raises(mr.OptionError, match="quantiles must be"):
+        fit.mte(None)
 
 
 @pytest.mark.parametrize(
@@ -79,6 +83,12 @@ def test_later_requests_warn_too(data):
         ("y ~ d | x + rare | z1", {"interact": 1}, mr.IdentificationError, "Lower interact="),
         ("y ~ d | 1 | z1", {"interact": True}, mr.OptionError, "without covariates"),
         (FORMULA, {"shift": "x"}, mr.IdentificationError, "among the covariates"),
+        (FORMULA, {"shift": np.ones(2000)}, mr.OptionError, "goes in shift_by="),
+        (FORMULA, {"quantiles": 1e-13}, mr.OptionError, "between 0 and 1"),
+        (FORMULA, {"functionals": lambda y, w: "a"}, mr.OptionError, "failed when called"),
+        (FORMULA, {"propensity": np.full(2000, 0.5)}, mr.OptionError, "cannot use ready scores"),
+        (FORMULA, {"degree": 1, "covariate_index": True}, mr.OptionError, "series of degree 1"),
+        (FORMULA, {"bandwidth": 1e-300}, mr.OptionError, "out of scale"),
         (FORMULA, {"shift": "z"}, mr.OptionError, "Did you mean 'z1'"),
         (FORMULA, {"shift_by": "0 * z1"}, mr.IdentificationError, "share treated unchanged"),
         (FORMULA, {"shift_by": 2}, mr.OptionError, "shift_by takes"),
