@@ -27,12 +27,16 @@ def _new_values(design: Design, name: str, change: Any) -> Any:
     old = design.variable(name)
     if callable(change):
         try:
-            return change(old.copy())
+            with np.errstate(all="ignore"):
+                new = np.asarray(change(pd.Series(old, design.index, copy=True)))
         except (TypeError, ValueError) as error:
             raise OptionError(
-                f"The function for {name!r} must take an array of the old values ({error}). Use "
+                f"The function for {name!r} must take a Series of the old values ({error}). Use "
                 "np.where and np.minimum in place of if and min."
             ) from error
+        if np.any(pd.isna(new)):
+            raise OptionError(f"The function for {name!r} gave missing values.")
+        return new if new.ndim else new.item()
     if not np.ndim(change):
         return change
     if old.dtype != object:

@@ -17,9 +17,9 @@ from mtereg.marginal.fitted import Fitted
 from mtereg.marginal.settings import METHOD_LABELS
 from mtereg.propensity.given import GivenStage
 from mtereg.propensity.learner import LearnerStage
+from mtereg.propensity.support import HEAVY_EXTRAPOLATION
 
 WEAK_F = 10.0
-HEAVY_EXTRAPOLATION = 0.25
 _LARGE_GAP = 0.5  # in standard errors
 _LARGE_RATIO = 1.3
 _FEW_ROWS = 10

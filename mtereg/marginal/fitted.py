@@ -15,10 +15,11 @@ from mtereg.inference.options import Inference
 from mtereg.marginal.estimation import Estimator, Joint
 from mtereg.marginal.sample import Sample
 from mtereg.marginal.solution import Readout, Solution
-from mtereg.marginal.support import Support, outside_shares, restricted
+from mtereg.marginal.support import outside_shares, restricted
 from mtereg.marginal.targets import Target, standard_targets
 from mtereg.marginal.two_stage import TwoStage
 from mtereg.propensity.index import IndexStage
+from mtereg.propensity.support import Support
 
 
 def first_stage_keys(design: Design) -> list[str]:
@@ -89,9 +90,9 @@ class Fitted:
     def effects(self) -> Estimates:
         return with_gain_row(self.joint.estimates.at(self.joint.effects))
 
-    @cached_property
+    @property
     def support(self) -> Support:
-        return Support.of(self.sample)
+        return self.sample.support
 
     @cached_property
     def two_stage(self) -> TwoStage:

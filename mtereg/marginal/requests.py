@@ -1,17 +1,15 @@
 """From a user's words for a policy, an interval, weights or a subgroup to a target."""
 
 import numbers
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
-from functools import partial
+from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
 
 from mtereg.arrays import BoolArray, FloatArray
 from mtereg.errors import DataError, OptionError
+from mtereg.formula.changes import instrument_changes
 from mtereg.formula.conditions import evaluate_condition
 from mtereg.inference.options import Inference
 from mtereg.marginal.fitted import Fitted, first_stage_keys, level_keys
@@ -28,6 +26,7 @@ from mtereg.marginal.targets import (
 )
 from mtereg.options import check_number
 from mtereg.propensity.index import IndexStage
+from mtereg.propensity.policies import evaluated, score_function
 
 Changes: TypeAlias = Mapping[str, Any]
 Policy: TypeAlias = Changes | Callable[[FloatArray], ArrayLike] | ArrayLike
@@ -96,7 +95,7 @@ def weighted_target(weight: Callable[[FloatArray], ArrayLike]) -> Target:
     if not callable(weight):
         raise OptionError(f"weight must be a function of u, as in lambda u: 1 - u, not {weight!r}.")
     midpoints = (np.arange(_WEIGHT_CELLS) + 0.5) / _WEIGHT_CELLS
-    weights = _evaluated(weight, midpoints, "The weight function")
+    weights = evaluated(weight, midpoints, "The weight function")
     if abs(weights.sum()) <= 1e-8 * np.abs(weights).sum():
         raise OptionError("The weights integrate to zero, so they cannot be scaled to sum to one.")
     return Weighted(weights / weights.mean())
@@ -132,14 +131,7 @@ def _predicted(fit: Fitted, changes: Changes, inference: Inference | None) -> Pr
     keys = first_stage_keys(design)
     direct = {name for key in level_keys(design) for name in design.block(key).variables}
     excluded = [name for key in keys for name in design.block(key).variables if name not in direct]
-    excluded = list(dict.fromkeys(excluded))
-    if not changes or not set(changes) <= set(excluded):
-        raise OptionError(
-            f"A policy must change instruments ({', '.join(excluded)}), not "
-            f"{[name for name in changes if name not in excluded] or 'nothing'}. A covariate "
-            "would move the outcomes too."
-        )
-    new = {name: _new_values(fit, name, change) for name, change in changes.items()}
+    new = instrument_changes(design, changes, dict.fromkeys(excluded))
     values = np.hstack([design.rebuild(key, new) for key in keys])
     stage.predict(values[:1])  # ready scores refuse here, with their own advice
     if inference and inference.vcov == "analytic" and not isinstance(stage, IndexStage):
@@ -150,61 +142,8 @@ def _predicted(fit: Fitted, changes: Changes, inference: Inference | None) -> Pr
     return Predicted(values)
 
 
-def _new_values(fit: Fitted, name: str, change: Any) -> Any:
-    if callable(change):
-        old = pd.Series(fit.design.variable(name), fit.design.index, copy=True)
-        with _by_array(f"The function for {name!r}"):
-            change = np.asarray(change(old))
-        if pd.isna(change).any():
-            raise OptionError(f"The function for {name!r} gave missing values.")
-        return change
-    return fit.design.align(change, name) if np.ndim(change) else change
-
-
 def _smooth(
     function: Callable[[FloatArray], ArrayLike], fit: Fitted, inference: Inference | None
 ) -> Callable[[FloatArray], FloatArray]:
-    """A user's function of the score, checked to work row by row and to have no jumps."""
-    checked = partial(_evaluated, function, subject="The function of the score")
-    scores = fit.sample.stage.scores
-    half = len(scores) // 2
-    if not np.allclose(checked(scores)[:half], checked(scores[:half]), rtol=1e-10, atol=0):
-        raise OptionError(
-            "The function must give each row a value that depends on its own score alone. "
-            "Compute means or quantiles beforehand, from the result's scores."
-        )
-    if inference and inference.vcov == "analytic":
-        # Refining the grid shrinks the largest step of a continuous function, but not a jump.
-        coarse, fine = (
-            np.abs(np.diff(checked(np.linspace(scores.min(), scores.max(), count)))).max()
-            for count in (1_001, 100_001)
-        )
-        if fine > 0.5 * coarse:
-            raise OptionError(
-                "The function jumps, and analytic errors cannot count rows that cross the jump "
-                'when the scores change. Fit with vcov="bootstrap", or make it continuous.'
-            )
-    return checked
-
-
-def _evaluated(
-    function: Callable[[FloatArray], ArrayLike], points: FloatArray, subject: str
-) -> FloatArray:
-    with _by_array(subject):
-        values = np.broadcast_to(np.asarray(function(points.copy()), dtype=float), points.shape)
-    if not np.isfinite(values).all():
-        raise OptionError(f"{subject} gave values that are missing or infinite.")
-    return values
-
-
-@contextmanager
-def _by_array(subject: str) -> Iterator[None]:
-    """Explain the errors of a user's function that was written for one number at a time."""
-    try:
-        with np.errstate(all="ignore"):
-            yield
-    except (TypeError, ValueError) as error:
-        raise OptionError(
-            f"{subject} must take an array and return one of the same length ({error}). Use "
-            "np.where and np.minimum in place of if and min."
-        ) from error
+    analytic = inference is not None and inference.vcov == "analytic"
+    return score_function(function, fit.sample.stage.scores, continuous=analytic)

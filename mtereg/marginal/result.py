@@ -206,9 +206,7 @@ class MTEResult(Result):
     @property
     def support(self) -> pd.DataFrame:
         """The smallest and largest score in each arm, and the range common to both."""
-        support = self._fit.support
-        rows = [support.treated, support.untreated, (support.low, support.high)]
-        return pd.DataFrame(rows, ["treated", "untreated", "common"], ["low", "high"])
+        return self._fit.support.frame()
 
     @property
     def extrapolation(self) -> pd.Series:

@@ -16,6 +16,7 @@ from mtereg.marginal.shapes import Basis
 from mtereg.numerics.regressors import Regressors
 from mtereg.propensity.index import IndexStage
 from mtereg.propensity.stage import FirstStage
+from mtereg.propensity.support import Support
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,6 +91,11 @@ class Sample:
             cross += rows.weighted(np.stack([rows.treatment, rows.outcome])) @ values.T
         cross /= self.sampling.nobs
         return gram / self.sampling.nobs, cross[0], cross[1]
+
+    @cached_property
+    def support(self) -> Support:
+        weights = self.sampling.weights if self.kept is None else self.weight_vector()
+        return Support.of(self.stage.scores, self.columns.treatment, weights)
 
     @property
     def kept_share(self) -> float:

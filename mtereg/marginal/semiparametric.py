@@ -19,7 +19,6 @@ from mtereg.marginal.sample import Rows, Sample
 from mtereg.marginal.shapes import Tabulated
 from mtereg.marginal.smoothing import derivative_bandwidth, local_polynomial
 from mtereg.marginal.solution import Readout, Solution
-from mtereg.marginal.support import Support
 from mtereg.numerics.linalg import inverse, singular_columns
 
 _BINS, _NODES = 400, 101
@@ -47,7 +46,7 @@ class Semiparametric:
     """
 
     def __init__(self, sample: Sample, bandwidth: float | None) -> None:
-        support = Support.of(sample)
+        support = sample.support
         if support.high <= support.low:
             raise _too_few(sample)
         self._nodes = np.linspace(support.low, support.high, _NODES)

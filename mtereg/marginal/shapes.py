@@ -8,6 +8,7 @@ from scipy import special
 
 from mtereg.arrays import BoolArray, FloatArray, IntArray
 from mtereg.numerics.links import normal_pdf
+from mtereg.numerics.splines import BSplines
 
 
 class Basis(Protocol):
@@ -103,32 +104,24 @@ class Spline:
     """1 and all but the first of the B-splines with the given interior knots."""
 
     def __init__(self, degree: int, knots: FloatArray) -> None:
-        from scipy.interpolate import BSpline
-
-        self._size = len(knots) + degree + 1
-        mix = np.eye(self._size)
-        mix[:, 0] = 1
-        self._spline = BSpline(
-            np.r_[[0.0] * (degree + 1), knots, [1.0] * (degree + 1)], mix, degree
-        )
-        self._integral = self._spline.antiderivative()
+        self._splines = BSplines(degree, knots)
         places = ", ".join(f"{knot:.3g}" for knot in knots)
         self.label = f"spline of degree {degree} with knots at {places}"
 
     def names(self, u: str) -> list[str]:
-        return [f"spline({u})[{j}]" for j in range(1, self._size)]
+        return [f"spline({u})[{j}]" for j in range(1, self._splines.size)]
 
     def regressors(self, p: str) -> list[tuple[str, float]]:
         return [(name, 1.0) for name in (p, *self.names(p))]
 
     def value(self, u: FloatArray) -> FloatArray:
-        return np.ascontiguousarray(self._spline(u).T)
+        return np.vstack([np.ones(len(u)), self._splines.value(u)[1:]])
 
     def integral(self, u: FloatArray) -> FloatArray:
-        return np.ascontiguousarray(self._integral(u).T)
+        return np.vstack([u, self._splines.integral(u)[1:]])
 
     def derivative(self, u: FloatArray) -> FloatArray:
-        return np.ascontiguousarray(self._spline(u, 1).T)
+        return np.vstack([np.zeros(len(u)), self._splines.derivative(u)[1:]])
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,7 +1,7 @@
-"""Where the scores lie, trimming by them, and where each target puts its weight."""
+"""Trimming by the scores, and where each target puts its weight."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -12,6 +12,7 @@ from mtereg.marginal.averages import total_loads
 from mtereg.marginal.sample import Sample
 from mtereg.marginal.shapes import Bins
 from mtereg.marginal.targets import Target
+from mtereg.propensity.support import Support
 
 Trim: TypeAlias = tuple[float, float] | Literal["support"] | None
 
@@ -19,49 +20,17 @@ Trim: TypeAlias = tuple[float, float] | Literal["support"] | None
 _ROUNDING = 1e-12
 
 
-@dataclass(frozen=True)
-class Support:
-    """The smallest and largest score in each arm."""
-
-    untreated: tuple[float, float]
-    treated: tuple[float, float]
-
-    @classmethod
-    def of(cls, sample: Sample) -> "Support":
-        """The support among the rows with any weight."""
-        low, high = np.full(2, np.inf), np.full(2, -np.inf)
-        for rows in sample.blocks():
-            for arm in (0, 1):
-                used = rows.treatment == arm
-                if rows.weight is not None:
-                    used &= rows.weight > 0
-                scores = rows.scores.compress(used)
-                low[arm] = scores.min(initial=low[arm])
-                high[arm] = scores.max(initial=high[arm])
-        return cls((float(low[0]), float(high[0])), (float(low[1]), float(high[1])))
-
-    @property
-    def low(self) -> float:
-        """The lower end of the common support."""
-        return max(self.untreated[0], self.treated[0])
-
-    @property
-    def high(self) -> float:
-        """The upper end of the common support."""
-        return min(self.untreated[1], self.treated[1])
-
-
 def trimmed(sample: Sample, trim: Trim) -> Sample:
     """The sample with only the rows whose score lies within the limits kept."""
     if trim is None:
         return sample
     if trim == "support":
-        support = Support.of(sample)
+        support = sample.support
         trim = support.low, support.high
     scores = sample.stage.scores
     kept = (scores >= trim[0] - _ROUNDING) & (scores <= trim[1] + _ROUNDING)
     result = replace(sample, kept=kept)
-    left = Support.of(result)
+    left = result.support
     if not np.isfinite([*left.untreated, *left.treated]).all():
         raise DataError(
             f"Trimming to scores from {trim[0]:.3g} to {trim[1]:.3g} leaves an arm without rows. "

@@ -37,7 +37,8 @@ def evaluated(
 ) -> FloatArray:
     """A user's function at these points, as finite numbers in their shape."""
     try:
-        values = np.broadcast_to(np.asarray(function(points.copy()), dtype=float), points.shape)
+        with np.errstate(all="ignore"):
+            values = np.broadcast_to(np.asarray(function(points.copy()), dtype=float), points.shape)
     except (TypeError, ValueError, IndexError) as error:
         shape = "length" if points.ndim == 1 else "shape, with a column per group"
         raise OptionError(
