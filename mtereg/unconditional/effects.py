@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mtereg.arrays import FloatArray
-from mtereg.inference.estimates import Estimates
+from mtereg.inference.estimates import Estimates, WaldTest
 from mtereg.inference.options import Inference
 from mtereg.inference.variance import Variance
 from mtereg.unconditional.functionals import Statistics
@@ -35,6 +35,7 @@ class PolicyEffects:
         root_n: Estimates that are zero when the effects are, and need no density.
         derivative: The average first-stage derivative.
         first_stage: The first-stage coefficients.
+        failed_draws: How many bootstrap draws failed; None without a bootstrap.
     """
 
     quantiles: FloatArray
@@ -43,12 +44,22 @@ class PolicyEffects:
     root_n: Estimates
     derivative: Estimates
     first_stage: Estimates
+    failed_draws: int | None
 
     def at_quantiles(self, estimates: Estimates) -> Estimates:
         """The quantiles' rows of estimates by statistic, indexed by level."""
         chosen = estimates.at(slice(1, 1 + len(self.quantiles)))
         index = pd.Index(self.quantiles, name="quantile")
         return Estimates(index, chosen.values, chosen.covariance)
+
+    def joint_tests(self) -> list[WaldTest]:
+        """That no quantile moves and, if there are several, that all move alike."""
+        tests = [self.at_quantiles(self.root_n).wald("No effect on any quantile")]
+        if (count := len(self.quantiles)) > 1:
+            curve = self.at_quantiles(self.components["effect"])
+            steps = curve.linear(np.diff(np.eye(count), axis=0), pd.RangeIndex(count - 1))
+            tests.append(steps.wald("Equal effects on all quantiles"))
+        return tests
 
 
 def policy_effects(
@@ -78,6 +89,7 @@ def policy_effects(
         root_n=joint.at(slice(stop)).linear(root_n, names),
         derivative=joint.at([stop]).linear(np.eye(1), pd.Index(["derivative"])),
         first_stage=problem.stage.estimates(joint.covariance[stop + 1 :, stop + 1 :].copy()),
+        failed_draws=None if variance.draws is None else len(variance.draws.failures),
     )
     return effects, variance
 

@@ -72,7 +72,8 @@ def uqe(
         covariate_index: Make the polynomial one in both the score and the covariates' part of
             the first-stage index, so that the score's powers do not pick up curvature in the
             covariates. By default it is used for `shift_by` and for the quantile MTE, which are
-            sensitive to that, and not for an equal shift, where the paper's series is kept.
+            sensitive to that, and not for an equal shift, where the paper's series is kept and
+            a warning says if the index would change the effects. True is the safer choice.
         ridge: The penalty on the squared coefficients of the score's powers and the
             standardised covariates, against the mean squared residual.
         bandwidth: Of the density, in the outcome's units; by default 1.06 sd(Y) n^(-1/5).
@@ -91,7 +92,7 @@ def uqe(
 
     Returns:
         A result with `effects`, `curve`, `tests`, `bias`, `mte`, `first_stage`,
-        `first_stage_derivative` and `plot`.
+        `first_stage_derivative`, `scores`, `support`, `diagnostics` and `plot`.
 
     Raises:
         IdentificationError: If the first stage has no derivative in the shifted instrument.

@@ -3,68 +3,108 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 
+from mtereg.arrays import FloatArray
+from mtereg.propensity.support import Support
 from mtereg.report import drawing
+from mtereg.unconditional.problem import Problem
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_BIASES = {
-    "bias": "Bias",
-    "heterogeneity": "Marginal heterogeneity",
-    "selection": "Marginal selection",
-}
+_BINS = 50
+_APPARENT, _MEAN = "Apparent (naive) effect", "Mean effect"
 
 
 def plot_effects(
     ax: "Axes | None",
     curve: pd.DataFrame,
-    apparent: pd.Series,
-    mean: float,
+    decomposition: pd.DataFrame,
     outcome: str,
     label: str | None,
+    band: bool,
 ) -> "Axes":
-    """The effect by quantile; the first fit on the Axes adds its mean and apparent effects."""
+    """The effect by quantile and, while it is alone on the Axes, its mean and apparent effects."""
     ax = drawing.new_axes(ax)
     first = not drawing.series_count(ax)
-    _draw(ax, curve, label or "Policy effect")
+    _draw(ax, curve, label or "Policy effect", band)
     if first:
-        apparent = apparent.sort_index()
+        apparent = _part(decomposition, "apparent", curve).sort_index()
         ax.plot(
             apparent.index.to_numpy(),
-            apparent.to_numpy(),
+            apparent["estimate"].to_numpy(),
             color="black",
             linestyle=":",
             marker="x",
             markersize=4,
-            label="Apparent (naive) effect",
+            label=_APPARENT,
         )
-        drawing.draw_reference(ax, mean, "Mean effect")
+        drawing.draw_reference(ax, decomposition["effect"].iloc[0], _MEAN)
         drawing.draw_reference(ax)
+    else:
+        # One fit's would pass for those of all.
+        for line in [line for line in ax.lines if line.get_label() in (_APPARENT, _MEAN)]:
+            line.remove()
     return drawing.finish(ax, f"Quantile of {outcome}", "Effect per unit of take-up")
 
 
-def plot_bias(ax: "Axes | None", curves: Mapping[str, pd.DataFrame], outcome: str) -> "Axes":
+def plot_bias(
+    ax: "Axes | None", curve: pd.DataFrame, decomposition: pd.DataFrame, outcome: str, band: bool
+) -> "Axes":
     """The bias of the apparent effect, with its band, and its two parts."""
     ax = drawing.new_axes(ax)
-    for name, label in _BIASES.items():
-        _draw(ax, curves[name], label, band=name == "bias")
+    _draw(ax, curve, "Bias", band)
+    for name in ("heterogeneity", "selection"):
+        _draw(ax, _part(decomposition, name, curve), f"Marginal {name}", band=False)
     drawing.draw_reference(ax)
     return drawing.finish(ax, f"Quantile of {outcome}", "Apparent minus policy effect")
 
 
-def plot_mte(ax: "Axes | None", curves: Mapping[str, pd.DataFrame], outcome: str) -> "Axes":
-    """Quantile MTE curves by name, with bands unless they would crowd each other."""
+def plot_mte(
+    ax: "Axes | None",
+    curves: Mapping[str, pd.DataFrame],
+    problem: Problem,
+    outcome: str,
+    band: bool,
+) -> "Axes":
+    """Quantile MTE curves by name, above the support of the score."""
     ax = drawing.new_axes(ax)
     for name, curve in curves.items():
-        drawing.draw_curve(ax, curve, name, band=len(curves) <= 3)
+        drawing.draw_curve(ax, curve, name, band)
     drawing.draw_reference(ax)
+    drawing.draw_support_strip(ax, *_histograms(problem))
+    ax.set_xlim(0, 1)
     subject = f"{next(iter(curves))} of {outcome}" if len(curves) == 1 else outcome
-    return drawing.finish(ax, "Resistance to treatment, u", f"Marginal effect on {subject}")
+    resistance = "Unobserved resistance to treatment, u"
+    return drawing.finish(ax, resistance, f"Marginal effect on {subject}")
 
 
-def _draw(ax: "Axes", curve: pd.DataFrame, label: str, band: bool = True) -> None:
+def plot_support(ax: "Axes | None", problem: Problem, support: Support) -> "Axes":
+    """Histograms of the score by arm."""
+    ax = drawing.new_axes(ax)
+    drawing.draw_arms(ax, *_histograms(problem))
+    drawing.mark_extrapolation(ax, support.low, support.high)
+    ax.set_xlim(0, 1)
+    return drawing.finish(ax, "Propensity score", "Share of the sample")
+
+
+def _histograms(problem: Problem) -> tuple[FloatArray, FloatArray, FloatArray]:
+    stage, weights = problem.stage, problem.sampling.weight_vector()
+    treated, untreated = (
+        np.histogram(stage.scores, _BINS, (0, 1), weights=weights * arm)[0] / weights.sum()
+        for arm in (stage.model.treatment, 1 - stage.model.treatment)
+    )
+    return np.linspace(0, 1, _BINS + 1), treated, untreated
+
+
+def _part(decomposition: pd.DataFrame, name: str, curve: pd.DataFrame) -> pd.DataFrame:
+    """One component at the curve's quantiles, whose rows follow the mean's."""
+    return pd.DataFrame({"estimate": decomposition[name].array[1 : 1 + len(curve)]}, curve.index)
+
+
+def _draw(ax: "Axes", curve: pd.DataFrame, label: str, band: bool) -> None:
     drawing.draw_curve(ax, curve.sort_index(), label, band)
     if len(curve) == 1:
         line = ax.lines[-1]

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, get_args
 
 import numpy as np
 import pandas as pd
@@ -12,9 +12,10 @@ from numpy.typing import ArrayLike
 from mtereg.arrays import FloatArray
 from mtereg.errors import ExtrapolationWarning, OptionError, emit
 from mtereg.formula import Design
-from mtereg.inference.estimates import WaldTest, tests_frame
+from mtereg.inference.estimates import tests_frame
 from mtereg.inference.options import Band
 from mtereg.options import check_choice, check_numbers, refuse_unused
+from mtereg.propensity.support import Support
 from mtereg.report.numbers import format_number, format_p_value
 from mtereg.report.result import Result
 from mtereg.report.summary import Section
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 Component: TypeAlias = Literal["effect", "apparent", "bias", "heterogeneity", "selection"]
+PlotKind: TypeAlias = Literal["effects", "bias", "mte", "support"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -127,7 +129,7 @@ class UQEResult(Result):
         """
         root_n = self._effects.root_n
         single = [root_n.take([name]).wald(f"No effect on {name}") for name in root_n.index]
-        return tests_frame([*single, *self._joint_tests()])
+        return tests_frame([*single, *self._effects.joint_tests()])
 
     def first_stage(self, *, level: float | None = None) -> pd.DataFrame:
         """The coefficients of the propensity score's index."""
@@ -142,13 +144,36 @@ class UQEResult(Result):
         """The bandwidth of the outcome's density."""
         return self._problem.bandwidth
 
+    @property
+    def scores(self) -> pd.Series:
+        """The propensity score of each row, under the data's labels."""
+        scores = self._problem.stage.scores
+        return pd.Series(scores, self._design.index, name="propensity", copy=True)
+
+    @property
+    def support(self) -> pd.DataFrame:
+        """The smallest and largest score in each arm, and the range common to both."""
+        return self._support.frame()
+
+    @property
+    def diagnostics(self) -> pd.Series:
+        """The F of the average first-stage derivative, the bandwidth, degree and failed draws."""
+        figures = {
+            "shift_f": self.first_stage_derivative()["statistic"] ** 2,
+            "bandwidth": self.bandwidth,
+            "degree": self._problem.basis.degree,
+        }
+        if self._effects.failed_draws is not None:
+            figures["failed_draws"] = self._effects.failed_draws
+        return pd.Series(figures, dtype=float)
+
     def plot(
         self,
-        kind: Literal["effects", "bias", "mte"] = "effects",
+        kind: PlotKind = "effects",
         *,
         ax: "Axes | None" = None,
         level: float | None = None,
-        band: Band = "pointwise",
+        band: Band | Literal["none"] | None = None,
         label: str | None = None,
         quantiles: ArrayLike | Literal["mean"] | None = None,
         at: Mapping[str, Any] | None = None,
@@ -157,36 +182,41 @@ class UQEResult(Result):
 
         Args:
             kind: "effects" draws the effect by quantile with its band, the mean effect and the
-                apparent effect; "bias" the bias and its parts; "mte" the quantile MTE.
+                apparent effect; "bias" the bias and its parts; "mte" the quantile MTE;
+                "support" the propensity scores by arm.
             ax: Axes to draw on; several fits' effects can share them.
             level: The band's coverage, by default the fit's.
-            band: "pointwise" or "uniform".
+            band: "pointwise" (the default), "uniform" or "none".
             label: This fit's name in the legend of "effects".
             quantiles: The quantiles to draw: by default the fit's, or the quartiles for "mte".
             at: Covariate values for "mte".
         """
-        check_choice("kind", kind, ("effects", "bias", "mte"))
-        outcome = self._info.sample.outcome
-        if kind != "effects":
-            refuse_unused(f"to kind={kind!r}", label=label)
+        check_choice("kind", kind, get_args(PlotKind))
+        check_choice("band", band or "none", ("pointwise", "uniform", "none"))
+        reason, outcome = f'to kind="{kind}"', self._info.sample.outcome
+        refuse_unused(reason, label=None if kind == "effects" else label)
+        refuse_unused(reason, at=None if kind == "mte" else at)
+        if kind == "support":
+            refuse_unused(reason, level=level, band=band, quantiles=quantiles)
+            return plots.plot_support(ax, self._problem, self._support)
+        if not (banded := band != "none"):
+            refuse_unused('with band="none"', level=level)
+        interval: Band = "uniform" if band == "uniform" else "pointwise"
         if kind == "mte":
             chosen = (0.25, 0.5, 0.75) if quantiles is None else quantiles
-            return plots.plot_mte(ax, self._mte(chosen, None, at, level, band), outcome)
-        refuse_unused(f"to kind={kind!r}", at=at)
-        effects = self._with("bias" if kind == "bias" else "effect")
-        if quantiles is not None:
-            effects = self._estimate(quantiles, kind == "bias")
-        curves = {
-            name: effects.at_quantiles(each).frame(
-                self._level(level), band, self._info.inference.seed
-            )
-            for name, each in effects.components.items()
-        }
+            curves = self._mte(chosen, None, at, level, interval)
+            # More than three bands crowd each other, so they are drawn only on request.
+            banded &= len(curves) <= 3 or band is not None or level is not None
+            return plots.plot_mte(ax, curves, self._problem, outcome, banded)
+        name, seed = "bias" if kind == "bias" else "effect", self._info.inference.seed
+        effects = (
+            self._with(name) if quantiles is None else self._estimate(quantiles, kind == "bias")
+        )
+        curve = effects.at_quantiles(effects.components[name])
+        frame = curve.frame(self._level(level), interval, seed)
         if kind == "bias":
-            return plots.plot_bias(ax, curves, outcome)
-        curve, table = curves["effect"], effects.decomposition
-        apparent = table["apparent"].iloc[1 : 1 + len(curve)].set_axis(curve.index)
-        return plots.plot_effects(ax, curve, apparent, table["effect"].iloc[0], outcome, label)
+            return plots.plot_bias(ax, frame, effects.decomposition, outcome, banded)
+        return plots.plot_effects(ax, frame, effects.decomposition, outcome, label, banded)
 
     def _with(self, component: str) -> PolicyEffects:
         check_choice("component", component, COMPONENTS)
@@ -246,36 +276,32 @@ class UQEResult(Result):
             ends = np.array([np.quantile(scores[arm], [0.01, 0.99]) for arm in (treated, ~treated)])
             return np.sort(np.linspace(ends[:, 0].max(), ends[:, 1].min(), 51))
         grid = check_numbers("points", points, 0, 1, closed=True)
-        if grid.min() < scores.min() or grid.max() > scores.max():
+        low, high = self._support.low, self._support.high
+        if grid.min() < low or grid.max() > high:
             text = (
-                f"The propensity scores run from {scores.min():.3g} to {scores.max():.3g}. Beyond "
-                "them the quantile MTE is only the polynomial's extrapolation."
+                f"The common support of the score runs from {low:.3f} to {high:.3f}. Beyond it "
+                "the quantile MTE is only the polynomial's extrapolation."
             )
             emit([ExtrapolationWarning(text)])
         return grid
 
-    def _joint_tests(self) -> list[WaldTest]:
-        effects, count = self._effects, len(self._effects.quantiles)
-        tests = [effects.at_quantiles(effects.root_n).wald("No effect on any quantile")]
-        if count > 1:
-            curve = effects.at_quantiles(effects.components["effect"])
-            steps = curve.linear(np.diff(np.eye(count), axis=0), pd.RangeIndex(count - 1))
-            tests.append(steps.wald("Equal effects on all quantiles"))
-        return tests
+    @cached_property
+    def _support(self) -> Support:
+        return Support.of(self._problem.stage.scores, self._design.treatment)
 
     def _sections(self) -> list[Section]:
         table = self.bias().drop(columns="effect").rename(columns=str.capitalize)
         root_n = self._effects.root_n.frame(self._level(None))["p_value"]
         effects = self.effects().drop(columns="statistic")
         effects["Root-n p"] = root_n.map(format_p_value)
-        return [
-            Section(
-                "Effect on",
-                effects,
-                "Per unit of take-up: divide by 100 for one more percentage point treated.",
-            ),
-            Section("Ignoring selection", table),
-        ]
+        note = (
+            "Per unit of take-up: divide by 100 for one more percentage point treated. The "
+            "root-n p tests for no effect without dividing by the density."
+        )
+        sections = [Section("Effect on", effects, note), Section("Ignoring selection", table)]
+        if self._info.inference.vcov != "none":
+            sections.append(Section("Test", tests_frame(self._effects.joint_tests())))
+        return sections
 
     def _facts(self) -> list[tuple[str, str]]:
         problem, derivative = self._problem, self.first_stage_derivative()
@@ -286,12 +312,15 @@ class UQEResult(Result):
             series += f", up to degree {problem.basis.interact} times the covariates"
         if problem.ridge:
             series += f", ridge {problem.ridge:g}"
-        slope, error = (format_number(derivative[name]) for name in ("estimate", "std_error"))
+        stage = f"{problem.stage.label}; average derivative {format_number(derivative['estimate'])}"
+        if np.isfinite(derivative["std_error"]):
+            stage += f" (std. err. {format_number(derivative['std_error'])})"
+        arms = (("treated", self._support.treated), ("untreated", self._support.untreated))
         return [
             ("Policy", self._policy),
-            ("First stage", f"{problem.stage.label}; average derivative {slope} ({error})"),
             ("Series", f"{series}; density bandwidth {problem.bandwidth:.4g}"),
-            *(("Test", repr(test)) for test in self._joint_tests() if np.isfinite(test.statistic)),
+            ("Propensity", stage),
+            ("Support", ", ".join(f"{arm} {low:.3f} to {high:.3f}" for arm, (low, high) in arms)),
         ]
 
     def _panels(self) -> Mapping[str, pd.DataFrame]:
@@ -301,6 +330,6 @@ class UQEResult(Result):
     def _footer(self) -> Mapping[str, str | float | int]:
         return {
             "Policy": self._policy,
-            "First-stage F": float(self.first_stage_derivative()["statistic"] ** 2),
+            "First-stage F (shift)": float(self.diagnostics["shift_f"]),
             "Bandwidth": self.bandwidth,
         }

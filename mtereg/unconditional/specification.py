@@ -13,6 +13,7 @@ from mtereg.unconditional.problem import Problem, Solution
 from mtereg.unconditional.series import fit_series
 
 _SIGNIFICANT = 3.0  # standard errors of a change; several statistics are tested at once
+_NEGLIGIBLE = 0.02  # a change, as a share of the effect
 _SHRINKAGE = 0.1
 
 
@@ -45,7 +46,8 @@ def omitted_curvature(
 
     error, noise = np.sqrt(np.diag(problem.sampling.covariance(influence))).reshape(2, -1)
     change = np.abs(rich.values - plain.values)
-    moved = np.flatnonzero((error > 0) & (change > np.maximum(error, _SIGNIFICANT * noise)))
+    limit = np.max([error, _SIGNIFICANT * noise, _NEGLIGIBLE * np.abs(plain.values)], axis=0)
+    moved = np.flatnonzero((error > 0) & (change > limit))
     if moved.size:
         worst = moved[np.argmax(change[moved] / error[moved])]
         before, after = (c.values[worst] / sample.outcomes.scale[worst] for c in (plain, rich))

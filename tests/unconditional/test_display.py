@@ -1,6 +1,7 @@
 """Frames, summaries, tables and plots."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -37,7 +38,7 @@ def test_summary_and_table(fit, model):
         assert part in fit._repr_html_()
     table = str(mr.table([fit, model.fit()]))
     assert f"{fit.params['q2.5']:.3f}" in table
-    assert "First-stage F" in table
+    assert "First-stage F (shift)" in table
 
 
 def test_effects_plot(fit, model):
@@ -50,6 +51,30 @@ def test_effects_plot(fit, model):
     assert top == pytest.approx(fit.curve(band="uniform")["conf_high"].max())
     assert model.fit(quantiles=0.5).plot(ax=ax, label="Additive") is ax
     assert lines(ax)["Additive"].get_marker() == "o"
+    assert "Mean effect" not in lines(ax)
+
+
+@pytest.mark.parametrize("kind", ["effects", "bias", "mte"])
+def test_bands_can_be_left_out(fit, kind):
+    assert fit.plot(kind).collections
+    assert not fit.plot(kind, band="none").collections
+
+
+def test_the_first_stage_reads_as_in_mte(small):
+    data = small.assign(x=small["x"].mask(small.index < 5))
+    ours, theirs = (fit("y ~ d | x | z1", data, weights="w") for fit in (mr.uqe, mr.mte))
+    pd.testing.assert_series_equal(ours.scores, theirs.scores)
+    pd.testing.assert_frame_equal(ours.support, theirs.support)
+    pd.testing.assert_frame_equal(ours.first_stage(), theirs.first_stage())
+    drawn = [fit.plot("support").patches[0].get_data().values for fit in (ours, theirs)]
+    assert_allclose(*drawn)
+
+
+def test_diagnostics(model):
+    fit = model.fit(degree=2, bandwidth=0.3, vcov="bootstrap", reps=5)
+    strength = fit.first_stage_derivative()["statistic"] ** 2
+    expected = {"shift_f": strength, "bandwidth": 0.3, "degree": 2, "failed_draws": 0}
+    assert fit.diagnostics.to_dict() == expected
 
 
 def test_bias_and_mte_plots(fit):

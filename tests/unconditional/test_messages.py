@@ -67,7 +67,7 @@ def test_later_requests_warn_too(data):
     fit = mr.uqe("pmax(y, -0.5) ~ d | x | z1", data, quantiles=0.8)
     with pytest.warns(mr.IdentificationWarning, match="mass point"):
         fit.curve(0.1)
-    with pytest.warns(mr.ExtrapolationWarning, match="scores run from"):
+    with pytest.warns(mr.ExtrapolationWarning, match="common support of the score runs from"):
         fit.mte(0.8, [0, 0.5])
     with pytest.raises(mr.OptionError, match="quantiles must be"):
         fit.mte(None)
