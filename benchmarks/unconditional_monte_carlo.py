@@ -2,13 +2,22 @@
 
 paper        The design of Martinez-Iriarte and Sun (2021, section 5), 1,000 rows.
 covariates   Two covariates and two instruments.
-series       The same with a quadratic series first stage, of 15 terms, on 4,000 rows.
+series       The same with a quadratic series first stage, of 15 terms, on 1,000 and 4,000 rows.
 targeted     The same covariates, 4,000 rows: a shift for some people only, and the quantile MTE.
-             The MTE's bias and coverage have no target: a cubic only approximates that surface.
+skewed       A skewed instrument and no effect, 4,000 rows: the default series and the richer one.
 instruments  A minor instrument is shifted, so that the first stage's error matters most.
-extras       Other statistics, the apparent effect, its bias and the quantile MTE. The coverage of
-             the heterogeneity bias has no target: the series extrapolates each arm to find it.
+extras       Other statistics, the apparent effect, its bias and the quantile MTE.
 clusters     Sampling weights and clusters.
+
+Every estimate is held to the same targets. These miss them, so a full run exits with 1:
+
+series       On 1,000 rows, the bias at the 0.9 quantile. It is met on 4,000.
+targeted     The bias and coverage of the 0.9 quantile's MTE: a cubic only approximates it.
+skewed       The bias and coverage of the default series, which is additive in the covariates, by
+             far; the bias in the tails with covariate_index=True.
+extras       The coverage of the heterogeneity bias: the series extrapolates each arm to find it.
+
+In each case the cause is bias; the standard errors meet their target.
 """
 
 from functools import partial
@@ -39,9 +48,9 @@ def draw(study, effect, endogeneity, seed):
         data["z1"] = 0.2 * data["z"] + np.sqrt(0.96) * other
         data["z2"] = np.sqrt(0.96) * data["z"] - 0.2 * other
         return "y ~ d | 1 | z1 + z2", data, {}, truth
-    nobs = 4000 if study == "series" else 1000
+    nobs = 4000 if study == "series, 4,000 rows" else 1000
     data, truth = mr.simulate.policy_shift(nobs, covariates=2, instruments=2, **design)
-    if study == "series":
+    if study.startswith("series"):
         return COVARIATES, data, {"propensity": "series", "propensity_degree": 2}, truth
     if study == "clusters":
         rng = np.random.default_rng([seed, 1])
@@ -104,7 +113,7 @@ def extras(report, args):
     table = performance(replicate(run_extras, args), [*true, *truth["mte"](RESISTANCES, 0.5)])
     report.show("extras (4,000 rows)", table)
     check(report, "extras", table.drop("heterogeneity"))
-    report.check("extras: bias of the heterogeneity", table["bias"]["heterogeneity"], -0.07, 0.07)
+    check(report, "extras, heterogeneity bias", table.loc[["heterogeneity"]])
 
 
 def run_targeted(seed):
@@ -128,22 +137,44 @@ def targeted(report, args):
     table = performance(replicate(run_targeted, args), true)
     report.show("targeted (4,000 rows)", table)
     check(report, "targeted", table.loc[["effect"]])
-    report.check("targeted: se/sd of the MTE", table["se/sd"]["q90 MTE"], 0.82, 1.20)
+    check(report, "targeted, q90 MTE", table.loc[["q90 MTE"]])
+
+
+def run_skewed(seed):
+    rng = np.random.default_rng(seed)
+    x, resistance, noise = rng.standard_normal((3, 4000))
+    z = rng.exponential(size=4000) - 1
+    y, d = 0.8 * x + 0.5 * resistance + 0.8 * noise, resistance < 0.7 * x + 0.8 * z
+    model = mr.UQE("y ~ d | x | z", {"y": y, "d": d, "x": x, "z": z})
+    default, rich = (model.fit(quantiles=QUANTILES, covariate_index=i) for i in (None, True))
+    frame = pd.concat({"default": default.effects(), "covariate_index=True": rich.effects()})
+    return frame, any("too stiff" in text for text in default.warnings)
+
+
+def skewed(report, args):
+    frames, warned = zip(*replicate(run_skewed, args), strict=True)
+    table = performance(frames, np.zeros(len(frames[0])))
+    report.show("skewed (4,000 rows)", table)
+    for series in table.index.unique(0):
+        check(report, f"skewed, {series}", table.loc[[series]])
+    report.check("skewed, default: share of fits that warn", np.mean(warned), 0.9)
 
 
 def main():
-    args = arguments(
-        __doc__, "paper", "covariates", "series", "targeted", "instruments", "extras", "clusters"
-    )
+    studies = "paper covariates series targeted skewed instruments extras clusters"
+    args = arguments(__doc__, *studies.split())
     report = Report()
     if "paper" in args.studies:
         grid(report, args, "paper", (-1, 0, 0.5, 1), (0, 0.5, 0.9))
     if "covariates" in args.studies:
         grid(report, args, "covariates", (-1, 0, 0.5, 1), (0, 0.5, 0.9))
     if "series" in args.studies:
-        grid(report, args, "series", (0, 1), (0.5,))
+        grid(report, args, "series, 1,000 rows", (0, 1), (0.5,))
+        grid(report, args, "series, 4,000 rows", (0, 1), (0.5,))
     if "targeted" in args.studies:
         targeted(report, args)
+    if "skewed" in args.studies:
+        skewed(report, args)
     if "instruments" in args.studies:
         grid(report, args, "instruments", (0, 1), (0.5,))
     if "extras" in args.studies:

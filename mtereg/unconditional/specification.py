@@ -12,7 +12,7 @@ from mtereg.unconditional.functionals import Statistics
 from mtereg.unconditional.problem import Problem, Solution
 from mtereg.unconditional.series import fit_series
 
-_SIGNIFICANT = 3.0  # standard errors of a change; several statistics are tested at once
+_SIGNIFICANT = 2.5  # standard errors of a change; several statistics are tested at once
 _NEGLIGIBLE = 0.02  # a change, as a share of the effect
 _SHRINKAGE = 0.1
 
@@ -52,7 +52,7 @@ def omitted_curvature(
         worst = moved[np.argmax(change[moved] / error[moved])]
         before, after = (c.values[worst] / sample.outcomes.scale[worst] for c in (plain, rich))
         yield IdentificationWarning(
-            "The series is too stiff in the covariates, which biases the effects: with "
+            "The series seems too stiff in the covariates, which biases the effects: with "
             f"covariate_index=True, the effect on {statistics.columns[worst]} moves from "
             f"{format_number(before)} to {format_number(after)}, more than sampling error "
             "explains. Pass covariate_index=True, or False to keep the paper's series."
