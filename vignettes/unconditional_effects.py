@@ -38,6 +38,14 @@ print(fit)
 # Unconditional quantile regression, which takes college as random, misses most of the
 # effect and has the wrong sign at the bottom. Nearly all its bias is marginal selection:
 # graduates were keen to study, and the keen would have earned less than the others anyway.
+#
+# The default series is additive in ability. One that lets ability enter more freely should agree.
+
+# %%
+print(model.fit(covariate_index=True).params.round(3))
+
+# %% [markdown]
+# It does, so we keep the default and draw the effects and the bias.
 
 # %%
 output = Path("output")
