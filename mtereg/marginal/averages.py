@@ -34,17 +34,7 @@ class Averages:
             solution.pilot is not None and (target.one_step or not self._has_index)
             for target in targets
         ]
-        loads, corrections = np.zeros((2, len(targets), *solution.effect.shape))
-        for rows in sample.blocks():
-            covariates = rows.weighted(rows.covariates)
-            for j, target in enumerate(targets):
-                load = target.load(rows)
-                constant = load.shape[1] < covariates.shape[1]
-                loads[j] += load * covariates.sum(axis=1) if constant else load @ covariates.T
-                if self._corrected[j] or target.observed_share:
-                    slope = target.slope(rows)
-                    if slope is not None:
-                        corrections[j] += (slope * rows.surprise) @ covariates.T
+        loads, corrections = self._sums(solution.effect.shape)
         totals = loads[:, 0, 0] + corrections[:, 0, 0]
         totals[np.abs(totals) < _EMPTY * sample.sampling.nobs] = np.nan
         corrections[np.logical_not(self._corrected)] = 0
@@ -52,6 +42,25 @@ class Averages:
         self.values: FloatArray = sums / totals
         self.loads: FloatArray = loads / totals[:, None, None]
         self._totals = totals / sample.sampling.nobs
+
+    def _sums(self, shape: tuple[int, ...]) -> FloatArray:
+        """Sums of the covariates times each load, and times its slope and D - P if needed."""
+        sums = np.zeros((2, len(self._targets), *shape))
+        for rows in self._sample.blocks():
+            covariates = rows.weighted(rows.covariates)
+            pieces = {}
+            for j, target in enumerate(self._targets):
+                pieces[0, j] = target.load(rows)
+                needed = self._corrected[j] or target.observed_share
+                if needed and (slope := target.slope(rows)) is not None:
+                    pieces[1, j] = slope * rows.surprise
+            # One wide product is several times faster than a narrow one for each piece.
+            stack = np.empty((len(pieces), shape[0], len(rows.scores)))
+            for place, piece in zip(stack, pieces.values(), strict=True):
+                place[:] = piece
+            products = stack.reshape(-1, len(rows.scores)) @ covariates.T
+            sums[*np.transpose(list(pieces))] += products.reshape(len(pieces), *shape)
+        return sums
 
     def linearise(self) -> FloatArray | None:
         """Prepare `influence`; return the targets' derivative in the first stage's coefficients."""

@@ -173,15 +173,15 @@ class Rows:
             return self.regressors
         return regressors.rows(self.span).T
 
-    @cached_property
+    @property
     def density(self) -> FloatArray:
         """dP / d index."""
-        return self.index_stage.model.slope(self.index_stage.index[self.span])
+        return self.index_stage.density[self.span]
 
     @cached_property
-    def index_residual(self) -> FloatArray:
-        return self.index_stage.residual(self.span)
+    def index_moments(self) -> FloatArray:
+        return self.index_regressors * self.index_stage.residual(self.span)
 
     def through_index(self, jacobian: FloatArray) -> FloatArray:
         """The first stage's influence on quantities with this derivative in its coefficients."""
-        return (jacobian @ self.index_stage.bread @ self.index_regressors) * self.index_residual
+        return jacobian @ self.index_stage.bread @ self.index_moments

@@ -54,6 +54,9 @@ class Known(Threshold):
         return None
 
 
+_ZERO = Known(0.0)
+
+
 @dataclass(frozen=True, eq=False)
 class Shifted(Threshold):
     """The row's score plus a given amount, cut to the unit interval."""
@@ -140,7 +143,8 @@ class Between(Target):
     observed_share: bool = False
 
     def load(self, rows: Rows) -> FloatArray:
-        return self.high.integral(rows) - self.low.integral(rows)
+        high = self.high.integral(rows)
+        return high if self.low is _ZERO else high - self.low.integral(rows)
 
     def slope(self, rows: Rows) -> FloatArray | None:
         low, high = self.low.slope(rows), self.high.slope(rows)
@@ -161,10 +165,13 @@ class Instrumental(Target):
     one_step: bool = True
 
     def load(self, rows: Rows) -> FloatArray:
-        return rows.integral * (self.two_stage.instrument @ rows.regressors)
+        return rows.integral * self._instrument(rows)
 
     def slope(self, rows: Rows) -> FloatArray:
-        return rows.value * (self.two_stage.instrument @ rows.regressors)
+        return rows.value * self._instrument(rows)
+
+    def _instrument(self, rows: Rows) -> FloatArray:
+        return self.two_stage.instrument_values[rows.span]
 
 
 @dataclass(frozen=True)
@@ -244,10 +251,10 @@ def _derivative(function: Callable[[FloatArray], FloatArray], scores: FloatArray
 
 def standard_targets(two_stage: TwoStage, observed_share: bool) -> dict[str, Target]:
     """The targets of `effects()`, apart from the ASG, which is the ATT less the ATU."""
-    none, own, everyone = Known(0.0), Threshold(), Known(1.0)
+    own, everyone = Threshold(), Known(1.0)
     return {
-        "ATE": Between(none, everyone),
-        "ATT": Between(none, own, True, observed_share),
+        "ATE": Between(_ZERO, everyone),
+        "ATT": Between(_ZERO, own, True, observed_share),
         "ATU": Between(own, everyone, True, observed_share),
         "LATE": Instrumental(two_stage),
         "MPRTE_index": Marginal("index"),

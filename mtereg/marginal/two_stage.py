@@ -1,5 +1,7 @@
 """Two-stage least squares and the strength of its first stage."""
 
+from functools import cached_property
+
 import numpy as np
 
 from mtereg.arrays import FloatArray
@@ -28,6 +30,10 @@ class TwoStage:
         if rank == controls or self._strength < 1e-20:
             self.instrument, self._strength = np.zeros(len(gram)), np.nan
         self.estimate = float(self.instrument @ self._outcome) / self._strength
+
+    @cached_property
+    def instrument_values(self) -> FloatArray:
+        return self._sample.columns.regressors.dot(self.instrument)
 
     def influence(self, rows: Rows) -> FloatArray:
         """The conventional influence values, as ivregress and linearmodels use them."""

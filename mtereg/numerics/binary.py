@@ -13,8 +13,12 @@ from mtereg.numerics.regressors import Regressors
 
 # Newton decrements of the summed log-likelihood: squared steps in standard errors.
 _CONVERGED, _FLAT = 1e-9, 1e-6
+# Once the decrement collapses, one more step leaves about its square over the number of rows.
+# So it may stop at a multiple of the rows: a large one where only the coefficients matter, and
+# a tiny one where the Hessian, which is taken before that step, has to be exact too.
+_COLLAPSE, _PILOT, _ROUGH, _EXACT = 0.01, 1e-3, 1e-6, 1e-12
 _MAX_STEPS = 200
-_PILOT_ROWS = 30_000
+_PILOT_ROWS, _PILOT_STRIDE = 10_000, 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,16 +45,20 @@ def fit_binary(
     link: Link,
     weights: FloatArray | None = None,
     start: FloatArray | None = None,
+    rough: bool = False,
 ) -> BinaryFit:
-    """Maximise the sum of weights * log F((2 choice - 1) regressors @ coefficients)."""
+    """Maximise the sum of weights * log F((2 choice - 1) regressors @ coefficients).
+
+    `rough` saves a pass over the rows where the bread is not needed, as in a bootstrap draw.
+    """
     if start is None:
         start = np.zeros(regressors.width)
-        stride = regressors.nobs // max(_PILOT_ROWS, 100 * regressors.width)
+        stride = min(regressors.nobs // max(_PILOT_ROWS, 100 * regressors.width), _PILOT_STRIDE)
         if stride > 2:
-            pilot = _newton(regressors, choice, link, weights, start, stride)
+            pilot = _newton(regressors, choice, link, weights, start, stride, _PILOT)
             if pilot is not None and pilot.separation is None:
                 start = pilot.coefficients
-    fit = _newton(regressors, choice, link, weights, start, 1)
+    fit = _newton(regressors, choice, link, weights, start, 1, _ROUGH if rough else _EXACT)
     if fit is None:
         raise ConvergenceError(
             f"The {link.name} did not converge in {_MAX_STEPS} steps. Look for extreme values "
@@ -66,6 +74,7 @@ def _newton(
     weights: FloatArray | None,
     start: FloatArray,
     stride: int,
+    tolerance: float,
 ) -> BinaryFit | None:
     nobs, width = len(choice[::stride]), regressors.width
     pilot = np.asfortranarray(regressors.rows(slice(None, None, stride))) if stride > 1 else None
@@ -98,7 +107,8 @@ def _newton(
             moves = np.abs(regressors.dot(step)[::stride])
             if (moves if weights is None else moves[weights > 0]).max() > 1e-2:
                 return BinaryFit(coefficients, bread * nobs, total, step)
-        if decrement < _CONVERGED:
+        collapsed = decrement < _COLLAPSE * previous < np.inf
+        if decrement < _CONVERGED or (collapsed and decrement < min(tolerance * nobs, 0.1)):
             return BinaryFit(coefficients + step, bread * nobs, total, None)
         for _ in range(40):
             trial = evaluate(coefficients + step)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from mtereg.errors import DataWarning, IdentificationError, MteregWarning
 from mtereg.inference.estimates import Estimates
 from mtereg.inference.sampling import Sampling
 from mtereg.numerics.binary import fit_binary
+from mtereg.numerics.blocks import row_blocks
 from mtereg.numerics.linalg import symmetric_pseudo_inverse
 from mtereg.numerics.links import Link
 from mtereg.numerics.regressors import Regressors
@@ -40,11 +42,13 @@ class IndexModel:
     expand: Callable[[FloatArray], FloatArray] | None = None
     may_separate: frozenset[str] = frozenset()
 
-    def fit(self, sampling: Sampling, start: FloatArray | None = None) -> "IndexStage":
+    def fit(
+        self, sampling: Sampling, start: FloatArray | None = None, rough: bool = False
+    ) -> "IndexStage":
         """Estimate by maximum likelihood, or least squares for the linear model."""
         if self.link is None:
             return self._fit_linear(sampling)
-        fit = fit_binary(self.regressors, self.treatment, self.link, sampling.weights, start)
+        fit = fit_binary(self.regressors, self.treatment, self.link, sampling.weights, start, rough)
         notes = () if fit.separation is None else (self._separation(fit.separation),)
         return self.at(fit.coefficients, fit.bread, notes)
 
@@ -143,15 +147,27 @@ class IndexStage:
         return self.model.probability(self.model.encode(values) @ self.coefficients)
 
     def refit(self, sampling: Sampling) -> "IndexStage":
-        return self.model.fit(sampling, None if self.notes else self.coefficients)
+        return self.model.fit(sampling, None if self.notes else self.coefficients, rough=True)
+
+    @cached_property
+    def density(self) -> FloatArray:
+        """dP / d index."""
+        density = np.empty(len(self.index))
+        for rows in row_blocks(len(density)):
+            density[rows] = self.model.slope(self.index[rows])
+        return density
 
     def residual(self, rows: slice) -> FloatArray:
         """The derivative of each row's log-likelihood in its index."""
         treatment, index = self.model.treatment[rows], self.index[rows]
         if self.model.link is None:
             return treatment - index
-        sign = 2 * treatment - 1
-        return sign * self.model.link.log_cdf(sign * index)[1]
+        chance = self.scores[rows] - 1 + treatment  # of the choice made, with its sign
+        residual = self.density[rows] / chance
+        if (rare := np.flatnonzero(np.abs(chance) < 1e-4)).size:  # there 1 - P has few digits
+            sign = np.sign(chance[rare])
+            residual[rare] = sign * self.model.link.log_cdf(sign * index[rare])[1]
+        return residual
 
     def moments(self, rows: slice) -> FloatArray:
         """Each row's contribution to the estimating equations."""
