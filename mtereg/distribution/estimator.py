@@ -1,7 +1,7 @@
 """Any statistic of the joint law with its covariance, analytic or from the bootstrap."""
 
-import hashlib
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TypeAlias
@@ -29,23 +29,25 @@ class Estimator:
     """The fitted law and the means to refit it.
 
     Most estimands are asked for after the fit, and each runs the same bootstrap draws again.
-    `solved` keeps the slow part of a draw, its factors, under a digest of its weights.
+    `solved` keeps the slow part of a draw, its factors, under the table that they factorise and
+    that alone determines them. It is filled once, in the fit, and saves only time.
     """
 
     law: JointLaw
     first_step: FirstStep
     factors: Factors
     inference: Inference
-    solved: dict[float, Factors] = field(default_factory=dict)
+    solved: Mapping[bytes, Factors] = field(default_factory=dict)
 
     def fresh_law(self) -> JointLaw:
         """A copy of the law, so that a result never keeps its cached working arrays."""
         return replace(self.law)
 
     def with_draws_solved(self) -> "Estimator":
-        width = 1 + len(self.factors.vector())
-        draws = bootstrap(self._solve, width, self.law.sampling, self.inference)
-        solved = {row[0]: self.factors.filled_with(row[1:]) for row in draws.values}
+        cells = math.prod(self.law.cells.shape)
+        width = cells + len(self.factors.vector())
+        draws = bootstrap(self._solve, width, self.law.sampling, self.inference).values
+        solved = {row[:cells].tobytes(): self.factors.filled_with(row[cells:]) for row in draws}
         return replace(self, solved=solved)
 
     def estimate(self, statistic: Statistic, index: pd.Index) -> tuple[Estimates, Variance]:
@@ -61,15 +63,13 @@ class Estimator:
         return Estimates(index, found.values, variance.covariance), variance
 
     def _solve(self, resample: Sampling) -> FloatArray:
-        factors = self.first_step.solve_near(self.law.cells.table(resample), self.factors)
-        return np.append(_digest(resample), factors.vector())
+        table = self.law.cells.table(resample)
+        return np.append(table, self._factors(table).vector())
+
+    def _factors(self, table: FloatArray) -> Factors:
+        return self.solved.get(table.tobytes()) or self.first_step.solve_near(table, self.factors)
 
     def _refit(self, statistic: Statistic, resample: Sampling) -> FloatArray:
-        table, known = self.law.cells.table(resample), self.solved.get(_digest(resample))
-        mixture = orthogonalise(table, known or self.first_step.solve_near(table, self.factors))
+        table = self.law.cells.table(resample)
+        mixture = orthogonalise(table, self._factors(table))
         return statistic(replace(self.law, sampling=resample, mixture=mixture)).values
-
-
-def _digest(resample: Sampling) -> float:
-    digest = hashlib.blake2b(resample.weight_vector().tobytes(), digest_size=6).digest()
-    return float(int.from_bytes(digest))
