@@ -7,6 +7,7 @@ less the sum of those where it crosses downwards. Crossings are bracketed on a g
 bracket is narrowed until the pairs inside it are few enough to list.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -18,7 +19,8 @@ from mtereg.distribution.linearised import Linearised
 from mtereg.distribution.pairs import JointLaw
 from mtereg.numerics.blocks import row_blocks
 
-_GRID = 61
+_GRID = 41
+_FEW_EFFECTS = 61
 _KNOTS = 33
 _FEW_PAIRS = 2**12
 _ROUNDING = 1e-11
@@ -40,8 +42,9 @@ class EffectQuantiles:
 
     law: JointLaw
 
-    def at(self, levels: FloatArray) -> FloatArray:
-        return np.array([self._quantile(level - _ROUNDING) for level in levels])
+    def at(self, levels: FloatArray, slack: FloatArray | float = 0.0) -> FloatArray:
+        """The quantiles; interpolated once they are bracketed to within `slack` of their level."""
+        return np.array(list(map(self._quantile, *np.broadcast_arrays(levels - _ROUNDING, slack))))
 
     def linearised(self, levels: FloatArray) -> Linearised:
         """Quantiles whose influence is that of the cdf, times minus the slope of its inverse."""
@@ -71,20 +74,22 @@ class EffectQuantiles:
     def few_effects(self) -> FloatArray:
         """Every difference of a treated and a control outcome; none if there are many."""
         control, treated = self.law.support(0), self.law.support(1)
-        if len(control) + len(treated) - 1 > _GRID:
+        if len(control) + len(treated) - 1 > _FEW_EFFECTS:
             return np.empty(0)
         effects = np.unique(treated - control[:, None])
         effects = effects[np.diff(effects, prepend=-np.inf) > 1e-9 * np.ptp(effects)]
-        return effects if len(effects) <= _GRID else np.empty(0)
+        return effects if len(effects) <= _FEW_EFFECTS else np.empty(0)
 
     def default_grid(self) -> FloatArray:
         """The few possible effects, or an even grid over the middle 96% of the distribution."""
         if len(effects := self.few_effects()):
             return effects
-        low, high = self.at(np.array([0.02, 0.98]))
+        low, high = self.at(np.array([0.02, 0.98]), 0.004)
         if low >= high:
             low, high = self._knots[1].effect, self._knots[-1].effect
-        return np.linspace(low, high, _GRID)
+        grid = np.linspace(low, high, _GRID)
+        # Zero, where the winners begin, is worth moving the grid by up to half a step.
+        return grid - grid[np.abs(grid).argmin()] if low < 0 < high else grid
 
     def _delta_method(self, levels: FloatArray, values: FloatArray) -> Linearised:
         """Slopes from the quantiles at the ends of the cdf's interval (Woodruff 1952)."""
@@ -93,7 +98,8 @@ class EffectQuantiles:
         errors = np.sqrt(np.diag(law.sampling.covariance(cdf.across_arms(law.controls))))
         reach = np.maximum(_REACH * errors, 1e-9)
         down, up = np.minimum(reach, 0.9 * levels), np.minimum(reach, 0.9 * (1 - levels))
-        left, right = values - self.at(levels - down), self.at(levels + up) - values
+        left = values - self.at(levels - down, down / 8)
+        right = self.at(levels + up, up / 8) - values
         jumps = cdf.values - law.means([law.at_most(v, strict=True) for v in values]).values
         # At a mass point the interval is lopsided, so the error must cover its longer side.
         slopes = np.where(
@@ -121,23 +127,27 @@ class EffectQuantiles:
             pairs += int(ranks.sum())
         return _Point(effect, cdf, pairs)
 
-    def _quantile(self, level: float) -> float:
+    def _quantile(self, level: float, slack: float) -> float:
         level = max(level, _ROUNDING)
-        return sum(self._crossing(*ends, level) for ends in _brackets(self._knots, level))
+        return sum(self._crossing(*ends, level, slack) for ends in _brackets(self._knots, level))
 
-    def _crossing(self, low: _Point, high: _Point, level: float) -> float:
+    def _crossing(self, low: _Point, high: _Point, level: float, slack: float) -> float:
         """Upward less downward crossings between points on opposite sides of the level."""
         few = _FEW_PAIRS + len(self.law.support(0)) + len(self.law.support(1))
-        halve = False
+        halve, margin = False, 1 / 32
         while high.pairs - low.pairs > few:
             width, guess = high.effect - low.effect, (level - low.cdf) / (high.cdf - low.cdf)
-            steps = [0.5] if halve else [guess - 1 / 32, guess + 1 / 32]
+            if abs(high.cdf - low.cdf) < slack:
+                return math.copysign(1, high.cdf - low.cdf) * (low.effect + guess * width)
+            steps = [0.5] if halve else [guess - margin, guess + margin]
             probes = [low.effect + step * width for step in steps]
             inside = [self._point(probe) for probe in probes if low.effect < probe < high.effect]
             if halve and not inside:
                 break
             low, high = _brackets([low, *inside, high], level)[0]
             halve = not halve and high.effect - low.effect > width / 2
+            # The narrower the bracket the straighter the cdf, so a good guess earns a bolder one.
+            margin = 1 / 256 if high.effect - low.effect < 3 * margin * width else 1 / 32
         effects, steps_taken = self._steps(low, high)
         below = np.concatenate([[low.cdf], low.cdf + np.cumsum(steps_taken[:-1]), [high.cdf]])
         turns = np.diff((below < level).astype(int))
