@@ -160,8 +160,30 @@ def tests(report, args):
     report.check("auto finds 3 types", table["auto = 3"], 0.9, 1)
 
 
+def cluster_run(count, seed):
+    """Clusters are treated whole, and about a third of a cluster's rows share a type."""
+    rng = np.random.default_rng([seed, 3])
+    pool = mr.simulate.latent_types(12_000, proxies="continuous", design="weak", seed=seed).data
+    group = np.arange(2000) % count
+    common = rng.choice(3, count, p=TRUTH["shares"])[group]
+    kind = np.where(rng.random(2000) < 0.3, common, rng.choice(3, 2000, p=TRUTH["shares"]))
+    cell, rows = 2 * (kind + 1) + group % 2, np.empty(2000, dtype=int)
+    for k in np.unique(cell):
+        rows[cell == k] = np.flatnonzero(2 * pool["type"] + pool["d"] == k)[: np.sum(cell == k)]
+    fit = mr.dte(FORMULA, pool.iloc[rows].assign(group=group), types=3, cluster="group")
+    ranks = fit.choose_types()["p_value"]
+    return np.array([*fit.tests()["p_value"], ranks[3], ranks[2]]) < 0.05
+
+
+def clusters(report, args):
+    rates = {n: np.mean(replicate(partial(cluster_run, n), args), axis=0) for n in (20, 60)}
+    table = pd.DataFrame(rates, ["proxy test", "share test", "rank 3", "rank 2"]).T
+    report.show("Rejection rates at 5% by number of clusters, weak proxies, n = 2000", table)
+    report.check("size with clusters", table.iloc[:, :3], 0, 0.09)
+
+
 if __name__ == "__main__":
-    STUDIES = {study.__name__: study for study in (tables, estimands, tests)}
+    STUDIES = {study.__name__: study for study in (tables, estimands, tests, clusters)}
     options, results = arguments(__doc__, *STUDIES), Report()
     for chosen in options.studies:
         STUDIES[chosen](results, options)

@@ -95,5 +95,5 @@ comparison.to_latex(output / "effect_distribution.tex", caption="Individual effe
 
 # %% [markdown]
 # The standard errors take the number of types as known, so it is worth reporting a neighbouring
-# value. Here nothing moves by as much as half a standard error: two types already capture most of
-# the lasting differences between pupils.
+# value. The fit with two types warns that the rank test rejects it. Even so, nothing moves by as
+# much as half a standard error: two types capture most of the lasting differences between pupils.

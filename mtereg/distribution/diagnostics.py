@@ -2,14 +2,18 @@
 
 import math
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 
+from mtereg.arrays import FloatArray
 from mtereg.distribution.bins import ARMS
+from mtereg.distribution.cells import FEW_CLUSTERS, CellScores
 from mtereg.distribution.factorisation import Factorisation
 from mtereg.distribution.falsification import same_proxy_test, same_shares_test
+from mtereg.distribution.orthogonal import Expansion, binned_laws
 from mtereg.distribution.pairs import JointLaw
-from mtereg.distribution.rank import SIZE, rank_test
+from mtereg.distribution.rank import CLEAR_REJECTION, SIZE, rank_test
 from mtereg.distribution.solver import FirstStep
 from mtereg.errors import (
     ConvergenceWarning,
@@ -20,8 +24,9 @@ from mtereg.errors import (
 from mtereg.inference.estimates import Estimates, WaldTest
 
 WEAK_SINGULAR_VALUE = 0.1
-_CLEAR_REJECTION = 0.001
 _FEW_ROWS = 30
+_FEW_IN_GROUP = 20
+_FEW_IN_TAIL = 5
 
 
 @dataclass(frozen=True)
@@ -32,21 +37,31 @@ class Diagnostics:
         singular_values: The smallest of each arm's mixing matrix, then of P(x | type).
         rank_tests: For each arm, the test that its proxies show one type fewer.
         falsification: The tests of a common proxy law and of common type shares.
-        smallest_bin: The fewest rows in a bin of the treatment-side proxy in an arm.
+        closest_types: Of the tests that two types have the same outcomes, the weakest.
+        smallest_bin: The fewest rows in a bin of the treatment-side proxy in an arm; with
+            weights, Kish's effective number.
+        arm_clusters: The number of clusters in each arm, if there are clusters.
+        agreeing_starts: How many starts reached the best factorisation.
         types: The number of types.
     """
 
     singular_values: tuple[float, ...]
     rank_tests: tuple[WaldTest, ...]
     falsification: tuple[WaldTest, WaldTest]
+    closest_types: WaldTest
     smallest_bin: int
+    arm_clusters: tuple[int, ...]
+    agreeing_starts: int
     types: int
 
     @classmethod
     def of(cls, law: JointLaw, found: Factorisation, first_step: FirstStep) -> "Diagnostics":
         table, scores = law.cells.table(law.sampling), law.cells.scores(law.sampling)
         factors, types = found.factors, table.shape[-1]
-        rows = np.bincount(law.cells.codes, minlength=table.size).reshape(table.shape)
+        squares = np.bincount(law.cells.codes, law.sampling.weight_vector() ** 2, table.size)
+        rows = (law.sampling.nobs * law.bin_shares) ** 2 / squares.reshape(table.shape).sum((1, 2))
+        clusters = law.sampling.clusters
+        arms = [] if clusters is None else np.split(clusters, [law.controls])
         return cls(
             tuple(float(np.linalg.norm(matrix, -2)) for matrix in (*factors.mixing, factors.proxy)),
             tuple(rank_test(table, scores, types - 1, (arm,)) for arm in (0, 1)),
@@ -54,7 +69,10 @@ class Diagnostics:
                 same_proxy_test(table, scores, factors, first_step),
                 same_shares_test(table, scores, factors),
             ),
-            int(rows.sum(axis=(1, 2)).min()),
+            _closest_types(table, scores, law.mixture.unmixing),
+            round(rows.min()),
+            tuple(int(np.count_nonzero(np.bincount(arm))) for arm in arms),
+            found.agreeing,
             types,
         )
 
@@ -71,20 +89,33 @@ class Diagnostics:
                 f"{'fewer types or ' * (self.types > 2)}more informative proxies."
             )
             notes.append(IdentificationWarning(text))
+        elif self.closest_types.p_value > SIZE:
+            text = (
+                f"{self.closest_types.hypothesis} may have the same outcomes in both arms "
+                f"(p = {self.closest_types.p_value:.2f}). Then their shares are not identified, "
+                "though the distribution of the effect is. Do not interpret these types apart."
+            )
+            notes.append(IdentificationWarning(text))
         causes = (
             "The treatment may affect the outcome-side proxy, the proxies and the outcome may "
             "be related within a type, or there may be more types.",
             "If the treatment was randomised, the model is wrong; try more types or other proxies.",
         )
         for test, cause in zip(self.falsification, causes, strict=True):
-            if test.p_value < _CLEAR_REJECTION:
+            if test.p_value < CLEAR_REJECTION:
                 text = f"The data reject {test.hypothesis.lower()!r} (p < 0.001). {cause}"
                 notes.append(IdentificationWarning(text))
         if self.smallest_bin < _FEW_ROWS:
             text = (
                 f"A bin of the treatment-side proxy has only {self.smallest_bin} "
-                f"row{'s' * (self.smallest_bin > 1)} in one arm, so standard errors may be too "
-                "small. Use fewer types or other bins."
+                f"row{'s' * (self.smallest_bin > 1)} in one arm (fewer count where weights are "
+                "uneven), so standard errors may be too small. Use fewer types or other bins."
+            )
+            notes.append(InferenceWarning(text))
+        if (fewest := min(self.arm_clusters, default=FEW_CLUSTERS)) < FEW_CLUSTERS:
+            text = (
+                f"The {ARMS[self.arm_clusters.index(fewest)]} are in only {fewest} "
+                f"cluster{'s' * (fewest > 1)}, so standard errors may be far too small."
             )
             notes.append(InferenceWarning(text))
         return notes
@@ -103,6 +134,46 @@ class Diagnostics:
                 f"the proxies show only {self.types - 1} (p = {max(p_values):.2f})"
             )
         return signs
+
+
+def _closest_types(table: FloatArray, scores: CellScores, unmixing: Expansion) -> WaldTest:
+    """Check assumption 3.c of Shin (2025): any two types differ in their outcomes."""
+    laws, free = binned_laws(table, unmixing, "y"), table.sum(axis=(2, 3)) > 0
+    free[:, 0] = False
+    values, influence = laws.value[free], laws.influence[:, free]
+    tests = (
+        scores.wald(
+            f"Types {a + 1} and {b + 1}",
+            values[:, a] - values[:, b],
+            influence[..., a] - influence[..., b],
+        )
+        for a, b in combinations(range(table.shape[-1]), 2)
+    )
+    return min(tests, key=lambda test: test.statistic)
+
+
+def thin_group_notes(controls: float) -> list[MteregWarning]:
+    """A warning if the smallest group by baseline outcome has few controls."""
+    if controls >= _FEW_IN_GROUP:
+        return []
+    text = (
+        f"A group has only {controls:.0f} of the controls, so its standard error may be far too "
+        "small. Use wider groups."
+    )
+    return [InferenceWarning(text)]
+
+
+def thin_tail_notes(levels: FloatArray, law: JointLaw) -> list[MteregWarning]:
+    """A warning if a quantile lies beyond nearly all the rows of the smaller arm."""
+    tails = np.minimum(levels, 1 - levels)
+    rows = min(len(tally.codes) for tally in law.outcome)
+    if tails.min() * rows >= _FEW_IN_TAIL - 1e-9:
+        return []
+    text = (
+        f"The {levels[tails.argmin()]:g} quantile rests on the few most extreme of an arm's "
+        f"{rows:,} rows, so its interval may mislead. Use a level nearer the middle."
+    )
+    return [InferenceWarning(text)]
 
 
 def search_notes(found: Factorisation, first_step: FirstStep) -> list[MteregWarning]:

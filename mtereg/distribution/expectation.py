@@ -70,7 +70,7 @@ def _evaluated(function: PairFunction, treated: FloatArray, control: FloatArray)
     try:
         with np.errstate(all="ignore"):
             values = np.asarray(function(first, second), dtype=float)
-    except (TypeError, ValueError) as error:
+    except (AttributeError, IndexError, TypeError, ValueError) as error:
         raise OptionError(f"{advice}. It raised: {error}") from error
     if values.shape != first.shape:
         raise OptionError(f"{advice}. It returned shape {values.shape} for {len(first)} pairs.")

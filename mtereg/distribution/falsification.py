@@ -9,7 +9,7 @@ import math
 from mtereg.arrays import FloatArray
 from mtereg.distribution.cells import CellScores
 from mtereg.distribution.factorisation import Factors
-from mtereg.distribution.orthogonal import Expansion, corrected_unmixing, proxy_laws, type_shares
+from mtereg.distribution.orthogonal import Expansion, binned_laws, corrected_unmixing, type_shares
 from mtereg.distribution.solver import FirstStep
 from mtereg.errors import IdentificationError
 from mtereg.inference.estimates import WaldTest
@@ -24,7 +24,7 @@ def same_proxy_test(
     """Equation 22: P(x | type) is the same when each arm is factorised on its own."""
     try:
         arms = [first_step.solve_near(table[[arm]], factors.arm(arm)) for arm in (0, 1)]
-        laws = proxy_laws(table, corrected_unmixing(table, arms, common_proxy=False))
+        laws = binned_laws(table, corrected_unmixing(table, arms, common_proxy=False), "x")
     except IdentificationError:
         return WaldTest(SAME_PROXY, math.nan, factors.proxy[1:].size)
     return _equal_across_arms(SAME_PROXY, laws, scores)

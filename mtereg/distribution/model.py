@@ -12,10 +12,17 @@ from mtereg.distribution.cells import Experiment
 from mtereg.distribution.diagnostics import Diagnostics, range_notes, search_notes
 from mtereg.distribution.estimator import Estimator
 from mtereg.distribution.profiles import profile_frame
-from mtereg.distribution.rank import SIZE, RankEvidence, rank_evidence
+from mtereg.distribution.rank import CLEAR_REJECTION, SIZE, RankEvidence, rank_evidence
 from mtereg.distribution.result import DTEResult
 from mtereg.distribution.solver import FirstStep, Method, ordered_law
-from mtereg.errors import DataError, IdentificationWarning, MteregWarning, OptionError, emit
+from mtereg.errors import (
+    DataError,
+    DataWarning,
+    IdentificationWarning,
+    MteregWarning,
+    OptionError,
+    emit,
+)
 from mtereg.formula import Layout, build_design
 from mtereg.inference.options import Inference, Vcov
 from mtereg.options import check_choice, check_integer, refuse_unused
@@ -81,6 +88,13 @@ class DTE:
         self._experiment = Experiment.of(
             design.outcome, design.treatment, columns[0], columns[1], design.sampling
         )
+        if self._experiment.proxies_coincide():
+            text = (
+                f"{self._variables[1].name} and {self._variables[2].name} rank the rows alike, so "
+                "they are one measure and the types are just its bins. Unless it is the type "
+                "itself, use two measures with independent errors."
+            )
+            self._notes = (*self._notes, DataWarning(text))
 
     def __repr__(self) -> str:
         return f"DTE({self._sample.formula!r}, {self._sample.nobs:,} rows)"
@@ -155,7 +169,7 @@ class DTE:
             profile_frame(found.factors, law.bin_shares, experiment, cuts, self._variables),
             tuple(variable.name for variable in self._variables),
             reason,
-            found.agreeing,
+            0 if variance.draws is None else len(variance.draws.failures),
         )
         emit(notes)
         return result
@@ -166,21 +180,30 @@ def _number_of_types(
 ) -> tuple[int, str, list[MteregWarning]]:
     """The number of types, the summary's words for where it came from, and any warning."""
     if not isinstance(types, str):
-        return check_integer("types", types, 2, _MOST_TYPES), "as given", []
+        number = check_integer("types", types, 2, _MOST_TYPES)
+        return number, "as given", _too_few_types(number, evidence, CLEAR_REJECTION)
     if types != "auto":
         raise OptionError(f'types must be "auto" or a whole number, not {types!r}.')
     if plan.implied_types is not None:
         number = check_integer("The number of bins of z", plan.implied_types, 2, _MOST_TYPES)
-        return number, "one for each bin of the treatment-side proxy", []
+        reason = "one for each bin of the treatment-side proxy"
+        return number, reason, _too_few_types(number, evidence, CLEAR_REJECTION)
     if len(evidence.tests) < 2:
         return 2, "", []  # a constant proxy, which the bins refuse by name
-    number, notes = evidence.chosen(), list[MteregWarning]()
+    number = evidence.chosen()
     rules = ", ".join(f"{rule} {choice}" for rule, choice in evidence.choices().items())
-    if number == len(evidence.tests) and evidence.tests[-1].p_value < SIZE:
-        text = (
-            f"The rank test rejects {number} types, the most that the proxies' bins allow. "
-            "With too few types, the spread of the effect is likely to be overstated."
-        )
-        notes.append(IdentificationWarning(text))
-    limit = "; the proxies' bins cannot show more" if number == len(evidence.tests) else ""
-    return number, f"chosen from the data ({rules}){limit}", notes
+    reason = f"chosen from the data ({rules})"
+    if number < len(evidence.tests):
+        return number, reason, []
+    reason += "; the proxies' bins cannot show more"
+    return number, reason, _too_few_types(number, evidence, SIZE)
+
+
+def _too_few_types(number: int, evidence: RankEvidence, size: float) -> list[MteregWarning]:
+    if number > len(evidence.tests) or not evidence.tests[number - 1].p_value < size:
+        return []
+    text = (
+        f"The rank test rejects {number} types in favour of more (p < {size:g}). With too few "
+        "types, the spread of the effect is likely to be overstated. See choose_types()."
+    )
+    return [IdentificationWarning(text)]

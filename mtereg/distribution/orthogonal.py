@@ -12,6 +12,7 @@ instruments bias two-stage least squares.
 """
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 from scipy import linalg
@@ -148,12 +149,13 @@ def type_shares(
     return Expansion(start, np.einsum("akz,caz->cak", mixing, changes))
 
 
-def proxy_laws(table: FloatArray, unmixing: Expansion) -> Expansion:
-    """P(outcome-side proxy bin | arm, type), indexed [arm, x, type]."""
-    margin = conditional(table).sum(axis=1)
+def binned_laws(table: FloatArray, unmixing: Expansion, variable: Literal["y", "x"]) -> Expansion:
+    """P(bin | arm, type) for the outcome or the outcome-side proxy, indexed [arm, bin, type]."""
+    other = 1 if variable == "x" else 2
+    margin = conditional(table).sum(axis=other)
     changes = margin @ unmixing.changes
-    member = np.eye(2 * table.shape[2]).reshape(2, 1, -1, 2, table.shape[2], 1)
-    member = np.repeat(member, table.shape[1], axis=1)
+    member = np.eye(2 * margin.shape[1]).reshape(2, -1, 2, margin.shape[1], 1)
+    member = np.repeat(np.expand_dims(member, other), table.shape[other], axis=other)
     changes[1:] += _through_bins(table, unmixing.start, member).reshape(-1, *changes.shape[1:])
     return Expansion(margin @ unmixing.start, changes)
 

@@ -21,6 +21,7 @@ def draw_cdf(
     steps: bool,
     outcome: str,
     label: str | None,
+    band: bool,
 ) -> "Axes":
     """The cdf and its band between the bounds; as `steps` if it jumps only at the points."""
     ax = drawing.new_axes(ax)
@@ -30,7 +31,7 @@ def draw_cdf(
         frame = frame.iloc[np.repeat(np.arange(len(points)), 2)]
         frame = frame.set_axis(np.append(np.repeat(points, 2)[1:], points[-1] + margin))
         bounds = np.repeat(bounds, 2, axis=1)
-    drawing.draw_curve(ax, frame, label or "Estimate")
+    drawing.draw_curve(ax, frame, label or "Estimate", band)
     for bound in bounds:
         ax.plot(frame.index, bound, color=drawing.GREY, lw=1, ls=(0, (4, 3)), label=_BOUNDS)
     if frame.index[0] < 0 < frame.index[-1]:
@@ -50,7 +51,7 @@ def draw_baseline(
     drawing.draw_reference(ax, average, "ATE")
     if len(frame) <= 6:
         ranges = zip(groups, frame["baseline_low"], frame["baseline_high"], strict=True)
-        ax.set_xticks(groups, [f"{k:g}\n{_short(a)} to\n{_short(b)}" for k, a, b in ranges])
+        ax.set_xticks(groups, [f"{k:g}\n{_span(a, b)}" for k, a, b in ranges])
         ax.tick_params("x", labelsize="small")
     else:
         ax.locator_params("x", integer=True)
@@ -77,6 +78,10 @@ def _draw_intervals(ax: "Axes", positions: FloatArray, frame: pd.DataFrame, labe
     style.update(linestyle="none", marker=marker)
     ax.plot(positions, frame["estimate"].to_numpy(), label=drawing.plain(label), **style)
     ax.vlines(positions, frame["conf_low"], frame["conf_high"], color=style["color"], lw=1.4)
+
+
+def _span(low: float, high: float) -> str:
+    return _short(low) if low == high else f"{_short(low)} to\n{_short(high)}"
 
 
 def _short(value: float) -> str:

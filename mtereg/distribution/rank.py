@@ -12,7 +12,7 @@ from mtereg.errors import IdentificationError
 from mtereg.inference.estimates import WaldTest
 
 SIZE = 0.05
-_DECISIVE = 0.001
+CLEAR_REJECTION = 0.001
 _ROWS_PER_CELL = 25
 _FEWEST_BINS, _MOST_BINS = 4, 8
 
@@ -57,7 +57,7 @@ class RankEvidence:
         """The rank test's choice, unless both ratios pick fewer and the test barely objects."""
         *ratios, tested = self.choices().values()
         if len(ratios) == 2 and 1 < ratios[0] == ratios[1] < tested:
-            return ratios[0] if self.tests[ratios[0] - 1].p_value > _DECISIVE else tested
+            return ratios[0] if self.tests[ratios[0] - 1].p_value > CLEAR_REJECTION else tested
         if math.isnan(self.tests[tested - 1].statistic) and self.tests[tested - 1].df:
             raise IdentificationError(
                 "There are too few clusters for the rank test that chooses the number of types. "

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Literal, TypeAlias, get_args
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from mtereg.arrays import FloatArray
 from mtereg.distribution import baseline, estimands, plots, wording
-from mtereg.distribution.diagnostics import Diagnostics
+from mtereg.distribution.diagnostics import Diagnostics, thin_group_notes, thin_tail_notes
 from mtereg.distribution.estimator import Estimator, Statistic
 from mtereg.distribution.expectation import PairFunction, expectation
 from mtereg.distribution.makarov import bound_frame, makarov_bounds
@@ -35,6 +35,8 @@ from mtereg.report.summary import Section
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+PlotKind: TypeAlias = Literal["cdf", "baseline", "types"]
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class DTEResult(Result):
@@ -50,7 +52,7 @@ class DTEResult(Result):
     _profiles: pd.DataFrame
     _names: tuple[str, ...]
     _types_reason: str
-    _agreeing_starts: int
+    _failed_draws: int
 
     def effects(self, *, level: float | None = None) -> pd.DataFrame:
         """ATE, share_winners (an effect strictly above zero), and its variance and median."""
@@ -95,6 +97,7 @@ class DTEResult(Result):
         """Quantiles of Y(1) - Y(0), from the rearranged cdf: not differences of quantiles."""
         levels = check_numbers("quantiles", quantiles, 0, 1)
         index = pd.Index(levels, name="quantile")
+        emit(thin_tail_notes(levels, self._estimator.law))
         return self._frame(self._estimate(partial(estimands.quantiles, levels), index), level, band)
 
     def winners(self, threshold: float = 0.0, *, level: float | None = None) -> pd.DataFrame:
@@ -129,6 +132,7 @@ class DTEResult(Result):
             level: Level of the intervals.
             band: "uniform" gives intervals that hold for all the rows at once.
         """
+        law = self._estimator.fresh_law()
         if cuts is not None:
             refuse_unused("together with cuts=", groups=groups)
             edges = np.concatenate([[-np.inf], check_numbers("cuts", cuts), [np.inf]])
@@ -136,11 +140,12 @@ class DTEResult(Result):
                 raise OptionError(f"cuts must be increasing, not {cuts!r}.")
             ranges = pd.IntervalIndex.from_breaks(edges, name="baseline")
             found = self._estimate(partial(baseline.in_ranges, edges), ranges)
+            emit(thin_group_notes(np.bincount(law.outcome[0].bins(edges[1:-1])).min()))
             return self._frame(found, level, band)
-        law = self._estimator.fresh_law()
         count = 5 if groups is None else check_integer("groups", groups, 2, 100)
         index = pd.Index(range(1, count + 1), name="group")
         found = self._estimate(partial(baseline.in_quantile_groups, count), index)
+        emit(thin_group_notes(law.controls // count))
         edges = baseline.group_edges(count, law)
         return self._frame(found, level, band).assign(
             baseline_low=edges[:-1], baseline_high=edges[1:]
@@ -197,10 +202,21 @@ class DTEResult(Result):
         return self._profiles.copy()
 
     @property
-    def singular_values(self) -> pd.Series:
-        """The smallest singular value of each arm's mixing matrix and of P(x | type)."""
-        labels = ["mixing_untreated", "mixing_treated", "outcome_proxy"]
-        return pd.Series(self._diagnostics.singular_values, labels, name="singular_value")
+    def diagnostics(self) -> pd.Series:
+        """The strength of identification, the starts that agree, and any failed draws.
+
+        smallest_singular_value is the lesser of singular_untreated and singular_treated, those of
+        the mixing matrices P(type | d, z). singular_outcome_proxy is that of P(x | type).
+        """
+        found, estimator = self._diagnostics, self._estimator
+        names = ("singular_untreated", "singular_treated", "singular_outcome_proxy")
+        figures = {"smallest_singular_value": found.smallest_singular_value}
+        figures |= zip(names, found.singular_values, strict=True)
+        if estimator.first_step.method == "nmf":
+            figures["agreeing_starts"] = found.agreeing_starts
+        if estimator.inference.vcov == "bootstrap":
+            figures["failed_draws"] = self._failed_draws
+        return pd.Series(figures, dtype=float)
 
     def choose_types(self) -> pd.DataFrame:
         """The eigenvalue ratio, growth ratio and rank test for each number of types."""
@@ -212,12 +228,12 @@ class DTEResult(Result):
 
     def plot(
         self,
-        kind: Literal["cdf", "baseline", "types"] = "cdf",
+        kind: PlotKind = "cdf",
         *,
         ax: "Axes | None" = None,
         points: ArrayLike | None = None,
         groups: int | None = None,
-        band: Band = "pointwise",
+        band: Band | Literal["none"] | None = None,
         level: float | None = None,
         label: str | None = None,
     ) -> "Axes":
@@ -229,27 +245,31 @@ class DTEResult(Result):
             ax: Axes to draw on.
             points: For "cdf", the effects at which it is drawn.
             groups: For "baseline", the number of groups.
-            band: "uniform" gives a simultaneous band, for "cdf" and "baseline".
+            band: "pointwise" (the default), "uniform" or "none", for "cdf" and "baseline".
             level: Level of the intervals.
             label: The estimate's name in the legend, for "cdf" and "baseline".
         """
-        check_choice("kind", kind, ("cdf", "baseline", "types"))
-        outcome, unused = self._names[0], f"to kind={kind!r}"
-        if kind == "cdf":
-            refuse_unused(unused, groups=groups)
-            grid, law = np.unique(self._points(points)), self._estimator.fresh_law()
-            frame = self.curve(grid, level=level, band=band, rearranged=True)
-            bounds = makarov_bounds(grid, law).values.reshape(2, -1)
-            steps = np.array_equal(grid, EffectQuantiles(law).few_effects())
-            return plots.draw_cdf(ax, frame, bounds, steps, outcome, label)
-        refuse_unused(unused, points=points)
+        check_choice("kind", kind, get_args(PlotKind))
+        outcome, reason = self._names[0], f'to kind="{kind}"'
+        refuse_unused(reason, points=None if kind == "cdf" else points)
+        refuse_unused(reason, groups=None if kind == "baseline" else groups)
+        if kind == "types":
+            refuse_unused(reason, label=label, band=band)
+            return plots.draw_types(ax, self.type_effects(level=level), outcome)
+        check_choice("band", "none" if band is None else band, ("pointwise", "uniform", "none"))
+        if band == "none":
+            refuse_unused('with band="none"', level=level)
+        interval: Band = "uniform" if band == "uniform" else "pointwise"
         if kind == "baseline":
-            frame = self.effects_by_baseline(groups, level=level, band=band)
+            frame = self.effects_by_baseline(groups, level=level, band=interval)
+            if band == "none":
+                frame = frame.assign(conf_low=np.nan, conf_high=np.nan)
             return plots.draw_baseline(ax, frame, self.params["ATE"], outcome, label)
-        refuse_unused(
-            unused, groups=groups, label=label, band=None if band == "pointwise" else band
-        )
-        return plots.draw_types(ax, self.type_effects(level=level), outcome)
+        grid, law = np.unique(self._points(points)), self._estimator.fresh_law()
+        frame = self.curve(grid, level=level, band=interval, rearranged=True)
+        bounds = makarov_bounds(grid, law).values.reshape(2, -1)
+        steps = len(grid) > 1 and np.array_equal(grid, EffectQuantiles(law).few_effects())
+        return plots.draw_cdf(ax, frame, bounds, steps, outcome, label, band != "none")
 
     def _points(self, points: ArrayLike | None) -> FloatArray:
         if points is None:
@@ -271,8 +291,8 @@ class DTEResult(Result):
 
     def _facts(self) -> list[tuple[str, str]]:
         return [
+            ("Method", wording.method(self._estimator.first_step, self._diagnostics)),
             ("Types", f"{self.types}, {self._types_reason}"),
-            ("Method", wording.method(self._estimator.first_step, self._agreeing_starts)),
             ("Bins", wording.bins(self._profiles, self._names)),
             ("Identification", wording.identification(self._diagnostics)),
             ("Assumption", wording.ASSUMPTION),

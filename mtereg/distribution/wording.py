@@ -35,9 +35,10 @@ def sections(effects: pd.DataFrame, tests: pd.DataFrame, law: JointLaw) -> list[
     ]
 
 
-def method(first_step: FirstStep, agreeing: int) -> str:
+def method(first_step: FirstStep, diagnostics: Diagnostics) -> str:
     if first_step.method == "evd":
         return "eigendecomposition"
+    agreeing = diagnostics.agreeing_starts
     return f"nonnegative factorisation; {agreeing} of {first_step.starts} starts agree"
 
 

@@ -58,7 +58,9 @@ def test_true_values_lie_near_the_estimates():
     effects = fit.effects()
     gaps = (effects["estimate"] - [truth[name] for name in effects.index]) / effects["std_error"]
     assert gaps.abs().max() < 3 and fit.warnings == ()
-    assert fit.singular_values.iloc[:2].to_numpy() == pytest.approx(0.377, abs=0.03)
+    assert fit.diagnostics[["singular_untreated", "singular_treated"]].to_numpy() == pytest.approx(
+        0.377, abs=0.03
+    )
     assert_allclose(truth["cdf"](range(5)), [0.084, 0.264, 0.536, 0.775, 0.911], atol=5e-4)
     low = data[data["y0"] <= 0]
     assert truth["effect_given"](-np.inf, 0) == pytest.approx((low.y1 - low.y0).mean(), abs=0.04)
@@ -102,6 +104,28 @@ def test_rank_test_keeps_its_size_with_empty_cells():
     samples = (mr.simulate.latent_types(8000, proxies="continuous", seed=s) for s in range(20))
     p_values = np.array([mr.DTE(F, s.data).choose_types()["p_value"] for s in samples])
     assert (p_values[:, 2] < 0.05).sum() <= 2 and p_values[:, 1].max() < 1e-6
+
+
+def test_tests_keep_their_size_with_few_clusters():
+    p_values = []
+    for seed in range(20):
+        data = mr.simulate.latent_types(proxies="continuous", design="weak", seed=seed).data
+        fit = mr.dte(F, data.assign(site=data.index % 20), cluster="site", starts=2)
+        assert fit.types == 3
+        p_values.append([fit.tests()["p_value"].iloc[0], fit.choose_types()["p_value"][3]])
+    assert (np.array(p_values) < 0.05).sum() <= 4
+
+
+def test_too_few_types_are_flagged(data):
+    with pytest.warns(mr.IdentificationWarning, match="rejects 2 types in favour of more"):
+        mr.dte(F, data, types=2)
+
+
+def test_types_with_the_same_outcomes_are_flagged(data, fit):
+    noise = np.random.default_rng(0).normal(size=len(data))
+    with pytest.warns(mr.IdentificationWarning, match="Types 1 and 2 may have the same outcomes"):
+        mr.dte(F, data.assign(y=noise + 2 * (data["type"] == 3)), types=3)
+    assert fit.warnings == ()
 
 
 def test_too_many_types_are_flagged(data):

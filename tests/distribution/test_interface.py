@@ -43,6 +43,9 @@ def test_bad_options(data, options, message):
         (lambda fit: fit.mean(lambda y1, y0: np.mean(y1 - y0)), "returned shape"),
         (lambda fit: fit.mean(lambda y1, y0: np.log(y1 - y0)), "not finite at"),
         (lambda fit: fit.plot("types", points=[0]), "points= does not apply"),
+        (lambda fit: fit.mean(lambda y1, y0: (y1 - y0).abs()), "must take two arrays"),
+        (lambda fit: fit.plot("types", band="uniform"), "band= does not apply"),
+        (lambda fit: fit.plot(band="none", level=0.9), "level= does not apply"),
         (lambda fit: fit.plot("cdf", groups=3), "groups= does not apply"),
     ],
 )
@@ -125,6 +128,29 @@ def test_few_rows_and_few_clusters_are_flagged(data):
         model.fit()
 
 
+def test_one_treated_cluster_and_uneven_weights_are_flagged(data):
+    with pytest.warns(mr.InferenceWarning, match="treated are in only 1 cluster,"):
+        mr.dte(F, data, types=3, cluster=np.where(data["d"], -1, data.index % 60))
+    with pytest.warns(mr.InferenceWarning, match="has only"):
+        mr.dte(F, data, types=3, weights=np.where(data.index % 20, 1, 100))
+
+
+def test_estimands_that_rest_on_a_few_rows_are_flagged(data, fit):
+    second = data["y"][data["d"] == 0].nsmallest(2).max()
+    with pytest.warns(mr.InferenceWarning, match="only 2 of the controls"):
+        fit.effects_by_baseline(cuts=[second, 0])
+    with pytest.warns(mr.InferenceWarning, match="only 7 of the controls"):
+        fit.effects_by_baseline(100)
+    with pytest.warns(mr.InferenceWarning, match="The 0.999 quantile"):
+        fit.quantiles([0.5, 0.999])
+
+
+@pytest.mark.parametrize("copy", ["z", "exp(z)", "I(-z)"])
+def test_one_measure_given_as_both_proxies_is_flagged(data, copy):
+    with pytest.warns(mr.DataWarning, match="rank the rows alike"):
+        mr.dte(f"y ~ d | x | {copy}", data.assign(z=data["x"]), types=3)
+
+
 def test_no_errors_on_request(data, fit):
     bare = mr.dte(F, data, types=3, vcov="none")
     assert bare.params.equals(fit.params)
@@ -135,7 +161,7 @@ def test_summary_and_table(fit):
     text = str(fit)
     assert max(map(len, text.splitlines())) <= 80
     assert "untestable" in text and "a tie does not count" in text
-    assert f"singular value {fit.singular_values.iloc[:2].min():.3f}" in text
+    assert f"singular value {fit.diagnostics['smallest_singular_value']:.3f}" in text
     assert list(fit.effects().index) == ["ATE", "share_winners", "variance", "median"]
     assert "Smallest singular value" in str(mr.table([fit]))
 
@@ -144,6 +170,8 @@ def test_plots_show_the_estimates(fit):
     estimate, lower, upper = (line.get_ydata() for line in fit.plot().lines[:3])
     assert_allclose(estimate, fit.curve(rearranged=True)["estimate"])
     assert_allclose(np.transpose([lower, upper]), fit.bounds()[["lower", "upper"]])
+    assert 0 in fit.curve().index
+    assert [len(fit.plot(band=band).collections) for band in ("uniform", "none")] == [1, 0]
     drawn = fit.plot("baseline", groups=4).lines[0].get_ydata()
     assert_allclose(drawn, fit.effects_by_baseline(4)["estimate"])
     untreated, treated = (line.get_ydata() for line in fit.plot("types").lines)

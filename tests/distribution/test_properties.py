@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mtereg as mr
+from mtereg.distribution.ties import without_rounding_error
 
 F = "y ~ d | x | z"
 
@@ -64,6 +65,30 @@ def test_bootstrap_is_reproducible_after_pickling_and_across_workers(data):
     copy._estimator.solved.clear()
     pd.testing.assert_frame_equal(copy.quantiles(), fit.quantiles())
     assert not mr.dte(F, data, types=3, vcov="bootstrap", reps=6, seed=1).bse.equals(fit.bse)
+
+
+def test_bootstrap_in_other_processes_takes_a_lambda(data):
+    one, two = (mr.dte(F, data, types=3, vcov="bootstrap", reps=4, n_jobs=n) for n in (1, 2))
+    pd.testing.assert_frame_equal(*(fit.mean(lambda y1, y0: y1 * y0) for fit in (one, two)))
+    assert two.diagnostics["failed_draws"] == 0
+
+
+@pytest.mark.parametrize(("steps", "dtype"), [(10, "float32"), (10, "float64"), (3, "float64")])
+def test_rounding_error_in_a_gain_score_does_not_split_ties(data, steps, dtype):
+    gain = (2 * data["y"]).round()
+    before = np.random.default_rng(0).integers(1000, size=len(data))
+    after, before = (((before + k) / steps).astype(dtype) for k in (gain, 0))
+    noisy, exact = (mr.dte(F, data.assign(y=y), types=3) for y in (after - before, gain))
+    assert_allclose(noisy.winners(), exact.winners(), rtol=1e-6)
+    if steps == 10:
+        assert_allclose(noisy.winners(0.3), exact.winners(3), rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "values", [[0, 1, 1, 999_999], [0, 1 / 3, 1], [1e7, 1e7 + 1e-3], [0, 1e-9]]
+)
+def test_real_differences_are_not_taken_for_rounding_error(values):
+    assert_allclose(without_rounding_error(np.array(values, dtype=float)), values, rtol=1e-15)
 
 
 def test_a_result_does_not_grow_or_change_with_use(fit):
