@@ -8,7 +8,7 @@ import numpy as np
 from mtereg.arrays import FloatArray
 from mtereg.errors import MteregWarning, OptionError
 from mtereg.formula.coding import Coder, fill
-from mtereg.formula.columns import Column, Factor, plain
+from mtereg.formula.columns import Column, Factor, is_number, plain
 from mtereg.formula.design import Design, Origin
 from mtereg.formula.engines import ENGINES
 from mtereg.formula.inputs import (
@@ -28,6 +28,7 @@ from mtereg.formula.scope import Scope
 from mtereg.formula.source import ColumnError, formula_error, with_carets
 from mtereg.formula.table import Table
 from mtereg.formula.terms import Expression, Term, expand
+from mtereg.formula.text import as_numbers
 from mtereg.formula.treatment import ConstantError, binary_treatment, refuse_constant
 from mtereg.inference.sampling import Sampling
 from mtereg.options import check_choice, refuse_unused
@@ -218,12 +219,15 @@ def _read_treatment(
     expression: Expression, sample: Sample, scope: Scope, layout: Layout, treated: Any
 ) -> tuple[FloatArray, str | None]:
     treatment = Input("treatment", expression.label, expression)
-    if layout.treatment == "binary":
-        column = treatment.column(sample, scope)
+    column = treatment.column(sample, scope)
+    levels = column.compact().levels if isinstance(column, Factor) else ()
+    if layout.treatment == "binary" or (len(levels) == 2 and not all(map(is_number, levels))):
         if isinstance(column, np.ndarray) and treatment.label in scope.singles:
             column = column.astype(np.float32)
         return binary_treatment(column, treatment.label, treated, layout)
-    values = treatment.numbers(sample, scope)
+    if isinstance(column, Factor):
+        column = as_numbers(column, treatment.label, "the treatment")
+    values = np.array(column, dtype=float)
     if values.min() == values.max():
         refuse_constant(treatment.label, values[0], layout)
     return values, None

@@ -125,21 +125,30 @@ def read_clusters(cluster: Input, sample: Sample, scope: Scope) -> IntArray:
 def read_selection(
     selected: Input, outcome: Expression, sample: Sample, scope: Scope
 ) -> FloatArray:
-    """Who is selected. It may be undefined where the outcome is missing, and is then zero."""
+    """Who is selected. It may be undefined where the outcome is missing, and is zero there."""
     try:
         return selected.numbers(sample, scope)
     except DataError:
         recorded, values = _recorded(outcome, sample, scope), np.zeros(sample.nobs)
-    if recorded.any():
-        cure = "selected= needs a value wherever the outcome is recorded."
-        values[recorded] = selected.numbers(sample.where(recorded), scope, cure)
+    cure = "selected= needs a value wherever the outcome is recorded."
+    if (known := recorded | _recorded(selected.source, sample, scope)).any():
+        try:
+            values[known] = selected.numbers(sample.where(known), scope, cure)
+        except DataError:  # undefined for another reason, as log(hours) > 0 is at zero hours
+            if recorded.any():
+                values[recorded] = selected.numbers(sample.where(recorded), scope, cure)
     return values
 
 
-def _recorded(outcome: Expression, sample: Sample, scope: Scope) -> BoolArray:
+def _recorded(source: Expression | Column, sample: Sample, scope: Scope) -> BoolArray:
+    """The rows in which none of the data behind `source` is missing."""
+    if isinstance(source, Expression):
+        columns = [sample.table.column(name) for name in scope.required(source)]
+    else:
+        columns = [source]
     recorded = np.ones(sample.nobs, dtype=bool)
-    for name in scope.required(outcome):
-        if (absent := is_missing(sample.cut(sample.table.column(name)))) is not None:
+    for column in columns:
+        if (absent := is_missing(sample.cut(column))) is not None:
             recorded &= ~absent
     return recorded
 
@@ -156,5 +165,16 @@ def read_partial_outcome(
         where = "every row" if selected is None else "every selected row, or no row is selected"
         raise DataError(f"The outcome {outcome.label!r} is missing in {where}. Check its coding.")
     values = np.full(sample.nobs, np.nan)
-    values[observed] = outcome.numbers(sample.where(observed), scope)
+    try:
+        values[observed] = outcome.numbers(sample.where(observed), scope)
+    except DataError as error:
+        # The usual cure, to drop the rows, would hide the very selection that is to be bounded.
+        cause, _, cure = str(error).partition(". ")
+        if "drop" not in cure.casefold():
+            raise
+        name = next(iter(scope.variables[outcome.source]), "y")
+        raise DataError(
+            f"{cause}. If those rows have no outcome, keep them and say who has one, as in "
+            f'selected="{name} > 0".'
+        ) from None
     return values
