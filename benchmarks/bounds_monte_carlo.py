@@ -4,7 +4,7 @@ Design A has no covariates; in design B the sufficient dose depends on one (see
 `mr.simulate.selected_doses`). The true mean equals the lower bound, which is the hardest case
 for an interval. Every sample has 4,000 rows, and continuous doses use a bandwidth of 0.1.
 
-    python -m benchmarks.bounds_monte_carlo [--reps 300] [--studies A B weak variants]
+    python -m benchmarks.bounds_monte_carlo [--reps 300] [--studies A B weak variants lasso]
 """
 
 import argparse
@@ -109,7 +109,7 @@ def check_valid(study, args, report):
 
 
 def main():
-    args, report = arguments(__doc__, "A", "B", "weak", "variants"), Report()
+    args, report = arguments(__doc__, "A", "B", "weak", "variants", "lasso"), Report()
     b, paper = {"covariates": True}, {"sufficient": "individual"}
     if "A" in args.studies:
         check_regular(Study("A"), args, report)
@@ -133,10 +133,10 @@ def main():
             check_valid(Study(title, b | design, {}, effort), args, report)
             measure(Study(f"{title}, the paper's rule", b | design, paper, effort), args, report)
     if "variants" in args.studies:
-        lasso = {"nuisance": "lasso"}
         measure(Study("A, plug-in bandwidth", {}, {"bandwidth": "plug-in"}), args, report)
         measure(Study("A, five folds", {}, {"folds": 5}), args, report)
-        measure(Study("B, lasso", b, lasso, 1 / 3), args, report)
+    if "lasso" in args.studies:
+        check_regular(Study("B, lasso", b, {"nuisance": "lasso"}, 1 / 3), args, report)
     report.finish()
 
 

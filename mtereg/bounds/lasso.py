@@ -72,7 +72,7 @@ class _WindowDensity:
 class Lasso:
     """Separate lasso fits at each dose, for selection, the dose's cdf and the outcome's."""
 
-    label = "kernel-weighted lasso"
+    label = "post-lasso at each dose"
 
     def __call__(self, fold: Fold) -> Nuisances:
         sample, windows = fold.training.take(np.argsort(fold.training.dose)), fold.windows

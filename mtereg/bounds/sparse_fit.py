@@ -1,16 +1,19 @@
 """The lasso with self-normalised penalty loadings (Su, Ura and Zhang 2019).
 
 A slope's penalty is a threshold times the standard error of its score, and is updated from the
-residuals five times. Most fits keep no covariate at all, which two matrix products reveal.
+residuals up to five times. Most fits keep no covariate at all, which two matrix products reveal.
+The others are fitted again on the covariates that they keep, because shrunk slopes misplace the
+conditional quantiles and so widen the bounds.
 """
 
 import numpy as np
 from scipy import special
 
 from mtereg.arrays import FloatArray
+from mtereg.bounds.shrinkage import FREE, shrunk_maximum
 
 _LOADING_UPDATES = 5
-_SETTLED = 1e-3  # a relative change in the loadings that ends the updates early
+_SETTLED = 0.02  # a relative change in the loadings that ends the updates early
 _MAX_STEPS, _MAX_SWEEPS = 50, 200
 _CONVERGED = 1e-6  # a fall in the objective, as a share of the mean loss of a row
 _CERTAIN = 30.0  # the log odds of an event that always happens
@@ -23,7 +26,7 @@ def fit_lassos(
     threshold: float,
     logistic: bool = True,
 ) -> FloatArray:
-    """A column of coefficients, the free constant first, for each column of `targets`."""
+    """A column of post-lasso coefficients, the constant first, for each column of `targets`."""
     weights = weights / weights.mean()
     centres, means = weights @ covariates / len(weights), weights @ targets / len(weights)
     centred = covariates - centres
@@ -53,8 +56,29 @@ def fit_lassos(
             if (np.abs(penalty - previous) <= _SETTLED * previous).all():
                 break
         coefficients[:, j] = current
+    for j in np.flatnonzero(coefficients[1:].any(axis=0)):
+        kept = np.append(True, coefficients[1:, j] != 0)
+        start = coefficients[kept, j]
+        coefficients[kept, j] = _refit(design[:, kept], targets[:, j], weights, start, logistic)
     coefficients[0] -= centres @ coefficients[1:]
     return coefficients
+
+
+def _refit(
+    design: FloatArray, target: FloatArray, weights: FloatArray, start: FloatArray, logistic: bool
+) -> FloatArray:
+    """Remove the lasso's shrinkage; a faint ridge towards `start` keeps separated fits finite."""
+
+    def likelihood(change: FloatArray) -> tuple[float, FloatArray, FloatArray]:
+        value, fitted, curvature = 0.0, design @ (start + change), weights
+        if logistic:
+            value = weights @ special.log_expit((2 * target - 1) * fitted)
+            fitted = special.expit(fitted)
+            curvature = weights * fitted * (1 - fitted)
+        return value, (weights * (target - fitted)) @ design, design.T * curvature @ design
+
+    free = np.full(len(start), FREE)
+    return start + shrunk_maximum(likelihood, free, np.zeros(len(start)), quadratic=not logistic)
 
 
 def solve_lasso(

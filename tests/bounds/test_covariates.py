@@ -203,3 +203,14 @@ def test_lasso_meets_its_optimality_conditions(logistic):
     targets = np.column_stack([target, rng.random(400) < 0.5, np.ones(400)])
     slopes = fit_lassos(x, targets, weights, 3.5, logistic)[1:]
     assert list(slopes.any(axis=0)) == [True, False, False]
+
+
+@pytest.mark.parametrize("logistic", [True, False])
+def test_the_lasso_leaves_no_shrinkage_in_the_slopes_that_it_keeps(logistic):
+    rng = np.random.default_rng(0)
+    x, weights = rng.standard_normal((600, 8)), rng.uniform(0.2, 1, 600)
+    target = (x[:, 0] - x[:, 1] > rng.logistic(size=600)).astype(float)
+    slopes = fit_lassos(x, target[:, None], weights, 3.5, logistic)[1:, 0]
+    oracle = LogisticRegression(C=1e9) if logistic else LinearRegression()
+    expected = oracle.fit(x[:, :2], target, sample_weight=weights).coef_.ravel()
+    assert_allclose(slopes, np.append(expected, np.zeros(6)), rtol=0.01)
