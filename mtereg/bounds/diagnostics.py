@@ -3,30 +3,27 @@
 import numpy as np
 import pandas as pd
 
-from mtereg.bounds.grid import TreatmentType, window_counts
+from mtereg.bounds.data_checks import data_notes
+from mtereg.bounds.grid import TreatmentType
 from mtereg.bounds.problem import Estimated, Problem
 from mtereg.bounds.solution import LOWER, SELECTION, TIE, UPPER
 from mtereg.bounds.windows import dose_label, dose_list
-from mtereg.errors import (
-    ExtrapolationWarning,
-    IdentificationWarning,
-    InferenceWarning,
-    MteregWarning,
-)
+from mtereg.errors import IdentificationWarning, MteregWarning
 
-_FEW_OUTCOMES = 20
-_POOR_OVERLAP = 0.05
 _WEAK_SHARE = 3.0  # standard errors from zero
-_BEYOND_DATA = 0.25  # bandwidths
+_REJECTED = 3.0  # standard errors by which personal doses must lower the share
 
 
 def fit_notes(problem: Problem, fit: Estimated) -> list[MteregWarning]:
     """Every warning that the estimates call for."""
-    notes = [*fit.variance.notes, *_data_notes(problem, fit)]
+    notes = [*fit.variance.notes, *data_notes(problem, fit)]
     if not fit.findings.informative:
+        cure = "Use fewer covariates, or a grid= of doses at which more outcomes are observed"
+        if len(fit.findings.sufficient) > 1:
+            cure = "Use a smaller set in sufficient="
         text = (
             "The bounds are uninformative: the selection rates at the sufficient doses leave an "
-            "always-observed share of zero. Use a smaller set in sufficient=."
+            f"always-observed share of zero. {cure}."
         )
         notes.append(IdentificationWarning(text))
     return [*notes, *assumption_notes(problem, fit)]
@@ -51,6 +48,15 @@ def assumption_notes(problem: Problem, fit: Estimated) -> list[MteregWarning]:
                 f"At dose {dose_list(contradicted)}, fewer people are selected than sufficient= "
                 "implies are always observed, so nothing is trimmed there. Unless that is noise "
                 "(see selection_curve()), the assumption fails and the bounds are too narrow."
+            )
+            notes.append(IdentificationWarning(text))
+    if (overstated := fit.findings.overstated) is not None:
+        gap, error = overstated
+        if gap > _REJECTED * error + TIE:
+            text = (
+                f"The data reject that dose {sufficient_label(problem, fit)} is sufficient for "
+                f"everybody: doses by person lower the always-observed share by {gap:.3f} (std. "
+                f'err. {error:.3f}), so these bounds may miss the truth. Use sufficient="auto".'
             )
             notes.append(IdentificationWarning(text))
     if problem.fitter is not None and len(fit.findings.sufficient) > 1:
@@ -80,33 +86,6 @@ def crossing_notes(problem: Problem, fit: Estimated) -> list[MteregWarning]:
     return [IdentificationWarning(text)]
 
 
-def _data_notes(problem: Problem, fit: Estimated) -> list[MteregWarning]:
-    notes: list[MteregWarning] = []
-    doses, dose = fit.windows.doses, problem.sample.dose
-    few = doses[window_counts(problem.sample, fit.windows)[1] < _FEW_OUTCOMES]
-    if few.size:
-        text = f"Fewer than {_FEW_OUTCOMES} outcomes inform dose {dose_list(few)}, so the "
-        notes.append(InferenceWarning(text + "intervals there are rough."))
-    margin = _BEYOND_DATA * fit.windows.reach
-    beyond = doses[(doses < dose[0] - margin) | (doses > dose[-1] + margin)]
-    if beyond.size:
-        text = (
-            f"Dose {dose_list(beyond)} lies beyond the data ({dose_label(dose[0])} to "
-            f"{dose_label(dose[-1])}), so its bounds describe the nearest observed doses."
-        )
-        notes.append(ExtrapolationWarning(text))
-    overlap = fit.findings.overlap
-    if overlap is not None and overlap.unsupported.max() > _POOR_OVERLAP:
-        poor = doses[overlap.unsupported > _POOR_OVERLAP]
-        text = (
-            f"Overlap is poor at dose {dose_list(poor)}: up to {overlap.unsupported.max():.0%} of "
-            "people have covariates with which such a dose hardly occurs. Their bounds rest on "
-            "the fitted models, and the intervals may be too short. See overlap()."
-        )
-        notes.append(ExtrapolationWarning(text))
-    return notes
-
-
 def sufficient_shares(problem: Problem, fit: Estimated) -> pd.Series:
     """The weighted share of people for whom each dose of the grid is sufficient."""
     shares, personal = np.zeros(len(problem.grid)), fit.findings.personal
@@ -129,25 +108,25 @@ def facts(problem: Problem, fit: Estimated, kind: TreatmentType) -> list[tuple[s
     """The summary's lines on the doses, the assumption on selection and the diagnostics."""
     grid, widths = problem.grid, fit.windows.bandwidths
     doses = f"{kind}, {len(grid)} from {dose_label(grid[0])} to {dose_label(grid[-1])}"
-    lines = [("Doses", "binary (" + dose_list(grid) + ")" if kind == "binary" else doses)]
+    if kind == "binary":
+        doses = f"binary, {dose_label(grid[0])} (untreated) and {dose_label(grid[1])} (treated)"
+    method = "Trimming" if problem.fitter is None else f"Orthogonal; {problem.fitter.label}"
+    if (folds := problem.sample.folds) is not None:
+        method += f"; cross-fitted in {folds.max() + 1} folds"
+    lines = [("Method", method), ("Doses", doses)]
     if widths is not None:
         width = f"{widths[0]:.4g}"
         if problem.plug_in:
             width = f"{widths.min():.4g} to {widths.max():.4g}, undersmoothed plug-in"
         lines.append(("Bandwidth", f"{width} (Epanechnikov)"))
-    folds = problem.sample.folds
-    if folds is not None:
-        method = "Quantiles" if problem.fitter is None else "Nuisances"
-        models = "" if problem.fitter is None else f"{problem.fitter.label}; "
-        lines.append((method, f"{models}cross-fitted in {folds.max() + 1} folds"))
     lines.append(("Sufficient", _assumption(problem, fit, kind)))
     error = fit.estimates.std_errors[-1]
-    share = f"{'at least ' * (len(fit.findings.sufficient) > 1)}{fit.share:.1%} of people"
+    share = f"{'at least ' * (len(fit.findings.sufficient) > 1)}{fit.share:.1%} always observed"
     if error > 0 and fit.findings.informative:
         share += f" (std. err. {error:.1%})"
     if fit.findings.common_share is not None:
-        share += f"; {fit.findings.common_share:.1%} under a common dose"
-    lines.append(("Always seen", share))
+        share += f"; {fit.findings.common_share:.1%} with a common dose"
+    lines.append(("Share", share))
     if (overlap := fit.findings.overlap) is not None:
         worst = int(overlap.effective_rows.argmin())
         text = (

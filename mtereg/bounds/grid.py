@@ -19,6 +19,7 @@ DEFAULT_POINTS = 21
 _RANGE = np.array([0.1, 0.9])  # the quantiles of the dose that a default grid spans
 _MOST_LEVELS, _ROWS_PER_LEVEL = 20, 5  # of a treatment that counts as multivalued by default
 _MOST_DOSES = 500
+_ROUNDING = 1e-15  # 0.1 + 0.2 and 0.3 are one level
 _LATTICE = 200  # a default grid keeps to the observed values if there are no more than this
 _LEAST_SELECTED = {"discrete": 2, "continuous": 5}
 
@@ -61,7 +62,7 @@ def choose_grid(
     Doses with too little data are left out of a continuous grid that the user did not list.
     """
     if grid is not None and not isinstance(grid, numbers.Real):
-        doses = np.unique(check_numbers("grid", grid))
+        doses = np.unique(listed_doses("grid", grid))
         if len(doses) < 2:
             raise OptionError("grid must list at least two different doses.")
         return (doses if bandwidth else np.unique(snap(doses, levels))), []
@@ -97,6 +98,11 @@ def choose_grid(
     return doses[~thin], [note]
 
 
+def listed_doses(option: str, doses: object) -> FloatArray:
+    """Checked doses whose order is of no account, so that they may come as a set."""
+    return check_numbers(option, list(doses) if isinstance(doses, set | frozenset) else doses)
+
+
 def window_counts(sample: Sample, windows: Windows) -> tuple[IntArray, IntArray]:
     """The rows and the selected rows in each window, given rows sorted by dose."""
     spans = windows.spans(sample.dose)
@@ -124,9 +130,18 @@ def require_data(sample: Sample, windows: Windows, treatment: str) -> None:
 
 
 def snap(doses: FloatArray, targets: FloatArray) -> FloatArray:
-    """Replace each dose by the increasing target that equals it up to rounding, if one does."""
+    """Replace each dose by the increasing target that equals it or prints as it, if one does."""
     nearest = targets[_nearest(doses, targets)]
-    return np.where(np.abs(doses - nearest) <= 1e-9 * np.ptp(targets), nearest, doses)
+    printed = np.array([float(dose_label(target)) for target in nearest])
+    equal = np.abs(doses - nearest) <= 1e-9 * np.ptp(targets)
+    return np.where(equal | (doses == printed), nearest, doses)
+
+
+def merge_levels(dose: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Sorted doses with those that differ by rounding alone made equal, and their levels."""
+    first = np.append(True, np.diff(dose) > _ROUNDING * np.abs(dose[1:]))
+    levels = dose[first]
+    return levels[np.cumsum(first) - 1], levels
 
 
 def _nearest(doses: FloatArray, targets: FloatArray) -> IntArray:

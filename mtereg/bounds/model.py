@@ -9,8 +9,9 @@ from numpy.typing import ArrayLike
 
 from mtereg.arrays import IntArray
 from mtereg.bounds.cross_fitting import Fitter
+from mtereg.bounds.data_checks import dropped_notes
 from mtereg.bounds.diagnostics import fit_notes
-from mtereg.bounds.grid import TreatmentType, choose_grid, classify, rule_of_thumb
+from mtereg.bounds.grid import TreatmentType, choose_grid, classify, merge_levels, rule_of_thumb
 from mtereg.bounds.lasso import Lasso
 from mtereg.bounds.learners import Models
 from mtereg.bounds.problem import Problem, Sufficient
@@ -74,10 +75,11 @@ class LeeBounds:
         )
         sample, notes = _selection(design)
         self._rows = np.argsort(sample.dose)
-        self._sample = sample.take(self._rows)
-        dose = self._sample.dose
-        self._levels = dose[np.append(True, dose[1:] > dose[:-1])]
-        self._notes, self._index = (*design.notes, *notes), design.index
+        sample = sample.take(self._rows)
+        dose, self._levels = merge_levels(sample.dose)
+        self._sample = replace(sample, dose=dose)
+        self._notes = (*design.notes, *notes, *dropped_notes(design.info))
+        self._index = design.index
         rule = selected if isinstance(selected, str) else "as given"
         if selected is None:
             rule = f"{design.info.outcome} is not missing"

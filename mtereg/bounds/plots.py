@@ -29,7 +29,11 @@ class Canvas:
     discrete: bool
 
     def bounds(
-        self, curve: pd.DataFrame, naive: pd.DataFrame | None, label: str | None, interval: str
+        self,
+        curve: pd.DataFrame,
+        naive: pd.DataFrame | None,
+        label: str | None,
+        interval: str | None,
     ) -> "Axes":
         """The bounds with their intervals, and any naive curves."""
         ax = drawing.new_axes(self.ax)
@@ -47,18 +51,19 @@ class Canvas:
         return self._finish(ax, _doses(curve), f"Mean {self.sample.outcome}, always observed")
 
     def selection(
-        self, rates: pd.DataFrame, share: float, label: str | None, interval: str
+        self, rates: pd.DataFrame, share: float, label: str | None, interval: str | None
     ) -> "Axes":
         """The selection rate, against the always-observed share."""
         ax, doses = drawing.new_axes(self.ax), _doses(rates)
-        label = label or f"Selection rate, {interval}"
+        label = label or "Selection rate" + (f", {interval}" if interval else "")
         if self.discrete:
             places, style = self._places(ax, doses), drawing.next_style(ax)
             style |= {"linestyle": "none", "marker": "o", "label": drawing.plain(label)}
             ax.plot(places, rates["estimate"].to_numpy(), **style)
-            ax.vlines(places, rates["conf_low"], rates["conf_high"], color=style["color"])
+            if interval:
+                ax.vlines(places, rates["conf_low"], rates["conf_high"], color=style["color"])
         else:
-            drawing.draw_curve(ax, rates, label)
+            drawing.draw_curve(ax, rates, label, band=bool(interval))
         drawing.draw_reference(ax, share, "Always observed")
         return self._finish(ax, doses, f"Share with {self.sample.outcome} observed")
 
@@ -77,7 +82,8 @@ class Canvas:
         ax = drawing.new_axes(self.ax)
         for label, curve in curves.items():
             informative = np.isfinite(curve["lower"]).any()
-            self._draw_bounds(ax, curve, label if informative else f"{label}: uninformative", None)
+            name = label if informative else f"{label}: uninformative"
+            self._draw_bounds(ax, curve, name, None, shaded=False)
         doses = np.unique(np.concatenate([_doses(curve) for curve in curves.values()]))
         self._finish(ax, doses, f"Mean {self.sample.outcome}, always observed")
         if (legend := ax.get_legend()) is not None:
@@ -87,7 +93,7 @@ class Canvas:
         return ax
 
     def _draw_bounds(
-        self, ax: "Axes", curve: pd.DataFrame, label: str, interval: str | None
+        self, ax: "Axes", curve: pd.DataFrame, label: str, interval: str | None, shaded: bool = True
     ) -> None:
         curve = curve.where(np.isfinite(curve))
         lower, upper = curve["lower"].to_numpy(), curve["upper"].to_numpy()
@@ -99,7 +105,7 @@ class Canvas:
             ax.vlines(places, lower, upper, color=colour, linewidth=9, alpha=0.45)
             if shown:
                 ax.vlines(places, low, high, color=colour, linewidth=1, label=str(interval))
-        elif interval is not None:
+        elif shaded:
             ax.fill_between(places, lower, upper, color=colour, alpha=0.3, linewidth=0)
             if shown:
                 ax.fill_between(places, low, high, color=colour, alpha=0.13, lw=0, label=interval)

@@ -1,6 +1,6 @@
 """One estimation problem: its data and choices, ready to be solved, resampled or varied."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal, TypeAlias, cast
@@ -10,7 +10,7 @@ import pandas as pd
 
 from mtereg.arrays import FloatArray, IntArray
 from mtereg.bounds.cross_fitting import Fitter, cross_fit
-from mtereg.bounds.grid import make_windows, require_data, snap, too_thin
+from mtereg.bounds.grid import listed_doses, make_windows, require_data, snap, too_thin
 from mtereg.bounds.intervals import crossing
 from mtereg.bounds.orthogonal import orthogonal_bounds
 from mtereg.bounds.sample import Sample
@@ -23,10 +23,10 @@ from mtereg.inference.options import Inference
 from mtereg.inference.sampling import Sampling
 from mtereg.inference.variance import Variance, estimate_variance
 from mtereg.numerics.regressors import Regressors
-from mtereg.options import check_choice, check_numbers
+from mtereg.options import check_choice
 
 Sufficient: TypeAlias = (
-    Literal["auto", "common", "individual", "all"] | float | Sequence[float] | FloatArray
+    Literal["auto", "common", "individual", "all"] | float | Collection[float] | FloatArray
 )
 
 _UNDERSMOOTHING = 0.8
@@ -113,7 +113,7 @@ class Problem:
     def assuming(self, sufficient: Sufficient) -> "Problem":
         """The problem under a rule for the sufficient dose; given doses join the grid."""
         if not isinstance(sufficient, str):
-            doses = np.unique(snap(check_numbers("sufficient", sufficient), self.grid))
+            doses = np.unique(snap(listed_doses("sufficient", sufficient), self.grid))
             grid = np.union1d(self.grid, doses)
             return replace(self, grid=grid, rule=tuple(np.searchsorted(grid, doses).tolist()))
         check_choice("sufficient", sufficient, ("auto", "common", "individual", "all"))

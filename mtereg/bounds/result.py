@@ -204,7 +204,7 @@ class LeeBoundsResult(Result):
         *,
         ax: "Axes | None" = None,
         level: float | None = None,
-        band: Band | None = None,
+        band: Band | Literal["none"] | None = None,
         naive: bool | None = None,
         sets: Iterable[Sufficient] | None = None,
         label: str | None = None,
@@ -217,7 +217,7 @@ class LeeBoundsResult(Result):
                 "sensitivity".
             ax: Axes to draw on, which may hold other fits.
             level: The confidence level of "bounds" and "selection".
-            band: "pointwise" (the default) or "uniform" intervals for those two.
+            band: "pointwise" (the default), "uniform" or "none": the intervals of those two.
             naive: Add the two naive curves to "bounds".
             sets: The sets of "sensitivity".
             label: The legend's name for this fit in "bounds" and "selection".
@@ -234,14 +234,19 @@ class LeeBoundsResult(Result):
             variants = refit_under(problem, self._fit, sets).items()
             fits = {name: replace(self, _problem=own, _fit=fit) for name, (own, fit) in variants}
             return canvas.sensitivity({name: fit.curve() for name, fit in fits.items()})
-        level, band = self._level(level), band or "pointwise"
-        words = f"{100 * check_number('level', level, 0, 1):g}% "
-        words += "uniform band" if band == "uniform" else "interval"
+        check_choice("band", band or "pointwise", ("pointwise", "uniform", "none"))
+        if band == "none":
+            refuse_unused('with band="none"', level=level)
+        level = check_number("level", self._level(level), 0, 1)
+        drawn: Band = "uniform" if band == "uniform" else "pointwise"
+        words = None
+        if band != "none" and self._info.inference.vcov != "none":
+            words = f"{100 * level:g}% {'uniform band' if band == 'uniform' else 'interval'}"
         if kind == "selection":
-            rates = self.selection_curve(level=level, band=band)
+            rates = self.selection_curve(level=level, band=drawn)
             return canvas.selection(rates, self.always_observed_share, label, words)
         others = self.naive_curves() if naive is not None and check_flag("naive", naive) else None
-        return canvas.bounds(self.curve(level=level, band=band), others, label, words)
+        return canvas.bounds(self.curve(level=level, band=drawn), others, label, words)
 
     def _sections(self) -> list[Section]:
         curve = self.curve().drop(columns=["lower_se", "upper_se"])

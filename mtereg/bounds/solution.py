@@ -40,6 +40,8 @@ class Findings:
         informative: False if the always-observed share is zero. The bounds are then
             infinite, and zeros stand in for them among the estimates.
         common_share: The share under the best common dose, if the dose varies by person.
+        overstated: Under a dose that is assumed common, how far its share exceeds that of the
+            held-out personal doses, and the standard error of the gap.
         overlap: The diagnostics of a fit with covariates.
     """
 
@@ -47,6 +49,7 @@ class Findings:
     personal: IntArray | None = None
     informative: bool = True
     common_share: float | None = None
+    overstated: tuple[float, float] | None = None
     overlap: Overlap | None = None
 
 

@@ -68,12 +68,27 @@ def choose_sufficient(fit: CrossFit, rule: Rule) -> Findings:
         squares += weight**2 @ block.riesz**2
         floored += weight @ block.floored
     overlap = Overlap(mass**2 / squares, floored)
-    if isinstance(rule, tuple):
-        return Findings(rule, overlap=overlap)
     common, best = first_minimum(rates[:size]), first_minimum(shares)
-    if rule == "individual" or (rule == "auto" and shares[best] < rates[common] - TIE):
+    if isinstance(rule, tuple) or rule == "common":
+        assumed = rule if isinstance(rule, tuple) else (common,)
+        overstated = _overstatement(fit, assumed[0], personal[0]) if len(assumed) == 1 else None
+        return Findings(assumed, overstated=overstated, overlap=overlap)
+    if rule == "individual" or shares[best] < rates[common] - TIE:
         return Findings((), personal[best], common_share=float(rates[common]), overlap=overlap)
     return Findings((common,), overlap=overlap)
+
+
+def _overstatement(fit: CrossFit, common: int, personal: IntArray) -> tuple[float, float]:
+    """The share under a common dose less that under personal ones, with its standard error.
+
+    If the common dose is sufficient for everybody, the true gap is at most zero.
+    """
+    gaps = np.vstack(
+        [b.score[:, [common]] - own_column(b.score, personal[b.rows]) for b in fit.blocks()]
+    )
+    sampling = fit.sample.sampling
+    gap = sampling.mean(gaps)
+    return float(gap[0]), float(np.sqrt(sampling.covariance(gaps - gap)[0, 0]))
 
 
 def _whole_sample_model(fit: CrossFit) -> Surface:

@@ -55,8 +55,10 @@ class Windows:
 
 
 def dose_label(dose: float) -> str:
-    """A dose as messages and row labels print it."""
-    return f"{dose:.0f}" if 1e3 <= abs(dose) < 1e12 and dose == round(dose) else f"{dose:.5g}"
+    """A dose as messages and row labels print it: five digits, and at least two decimals."""
+    if 1e3 <= abs(dose) < 1e12:
+        return f"{dose:.2f}".rstrip("0").rstrip(".")
+    return f"{dose:.5g}"
 
 
 def dose_list(doses: FloatArray, limit: int = 6) -> str:

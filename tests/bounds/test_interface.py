@@ -152,3 +152,40 @@ def test_generator_has_the_stated_truth():
         assert_allclose([truth["lower"](0.5), truth["upper"](0.5)], bounds, atol=1e-6)
         again = mr.simulate.selected_doses(50, covariates=covariates, seed=3).data
         pd.testing.assert_frame_equal(again, data)
+
+
+def test_doses_may_be_typed_as_they_are_printed(plain, levels):
+    fit = mr.lee_bounds("y ~ d", plain)
+    first, last = map(float, fit.effects().index[0].split(" to "))
+    assert_allclose(fit.effect(first, last), fit.effects().iloc[0])
+    assert len(mr.lee_bounds("y ~ d", plain, sufficient={first, last}).curve()) == 21
+    single = levels.assign(d=(0.4 * levels.d).astype("float32"))
+    expected = mr.lee_bounds("y ~ d", levels, grid=[0.25, 0.75]).effects()
+    assert_allclose(mr.lee_bounds("y ~ d", single, grid=[0.1, 0.3]).effects(), expected)
+    assert mr.lee_bounds("y ~ d", plain.assign(d=plain.d + 202_000)).effects().index.is_unique
+
+
+def test_levels_that_differ_by_rounding_are_one(levels):
+    exact = levels.assign(d=np.where(levels.d > 0, 0.3, 0))
+    noisy = exact.assign(d=np.where(levels.d > 0.5, 0.1 + 0.2, exact.d))
+    assert_allclose(mr.lee_bounds("y ~ d", noisy).curve(), mr.lee_bounds("y ~ d", exact).curve())
+
+
+def test_two_arms_with_names_are_read_as_in_mte(levels):
+    arm = np.where(levels.d > 0.5, "course", "waiting")
+    with pytest.raises(mr.DataError, match="treated='course'"):
+        mr.lee_bounds("y ~ arm", levels.assign(arm=arm))
+    expected = mr.lee_bounds("y ~ I(d > 0.5)", levels).effects()
+    named = mr.lee_bounds("y ~ arm", levels.assign(arm=arm), treated="course")
+    ordered = levels.assign(arm=pd.Categorical(arm, ["waiting", "course"], ordered=True))
+    for result in (named, mr.lee_bounds("y ~ arm", ordered)):
+        assert_allclose(result.effects(), expected)
+
+
+@pytest.mark.parametrize("kind", ["bounds", "selection"])
+def test_plots_can_leave_out_the_intervals(fit, levels, kind):
+    for result in (fit, mr.lee_bounds("y ~ d", levels)):
+        bare, full = result.plot(kind, band="none"), result.plot(kind)
+        assert len(bare.collections) == len(full.collections) - 1
+    with pytest.raises(mr.OptionError, match="does not apply"):
+        fit.plot(kind, band="none", level=0.9)
