@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _NAIVE = {"selected": ("Selected only", "--", "o"), "zero_filled": ("Missing as zero", ":", "s")}
-_DODGE = 0.1  # between the series at one level, as a share of the smallest gap between levels
+_DODGE = 0.14  # between the series at one level, as a share of the smallest gap between levels
 
 
 @dataclass(frozen=True)

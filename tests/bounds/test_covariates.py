@@ -35,6 +35,17 @@ def test_bounds_reach_the_closed_form(nuisance, levels):
     )
 
 
+@pytest.mark.parametrize("nuisance", ["pooled", "lasso"])
+def test_weights_undo_sampling_on_the_outcome_and_the_dose(nuisance):
+    data, truth = mr.simulate.selected_doses(30_000, covariates=True, levels=3)
+    chance = np.where(data.y > 1.2, 0.25, np.where(data.y.isna() & (data.d > 0), 0.4, 0.8))
+    drawn = data.assign(w=1 / chance)[np.random.default_rng(1).random(len(data)) < chance]
+    curve = mr.lee_bounds(FORMULA, drawn, weights="w", nuisance=nuisance, folds=2).curve()
+    for side in ("lower", "upper"):
+        assert (abs(curve[side] - truth[side](curve.index)) < 3 * curve[f"{side}_se"]).all()
+        assert (curve[f"{side}_se"] < 0.05).all()
+
+
 def test_individual_rule_is_the_moment_printed_by_lee_and_liu(adjusted):
     fit = mr.lee_bounds(FORMULA, adjusted, grid=GRID, sufficient="individual")
     problem = fit._problem
