@@ -66,6 +66,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     warnings.simplefilter("ignore", mr.MteregWarning)
+    warnings.filterwarnings("ignore", "MTR is point identified")  # pymte
     chosen, missed = parser.parse_args().parts, 0
     print(f"{os.cpu_count()} cores\n\n| Work | Measured | Target |\n|---|---|---|")
     for part in chosen:

@@ -33,6 +33,8 @@ class ConvergenceError(MteregError):
 class MteregWarning(UserWarning):
     """Base of every warning. A fit's warnings also stand in its summary."""
 
+    _issued = False
+
 
 class FormulaWarning(MteregWarning):
     """The formula probably does not mean what its author intended."""
@@ -58,15 +60,17 @@ class InferenceWarning(MteregWarning):
     """Standard errors or intervals may be unreliable."""
 
 
-def emit(notes: Iterable[MteregWarning]) -> None:
+def emit(notes: Iterable[MteregWarning], once: bool = False) -> None:
     """Issue warnings so that they point at the caller's line outside the package.
 
     Solvers return their warnings as values: a fit then shows each once, keeps it for the
-    summary, and bootstrap draws stay silent.
+    summary, and bootstrap draws stay silent. After `once`, later calls pass over these notes.
     """
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("mtereg."):
         frame, level = frame.f_back, level + 1
     for note in notes:
-        warnings.warn(note, stacklevel=level)
+        if not note._issued:
+            note._issued = once
+            warnings.warn(note, stacklevel=level)

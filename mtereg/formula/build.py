@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mtereg.arrays import FloatArray
-from mtereg.errors import MteregWarning, OptionError
+from mtereg.errors import MteregWarning, OptionError, emit
 from mtereg.formula.coding import Coder, fill
 from mtereg.formula.columns import Column, Factor, is_number, plain
 from mtereg.formula.design import Design, Origin
@@ -32,6 +32,8 @@ from mtereg.formula.text import as_numbers
 from mtereg.formula.treatment import ConstantError, binary_treatment, refuse_constant
 from mtereg.inference.sampling import Sampling
 from mtereg.options import check_choice, refuse_unused
+
+_AS_WORDS = str.maketrans("_[", "  ", "]")  # "first_stage[2]" is shown as "First stage 2"
 
 
 def build_design(
@@ -131,6 +133,8 @@ def build_design(
         [outcome, treatment, *regressors], {outcome: y, treatment: d}, drafts, sample, scope
     )
     scope.context.seal()
+    notes = list({str(note): note for note in notes + sample.notes}.values())
+    emit(notes, once=True)  # now, since they often explain why a fit then fails
     return Design(
         formula=tree,
         outcome=y,
@@ -142,7 +146,7 @@ def build_design(
         sampling=sampling,
         info=info,
         index=index,
-        notes=tuple({str(note): note for note in notes + sample.notes}.values()),
+        notes=tuple(notes),
         _origin=Origin(
             scope, recipes, columns, sample.kept, whole_index if table.labelled else None
         ),
@@ -246,7 +250,7 @@ def _roles(tree: Formula, layout: Layout, sides: Mapping[str, str]) -> tuple[tup
     roles = ["Outcome", "Treatment", *layout.labels(len(tree.parts) - 1)]
     texts = [label(node) for node in (tree.outcome, *tree.parts)]
     for name, text in sides.items():
-        roles.append(f"{name}=")
+        roles.append(name.translate(_AS_WORDS).capitalize())
         texts.append(label(parse_terms(text)))
     return tuple(zip(roles, ["none" if text == "1" else text for text in texts], strict=True))
 

@@ -57,7 +57,7 @@ class Design:
         sampling: Weights and clusters.
         info: The description for summaries.
         index: The user's labels of the rows used.
-        notes: Warnings, not yet issued.
+        notes: Its warnings, already issued, for the summaries of its fits.
     """
 
     formula: Formula

@@ -190,3 +190,15 @@ def test_column_and_term_order_do_not_matter(clean, check, columns, terms):
 def test_factor_coding_does_not_matter(clean, check, levels, term, engine):
     g = pd.Categorical(clean.g, levels)
     check(clean.assign(g=g, code=g.codes), FORMULA.replace("+ g", f"+ {term}"), engine=engine)
+
+
+def test_a_warning_about_the_data_comes_once_and_before_any_error():
+    data = mr.simulate.roy(500).data
+    data["region"] = ["North", *["north", "south"] * 249, "south"]
+    with pytest.warns(mr.DataWarning, match="North"), pytest.raises(mr.IdentificationError):
+        mr.mte("y ~ d | x + region | z", data)
+    with pytest.warns(mr.DataWarning) as caught:
+        model = mr.MTE("y ~ d | x + I(2 * x) | z", data)
+        fits = [model.fit(), model.fit(method="liv")]
+    assert len(caught) == 1
+    assert all(str(caught[0].message) in fit.warnings for fit in fits)
