@@ -1,31 +1,8 @@
 """Who gains from a treatment: marginal, quantile and distributional effects from one formula."""
 
-from mtereg import simulate
-from mtereg.api import (
-    DTE,
-    MTE,
-    UQE,
-    DTEResult,
-    Formula,
-    GroupLATE,
-    GroupLATEResult,
-    GroupMTE,
-    GroupMTEResult,
-    LeeBounds,
-    LeeBoundsResult,
-    MTEResult,
-    Table,
-    UQEResult,
-    dte,
-    group_late,
-    group_mte,
-    lee_bounds,
-    mte,
-    parse,
-    raw,
-    table,
-    uqe,
-)
+from typing import TYPE_CHECKING
+
+from mtereg import api
 from mtereg.errors import (
     ConvergenceError,
     ConvergenceWarning,
@@ -41,6 +18,32 @@ from mtereg.errors import (
     MteregWarning,
     OptionError,
 )
+
+if TYPE_CHECKING:
+    from mtereg import simulate
+    from mtereg.bounds.entry import lee_bounds
+    from mtereg.bounds.model import LeeBounds
+    from mtereg.bounds.result import LeeBoundsResult
+    from mtereg.distribution.entry import dte
+    from mtereg.distribution.model import DTE
+    from mtereg.distribution.result import DTEResult
+    from mtereg.formula import Formula, parse
+    from mtereg.groups.entry import group_late, group_mte
+    from mtereg.groups.late_model import GroupLATE
+    from mtereg.groups.late_result import GroupLATEResult
+    from mtereg.groups.model import GroupMTE
+    from mtereg.groups.result import GroupMTEResult
+    from mtereg.marginal.entry import mte
+    from mtereg.marginal.model import MTE
+    from mtereg.marginal.result import MTEResult
+    from mtereg.report.tables.entry import table
+    from mtereg.report.tables.markup import raw
+    from mtereg.report.tables.output import Table
+    from mtereg.unconditional.entry import uqe
+    from mtereg.unconditional.model import UQE
+    from mtereg.unconditional.result import UQEResult
+else:
+    __getattr__ = api.load
 
 __all__ = [
     "DTE",
@@ -81,3 +84,7 @@ __all__ = [
     "table",
     "uqe",
 ]
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

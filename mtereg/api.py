@@ -1,49 +1,41 @@
-"""The public functions, models and results, gathered from the families."""
+"""Where each public function, model and result lives. A family is imported on first use."""
 
-from mtereg.bounds.entry import lee_bounds
-from mtereg.bounds.model import LeeBounds
-from mtereg.bounds.result import LeeBoundsResult
-from mtereg.distribution.entry import dte
-from mtereg.distribution.model import DTE
-from mtereg.distribution.result import DTEResult
-from mtereg.formula import Formula, parse
-from mtereg.groups.entry import group_late, group_mte
-from mtereg.groups.late_model import GroupLATE
-from mtereg.groups.late_result import GroupLATEResult
-from mtereg.groups.model import GroupMTE
-from mtereg.groups.result import GroupMTEResult
-from mtereg.marginal.entry import mte
-from mtereg.marginal.model import MTE
-from mtereg.marginal.result import MTEResult
-from mtereg.report.tables.entry import table
-from mtereg.report.tables.markup import raw
-from mtereg.report.tables.output import Table
-from mtereg.unconditional.entry import uqe
-from mtereg.unconditional.model import UQE
-from mtereg.unconditional.result import UQEResult
+from importlib import import_module
+from typing import Any
 
-__all__ = [
-    "DTE",
-    "MTE",
-    "UQE",
-    "DTEResult",
-    "Formula",
-    "GroupLATE",
-    "GroupLATEResult",
-    "GroupMTE",
-    "GroupMTEResult",
-    "LeeBounds",
-    "LeeBoundsResult",
-    "MTEResult",
-    "Table",
-    "UQEResult",
-    "dte",
-    "group_late",
-    "group_mte",
-    "lee_bounds",
-    "mte",
-    "parse",
-    "raw",
-    "table",
-    "uqe",
-]
+MODULES = {
+    "mte": "marginal.entry",
+    "MTE": "marginal.model",
+    "MTEResult": "marginal.result",
+    "group_mte": "groups.entry",
+    "GroupMTE": "groups.model",
+    "GroupMTEResult": "groups.result",
+    "group_late": "groups.entry",
+    "GroupLATE": "groups.late_model",
+    "GroupLATEResult": "groups.late_result",
+    "uqe": "unconditional.entry",
+    "UQE": "unconditional.model",
+    "UQEResult": "unconditional.result",
+    "lee_bounds": "bounds.entry",
+    "LeeBounds": "bounds.model",
+    "LeeBoundsResult": "bounds.result",
+    "dte": "distribution.entry",
+    "DTE": "distribution.model",
+    "DTEResult": "distribution.result",
+    "parse": "formula",
+    "Formula": "formula",
+    "table": "report.tables.entry",
+    "raw": "report.tables.markup",
+    "Table": "report.tables.output",
+}
+
+
+def load(name: str) -> Any:
+    """The public object, or the `simulate` package, with this name."""
+    if name == "simulate":
+        return import_module("mtereg.simulate")
+    if name == "__version__":
+        return import_module("importlib.metadata").version("mtereg")
+    if name not in MODULES:
+        raise AttributeError(f"module 'mtereg' has no attribute {name!r}")
+    return getattr(import_module(f"mtereg.{MODULES[name]}"), name)

@@ -1,0 +1,40 @@
+"""What `import mtereg` offers and loads."""
+
+import subprocess
+import sys
+
+import pytest
+
+import mtereg as mr
+from mtereg import api
+
+
+def test_every_public_name_resolves_and_no_other_is_listed():
+    assert dir(mr) == sorted(mr.__all__)
+    assert set(api.MODULES) <= set(mr.__all__)
+    assert [getattr(mr, name).__name__.removeprefix("mtereg.") for name in mr.__all__] == mr.__all__
+    assert mr.__version__[0].isdigit()
+    with pytest.raises(AttributeError, match="mtee"):
+        mr.mtee  # noqa: B018
+
+
+def test_a_fit_loads_no_other_family_and_no_heavy_library():
+    code = """
+import sys, mtereg as mr
+rows = {"y": [i % 7 for i in range(60)], "d": [i % 3 > 0 for i in range(60)], "z": range(60)}
+mr.mte("y ~ d | 1 | z", rows)
+print(*sys.modules)
+"""
+    loaded = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, check=True
+    )
+    modules = set(loaded.stdout.split())
+    assert "mtereg.marginal" in modules
+    assert not modules & {
+        "mtereg.bounds",
+        "matplotlib",
+        "sklearn",
+        "scipy.stats",
+        "patsy",
+        "joblib",
+    }
