@@ -20,6 +20,7 @@ from mtereg.bounds.sample import Sample
 from mtereg.errors import DataError, DataWarning, MteregWarning, emit
 from mtereg.formula import Design, Layout, build_design
 from mtereg.inference.options import Inference, Vcov
+from mtereg.numerics.threads import one_thread
 from mtereg.options import check_choice, check_integer, check_number, refuse_unused
 from mtereg.propensity.folds import DEFAULT_FOLDS, FOLD_STREAM, assign_folds, content_order
 from mtereg.report.result import FitInfo
@@ -90,6 +91,7 @@ class LeeBounds:
     def __repr__(self) -> str:
         return f"LeeBounds({self._info.formula!r}, {self._info.nobs:,} rows)"
 
+    @one_thread()
     def fit(
         self,
         *,

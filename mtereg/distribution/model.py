@@ -25,6 +25,7 @@ from mtereg.errors import (
 )
 from mtereg.formula import Layout, build_design
 from mtereg.inference.options import Inference, Vcov
+from mtereg.numerics.threads import one_thread
 from mtereg.options import check_choice, check_integer, refuse_unused
 from mtereg.report.result import FitInfo
 
@@ -113,6 +114,7 @@ class DTE:
         count = None if bins is None else check_integer("bins", bins, 2, MOST_BINS)
         return rank_evidence(self._experiment, count).frame()
 
+    @one_thread()
     def fit(
         self,
         *,

@@ -26,6 +26,7 @@ from mtereg.groups.splines import Basis, GroupTerms
 from mtereg.groups.stages import Stage, all_choices
 from mtereg.groups.support import Coverage, extrapolation_notes
 from mtereg.inference.options import Inference, Vcov
+from mtereg.numerics.threads import one_thread
 from mtereg.options import check_choice, check_integer, check_number, refuse_unused
 from mtereg.report.result import FitInfo
 
@@ -92,6 +93,7 @@ class GroupMTE:
         self._equations = build_equations(self._design)
         self._known = known_stage(self._design, given_shares) if known else None
 
+    @one_thread()
     def fit(
         self,
         *,

@@ -5,7 +5,8 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing, contextmanager
 from typing import Any, TypeVar
 
-from mtereg.inference.workers.running import Batch, inside_task, one_thread, run_batch
+from mtereg.inference.workers.running import Batch, inside_task, run_batch
+from mtereg.numerics.threads import one_thread
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")

@@ -19,6 +19,7 @@ from mtereg.marginal.solution import Solution, Solver
 from mtereg.marginal.support import restricted, trimmed
 from mtereg.marginal.targets import Target, standard_targets
 from mtereg.marginal.two_stage import TwoStage
+from mtereg.numerics.threads import one_thread
 from mtereg.propensity.index import IndexStage
 
 
@@ -61,6 +62,7 @@ class Estimator:
         sample = replace(self.sample, stage=self.sample.stage.refit(sampling), sampling=sampling)
         return self.solver.solve(trimmed(sample, self.settings.trim))
 
+    @one_thread()
     def estimate(
         self,
         solution: Solution,

@@ -26,6 +26,7 @@ from mtereg.marginal.settings import (
 from mtereg.marginal.shapes import Polynomial
 from mtereg.marginal.support import trimmed
 from mtereg.numerics.regressors import Regressors
+from mtereg.numerics.threads import one_thread
 from mtereg.options import check_choice, refuse_unused
 from mtereg.propensity.choose import BUILT_IN, Propensity, fit_first_stage, is_learner
 from mtereg.propensity.stage import FirstStage
@@ -101,6 +102,7 @@ class MTE:
     def __repr__(self) -> str:
         return f"MTE({self._design.info.formula!r}, {self._design.nobs:,} rows)"
 
+    @one_thread()
     def fit(
         self,
         *,

@@ -84,11 +84,10 @@ class Sample:
         """The mean product of the regressors with themselves, the treatment and the outcome."""
         width = self.columns.regressors.width
         gram, cross = np.zeros((width, width)), np.zeros((2, width))
-        for rows in self.blocks():
-            values = rows.regressors
-            scaled = values if rows.weight is None else values * np.sqrt(rows.weight)
-            gram += scaled @ scaled.T
-            cross += rows.weighted(np.stack([rows.treatment, rows.outcome])) @ values.T
+        for span, part in self.columns.regressors.parts():
+            rows = Rows(self, span)
+            gram += part.gram(rows.weight)
+            cross += part.cross(rows.weighted(np.stack([rows.treatment, rows.outcome])))
         cross /= self.sampling.nobs
         return gram / self.sampling.nobs, cross[0], cross[1]
 
@@ -132,9 +131,12 @@ class Rows:
     def regressors(self) -> FloatArray:
         return self.sample.columns.regressors.rows(self.span).T
 
-    @property
+    @cached_property
     def covariates(self) -> FloatArray:
-        return self.regressors[: self.sample.columns.n_covariates]
+        columns = self.sample.columns
+        if columns.n_level == columns.n_covariates or "regressors" in vars(self):
+            return self.regressors[: columns.n_covariates]
+        return columns.regressors.leading(self.span, columns.n_covariates).T
 
     @property
     def level(self) -> FloatArray:

@@ -9,6 +9,7 @@ from mtereg.errors import ConvergenceError
 from mtereg.numerics.blocks import row_blocks
 from mtereg.numerics.linalg import symmetric_pseudo_inverse
 from mtereg.numerics.links import Link
+from mtereg.numerics.products import DenseRows
 from mtereg.numerics.regressors import Regressors
 
 # Newton decrements of the summed log-likelihood: squared steps in standard errors.
@@ -77,23 +78,24 @@ def _newton(
     tolerance: float,
 ) -> BinaryFit | None:
     nobs, width = len(choice[::stride]), regressors.width
-    pilot = np.asfortranarray(regressors.rows(slice(None, None, stride))) if stride > 1 else None
+    pilot = []
+    if stride > 1:
+        values = np.asfortranarray(regressors.rows(slice(None, None, stride)))
+        pilot = [(rows, DenseRows(values[rows])) for rows in row_blocks(nobs, width)]
     choice = choice[::stride]
     weights = None if weights is None else weights[::stride]
 
     def evaluate(coefficients: FloatArray) -> tuple[float, FloatArray, FloatArray]:
         total, gradient, information = 0.0, np.zeros(width), np.zeros((width, width))
-        for rows in row_blocks(nobs, width):
-            values = regressors.rows(rows) if pilot is None else pilot[rows]
+        for rows, part in pilot or regressors.parts():
             sign = 2 * choice[rows] - 1
-            level, slope, curvature = link.log_cdf(sign * (values @ coefficients))
+            level, slope, curvature = link.log_cdf(sign * part.dot(coefficients))
             if weights is not None:
                 weight = weights[rows]
                 level, slope, curvature = level * weight, slope * weight, curvature * weight
             total += level.sum()
-            gradient += (sign * slope) @ values
-            scaled = values * np.sqrt(np.abs(curvature))[:, None]
-            information += scaled.T @ scaled
+            gradient += part.cross(sign * slope)
+            information += part.gram(np.abs(curvature))
         return total, gradient, information
 
     coefficients, previous = start, np.inf

@@ -1,15 +1,20 @@
 """A constant and design columns, in coordinates where cross-products are accurate."""
 
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from mtereg.arrays import FloatArray
 from mtereg.numerics.blocks import row_blocks
 from mtereg.numerics.linalg import condition
+from mtereg.numerics.products import DenseRows, SparseRows
 
 _CACHED_CELLS = 2**24
+# Columns are held sparse if this many are at most this full.
+_MANY_DUMMIES, _SPARSE_SHARE, _SPARSE_BLOCK = 30, 0.05, 2**16
 
 
 class Regressors:
@@ -37,7 +42,7 @@ class Regressors:
         self.width = len(self.kept)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_cache": None}
+        return {k: v for k, v in vars(self).items() if k != "_sparse"} | {"_cache": None}
 
     def row_blocks(self) -> Iterator[slice]:
         """Slices that cover the rows in cache-sized pieces."""
@@ -53,6 +58,22 @@ class Regressors:
             self._cache = cache
         return self._convert(self._blocks, rows) if self._cache is None else self._cache[rows]
 
+    def leading(self, rows: slice, count: int) -> FloatArray:
+        """Some rows of the first columns, without the work of converting the others."""
+        if self._cache is not None or self.kept[count - 1] > self._blocks[0].shape[1]:
+            return self.rows(rows)[:, :count]
+        size, conditioning = self.kept[count - 1], self._conditioning
+        centred = self._blocks[0][rows, :size] - conditioning.means[:size]
+        values = np.ones((len(centred), count), order="F")
+        values[:, 1:] = centred @ conditioning.transform[:size, self.kept[1:count] - 1]
+        return values
+
+    def parts(self) -> Iterator[tuple[slice, DenseRows | SparseRows]]:
+        """Consecutive rows, each in the form that makes products with them cheapest."""
+        if self._sparse:
+            return iter(self._sparse)
+        return ((rows, DenseRows(self.rows(rows))) for rows in self.row_blocks())
+
     def raw(self, rows: slice = slice(None)) -> FloatArray:
         """Some rows of the user's columns, without the constant."""
         return np.hstack([block[rows] for block in self._blocks])
@@ -64,9 +85,41 @@ class Regressors:
     def dot(self, coefficients: FloatArray) -> FloatArray:
         """The matrix times a vector."""
         product = np.empty(self.nobs)
-        for rows in self.row_blocks():
-            product[rows] = self.rows(rows) @ coefficients
+        for rows, part in self.parts():
+            product[rows] = part.dot(coefficients)
         return product
+
+    @cached_property
+    def _sparse(self) -> list[tuple[slice, DenseRows | SparseRows]]:
+        """The parts, if there are many dummies; otherwise empty."""
+        if self.width <= _MANY_DUMMIES:
+            return []
+        conditioning, columns = self._conditioning, [c for b in self._blocks for c in b.T]
+        stride = max(self.nobs // 2000, 1)
+        chosen = [
+            j
+            for j in np.setdiff1d(self.kept[1:] - 1, conditioning.mixed)
+            if np.mean(columns[j][::stride] != 0) <= _SPARSE_SHARE
+        ]
+        if len(chosen) < _MANY_DUMMIES:
+            return []
+        filled = [np.flatnonzero(columns[j] != 0) for j in chosen]
+        entries = np.concatenate([columns[j][rows] for j, rows in zip(chosen, filled, strict=True)])
+        starts = np.cumsum([0, *map(len, filled)])
+        layout = entries, np.concatenate(filled), starts
+        dummies = sparse.csc_array(layout, shape=(self.nobs, len(chosen))).tocsr()
+        positions = np.searchsorted(self.kept, np.add(chosen, 1))
+        others = np.delete(np.arange(self.width), positions)
+        dense = np.empty((self.nobs, len(others)), order="F")
+        for rows in self.row_blocks():
+            dense[rows] = self.rows(rows)[:, others]
+        scale = np.diag(conditioning.transform)[chosen]
+        shift = -scale * conditioning.means[chosen]
+        spans = [slice(i, i + _SPARSE_BLOCK) for i in range(0, self.nobs, _SPARSE_BLOCK)]
+        return [
+            (rows, SparseRows(DenseRows(dense[rows]), dummies[rows], positions, scale, shift))
+            for rows in spans
+        ]
 
     def _convert(
         self, blocks: Sequence[FloatArray], rows: slice, out: FloatArray | None = None

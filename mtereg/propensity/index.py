@@ -77,11 +77,10 @@ class IndexModel:
     def _fit_linear(self, sampling: Sampling) -> "IndexStage":
         width, weights = self.regressors.width, sampling.weights
         gram, cross = np.zeros((width, width)), np.zeros(width)
-        for rows in self.regressors.row_blocks():
-            values = self.regressors.rows(rows)
-            weighted = values if weights is None else values * weights[rows, None]
-            gram += weighted.T @ values
-            cross += self.treatment[rows] @ weighted
+        weighted = self.treatment if weights is None else self.treatment * weights
+        for rows, part in self.regressors.parts():
+            gram += part.gram(None if weights is None else weights[rows])
+            cross += part.cross(weighted[rows])
         bread, _ = symmetric_pseudo_inverse(gram / sampling.nobs)
         stage = self.at(bread @ cross / sampling.nobs, bread)
         if np.abs(stage.index - self.treatment).max() < 1e-8:

@@ -24,6 +24,7 @@ from mtereg.formula.table import Table
 from mtereg.inference.options import Inference, Vcov
 from mtereg.numerics.links import LOGIT
 from mtereg.numerics.regressors import Regressors
+from mtereg.numerics.threads import one_thread
 from mtereg.options import check_choice, check_flag, check_integer, check_number, refuse_unused
 from mtereg.propensity.choose import fit_first_stage
 from mtereg.propensity.index import IndexStage
@@ -93,6 +94,7 @@ class UQE:
     def __repr__(self) -> str:
         return f"UQE({self._design.info.formula!r}, {self._design.nobs:,} rows)"
 
+    @one_thread()
     def fit(
         self,
         *,

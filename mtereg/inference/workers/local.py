@@ -21,7 +21,8 @@ from typing import Any
 from joblib.externals import loky
 
 from mtereg.inference.workers.parcel import Parcel
-from mtereg.inference.workers.running import Batch, one_thread, run_batch
+from mtereg.inference.workers.running import Batch, run_batch
+from mtereg.numerics.threads import one_thread
 
 _BATCH_SECONDS = 0.25
 _IDLE_SECONDS = 120
