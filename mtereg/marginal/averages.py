@@ -76,12 +76,12 @@ class Averages:
                     gain = self._surplus(j, curves, rows.integral)
                     if self._corrected[j]:
                         gain += self._surplus(j, curves, rows.value) * rows.surprise
-                    self._cross[j] += rows.regressors @ rows.weighted(gain)
+                    self._cross[j] += rows.part.cross(rows.weighted(gain))
                 if jacobian is None or self._corrected[j]:
                     continue
                 if (slope := target.slope(rows)) is not None:
                     change = self._surplus(j, curves, slope, not target.observed_share)
-                    jacobian[j] += rows.index_regressors @ rows.weighted(change * rows.density)
+                    jacobian[j] += rows.index_cross(rows.weighted(change * rows.density))
                 for slope, movement in target.shifts(rows):
                     jacobian[j] += movement @ rows.weighted(self._surplus(j, curves, slope))
         self._cross /= sample.sampling.nobs

@@ -154,7 +154,8 @@ class _Run:
 
         def influence(span: slice) -> FloatArray:
             rows = Rows(sample, span)
-            fitted = rows if sample is self.solution.sample else Rows(self.solution.sample, span)
+            whole = self.solution.sample
+            fitted = rows if sample is whole else Rows(whole, span, rows.part)
             moments, passed = evaluate(fitted)
             passed += averages.influence(rows)
             stack = [moments, rows.masked(on_means @ rows.level), passed]

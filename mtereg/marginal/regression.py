@@ -50,7 +50,7 @@ def normal_equations(sample: Sample, terms: Terms, correct: bool = False) -> Nor
         if rows.weight is not None:
             values = values.copy()
             right *= rows.weight
-        products[:level] += rows.level @ right.T
+        products[:level] += rows.part.cross(right).T[:level]
         products[level:] += values @ right.T
     products /= sample.sampling.nobs
     gram, correction = np.empty((width, width)), np.zeros((width, width))
@@ -155,7 +155,7 @@ class RegressionSolution(Solution):
             slope = terms.mean_slope(rows, rows.treatment, self.parameters)
             change = terms.times(rows, values, -slope * density)
             change[level:] += terms.slopes(rows, rows.treatment, residual * density)
-            total += change @ rows.index_regressors.T
+            total += rows.index_cross(change)
         return total / self.sample.sampling.nobs
 
     def _nonparametric_term(self, rows: Rows) -> FloatArray:

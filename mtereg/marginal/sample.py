@@ -13,6 +13,7 @@ import numpy as np
 from mtereg.arrays import BoolArray, FloatArray
 from mtereg.inference.sampling import Sampling
 from mtereg.marginal.shapes import Basis
+from mtereg.numerics.products import DenseRows, SparseRows
 from mtereg.numerics.regressors import Regressors
 from mtereg.propensity.index import IndexStage
 from mtereg.propensity.stage import FirstStage
@@ -72,7 +73,7 @@ class Sample:
     basis: Basis
 
     def blocks(self) -> Iterator["Rows"]:
-        return (Rows(self, span) for span in self.columns.regressors.row_blocks())
+        return (Rows(self, span, part) for span, part in self.columns.regressors.parts())
 
     def weight_vector(self) -> FloatArray:
         """The sampling weights, with zero for rows that are not kept."""
@@ -84,10 +85,9 @@ class Sample:
         """The mean product of the regressors with themselves, the treatment and the outcome."""
         width = self.columns.regressors.width
         gram, cross = np.zeros((width, width)), np.zeros((2, width))
-        for span, part in self.columns.regressors.parts():
-            rows = Rows(self, span)
-            gram += part.gram(rows.weight)
-            cross += part.cross(rows.weighted(np.stack([rows.treatment, rows.outcome])))
+        for rows in self.blocks():
+            gram += rows.part.gram(rows.weight)
+            cross += rows.part.cross(rows.weighted(np.stack([rows.treatment, rows.outcome])))
         cross /= self.sampling.nobs
         return gram / self.sampling.nobs, cross[0], cross[1]
 
@@ -109,8 +109,11 @@ class Sample:
 class Rows:
     """One block of a Sample. Derived values are computed on first use."""
 
-    def __init__(self, sample: Sample, span: slice) -> None:
+    def __init__(
+        self, sample: Sample, span: slice, part: DenseRows | SparseRows | None = None
+    ) -> None:
         self.sample, self.span = sample, span
+        self.part = part or DenseRows(sample.columns.regressors.rows(span))
         self.outcome = sample.columns.outcome[span]
         self.treatment = sample.columns.treatment[span]
         self.scores = sample.stage.scores[span]
@@ -129,12 +132,14 @@ class Rows:
 
     @cached_property
     def regressors(self) -> FloatArray:
+        if isinstance(self.part, DenseRows):
+            return self.part.values.T
         return self.sample.columns.regressors.rows(self.span).T
 
     @cached_property
     def covariates(self) -> FloatArray:
         columns = self.sample.columns
-        if columns.n_level == columns.n_covariates or "regressors" in vars(self):
+        if isinstance(self.part, DenseRows):
             return self.regressors[: columns.n_covariates]
         return columns.regressors.leading(self.span, columns.n_covariates).T
 
@@ -175,15 +180,23 @@ class Rows:
             return self.regressors
         return regressors.rows(self.span).T
 
+    def index_cross(self, values: FloatArray) -> FloatArray:
+        """The sums of values times each of the first stage's regressors."""
+        if self.index_stage.model.regressors is self.sample.columns.regressors:
+            return self.part.cross(values)
+        return values @ self.index_regressors.T
+
     @property
     def density(self) -> FloatArray:
         """dP / d index."""
         return self.index_stage.density[self.span]
 
     @cached_property
-    def index_moments(self) -> FloatArray:
-        return self.index_regressors * self.index_stage.residual(self.span)
+    def index_residual(self) -> FloatArray:
+        return self.index_stage.residual(self.span)
 
     def through_index(self, jacobian: FloatArray) -> FloatArray:
         """The first stage's influence on quantities with this derivative in its coefficients."""
-        return jacobian @ self.index_stage.bread @ self.index_moments
+        values = jacobian @ self.index_stage.bread @ self.index_regressors
+        values *= self.index_residual
+        return values

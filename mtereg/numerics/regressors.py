@@ -14,7 +14,7 @@ from mtereg.numerics.products import DenseRows, SparseRows
 
 _CACHED_CELLS = 2**24
 # Columns are held sparse if this many are at most this full.
-_MANY_DUMMIES, _SPARSE_SHARE, _SPARSE_BLOCK = 30, 0.05, 2**16
+_MANY_DUMMIES, _SPARSE_SHARE, _SPARSE_BLOCK = 30, 0.05, 2**13
 
 
 class Regressors:
@@ -60,7 +60,7 @@ class Regressors:
 
     def leading(self, rows: slice, count: int) -> FloatArray:
         """Some rows of the first columns, without the work of converting the others."""
-        if self._cache is not None or self.kept[count - 1] > self._blocks[0].shape[1]:
+        if self.kept[count - 1] > self._blocks[0].shape[1]:
             return self.rows(rows)[:, :count]
         size, conditioning = self.kept[count - 1], self._conditioning
         centred = self._blocks[0][rows, :size] - conditioning.means[:size]

@@ -125,3 +125,14 @@ def test_a_binary_instrument_gives_the_wald_estimate(roy):
     estimates.append(fit.late({"b": False}, {"b": True})["estimate"].item())
     assert_allclose(estimates, means["y"] / means["d"], rtol=1e-8)
     assert_allclose(*fit.effects()["std_error"][["LATE", "2SLS"]], rtol=1e-6)
+
+
+@pytest.mark.parametrize("method", ["efficient", "separate", "mle"])
+def test_sparse_fixed_effects_equal_dense_ones(method, roy, monkeypatch):
+    options = {"common": "factor(school)", "method": method, "weights": "w", "trim": 0.02}
+    fits = [mr.mte("y ~ d | x | z", roy, **options)]
+    monkeypatch.setattr("mtereg.numerics.regressors._MANY_DUMMIES", 1000)
+    fits.append(mr.mte("y ~ d | x | z", roy, **options))
+    assert [bool(fit._fit.sample.columns.regressors._sparse) for fit in fits] == [True, False]
+    assert_allclose(*(fit.effects() for fit in fits), rtol=1e-7)
+    assert_allclose(*(fit.bse for fit in fits), rtol=1e-7)
