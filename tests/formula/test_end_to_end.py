@@ -200,5 +200,5 @@ def test_a_warning_about_the_data_comes_once_and_before_any_error():
     with pytest.warns(mr.DataWarning) as caught:
         model = mr.MTE("y ~ d | x + I(2 * x) | z", data)
         fits = [model.fit(), model.fit(method="liv")]
-    assert len(caught) == 1
-    assert all(str(caught[0].message) in fit.warnings for fit in fits)
+    [text] = [str(warning.message) for warning in caught if warning.category is mr.DataWarning]
+    assert all(text in fit.warnings for fit in fits)
