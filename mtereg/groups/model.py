@@ -24,10 +24,11 @@ from mtereg.groups.specification import (
 )
 from mtereg.groups.splines import Basis, GroupTerms
 from mtereg.groups.stages import Stage, all_choices
-from mtereg.groups.support import Coverage, extrapolation_notes
+from mtereg.groups.support import Coverage
 from mtereg.inference.options import Inference, Vcov
 from mtereg.numerics.threads import one_thread
 from mtereg.options import check_choice, check_integer, check_number, refuse_unused
+from mtereg.propensity.support import extrapolation_notes
 from mtereg.report.result import FitInfo
 
 _LAYOUT = Layout("group_mte", "y ~ d | x | z1 | z2", max_parts=None)

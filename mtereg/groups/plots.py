@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mtereg.errors import OptionError
-from mtereg.groups.support import EDGES, Coverage
+from mtereg.groups.support import Coverage
 from mtereg.report import drawing
 
 if TYPE_CHECKING:
@@ -45,7 +45,7 @@ def curve_panels(
             drawing.draw_curve(panel, curves, "MTE", band)
             drawing.draw_reference(panel)
         drawing.mark_extrapolation(panel, support.low, support.high)
-        drawing.draw_support_strip(panel, EDGES, *coverage.histograms[group - 1])
+        drawing.draw_support_strip(panel, coverage.histograms[group - 1])
     return _finish(panels, titles, _RESISTANCE, ylabel, own_figure=ax is None)
 
 
@@ -53,7 +53,7 @@ def support_panels(ax: Any, titles: Sequence[str], coverage: Coverage) -> Any:
     """Each group's score by arm, with rows weighted by their probability of being in it."""
     panels = _panels(ax, len(titles))
     for panel, support, arms in zip(panels, coverage.supports, coverage.histograms, strict=True):
-        drawing.draw_arms(panel, EDGES, *arms)
+        drawing.draw_arms(panel, arms)
         drawing.mark_extrapolation(panel, support.low, support.high)
     return _finish(panels, titles, "Propensity score", "Share of the group", own_figure=ax is None)
 

@@ -20,10 +20,11 @@ from mtereg.groups.first_stage import ChoiceFit, coefficient_map
 from mtereg.groups.policy import check_policy
 from mtereg.groups.series import SeriesFit
 from mtereg.groups.stages import all_choices, posterior
-from mtereg.groups.support import Coverage, extrapolation_notes, outside_shares
+from mtereg.groups.support import Coverage, outside_shares
 from mtereg.inference.estimates import Estimates, tests_frame
 from mtereg.inference.options import Band
 from mtereg.options import check_choice, check_number, check_numbers, refuse_unused
+from mtereg.propensity.support import extrapolation_notes
 from mtereg.report.result import Result
 from mtereg.report.summary import Section
 

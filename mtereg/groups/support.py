@@ -1,17 +1,14 @@
 """Where each group's score has data, and how much of an effect's weight lies elsewhere."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from mtereg.arrays import FloatArray
-from mtereg.errors import ExtrapolationWarning
 from mtereg.groups.averages import label
 from mtereg.groups.stages import posterior
-from mtereg.propensity.support import HEAVY_EXTRAPOLATION, Support
-
-EDGES = np.linspace(0, 1, 41)
+from mtereg.propensity.support import Support, arm_histograms
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,7 +17,7 @@ class Coverage:
 
     Attributes:
         supports: The range of each group's score by arm.
-        histograms: The share of a group that is in an arm and in a bin of EDGES: groups, arms
+        histograms: The share of a group that is in an arm and in a bin of the score: groups, arms
             (the treated first), bins. Rows count by their posterior probability of membership.
         outside: The share of each effect's weight that lies outside the common support.
     """
@@ -35,13 +32,7 @@ class Coverage:
     ) -> "Coverage":
         supports = tuple(Support.of(values, treatment) for values in scores)
         members = posterior(scores, shares, treatment) * weights
-        histograms = [
-            [
-                np.histogram(p, EDGES, weights=w * arm / w.sum())[0]
-                for arm in (treatment, 1 - treatment)
-            ]
-            for p, w in zip(scores, members, strict=True)
-        ]
+        histograms = [arm_histograms(p, treatment, w) for p, w in zip(scores, members, strict=True)]
         nobody, everybody = np.zeros((len(scores), 1)), np.ones((len(scores), 1))
         spans = {"ATE": (nobody, everybody), "ATT": (nobody, scores), "ATU": (scores, everybody)}
         outside = outside_shares(supports, spans, shares * weights)
@@ -66,15 +57,3 @@ def outside_shares(
     pairs = {name: both.sum(axis=1) for name, both in sums.items()}
     pairs |= {label(name, j + 1): sums[name][:, j] for j in range(len(low)) for name in sums}
     return {name: float(1 - inside / total) for name, (inside, total) in pairs.items() if total > 0}
-
-
-def extrapolation_notes(outside: Mapping[str, float]) -> Iterator[ExtrapolationWarning]:
-    """A warning if an effect has much of its weight outside the common support."""
-    heavy = [
-        f"{name} {share:.0%}" for name, share in outside.items() if share > HEAVY_EXTRAPOLATION
-    ]
-    if heavy:
-        yield ExtrapolationWarning(
-            f"Much of the weight lies outside the common support of the score: {', '.join(heavy)}. "
-            "There the estimates rest on the spline's extrapolation."
-        )

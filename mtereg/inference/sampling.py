@@ -78,8 +78,3 @@ class Sampling:
         if self.weights is not None:
             counts *= self.weights
         return Sampling(self.nobs, counts / counts.mean(), self.clusters)
-
-    def folds(self, count: int, rng: np.random.Generator) -> IntArray:
-        """A balanced random fold number for each row; a cluster stays in one fold."""
-        assigned = rng.permutation(self.n_clusters or self.nobs) % count
-        return assigned if self.clusters is None else assigned[self.clusters]

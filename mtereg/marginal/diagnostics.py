@@ -6,7 +6,6 @@ import numpy as np
 
 from mtereg.arrays import BoolArray, FloatArray
 from mtereg.errors import (
-    ExtrapolationWarning,
     IdentificationError,
     IdentificationWarning,
     InferenceWarning,
@@ -17,7 +16,7 @@ from mtereg.marginal.fitted import Fitted
 from mtereg.marginal.settings import METHOD_LABELS
 from mtereg.propensity.given import GivenStage
 from mtereg.propensity.learner import LearnerStage
-from mtereg.propensity.support import HEAVY_EXTRAPOLATION
+from mtereg.propensity.support import extrapolation_notes
 
 WEAK_F = 10.0
 _LARGE_GAP = 0.5  # in standard errors
@@ -46,7 +45,7 @@ def fit_notes(fit: Fitted) -> Iterator[Note]:
         )
     yield from _efficient_notes(fit)
     yield from _rare_level_notes(fit.design, fit.sample.kept)
-    yield from extrapolation_notes(fit, {name: fit.outside[name] for name in ("ATE", "ATT", "ATU")})
+    yield from outside_notes(fit, {name: fit.outside[name] for name in ("ATE", "ATT", "ATU")})
 
 
 def _efficient_notes(fit: Fitted) -> Iterator[Note]:
@@ -112,19 +111,12 @@ def _dummies(block: Block) -> Iterator[tuple[str, FloatArray]]:
             yield name, column
 
 
-def extrapolation_notes(fit: Fitted, outside: Mapping[str, float]) -> Iterator[Note]:
+def outside_notes(fit: Fitted, outside: Mapping[str, float]) -> Iterator[Note]:
     """A warning if a target has much of its weight outside the common support."""
-    heavy = [f"{k} {share:.0%}" for k, share in outside.items() if share > HEAVY_EXTRAPOLATION]
-    if not heavy:
-        return
-    if fit.estimator.settings.method == "semiparametric":
-        outcome = "That weight is left out, so these are effects on a narrower group."
-    else:
-        outcome = "There the estimates rest on the shape of the curve alone."
-    yield ExtrapolationWarning(
-        f"Much of the weight lies outside the common support of the score ({', '.join(heavy)}). "
-        + outcome
-    )
+    if fit.estimator.settings.method != "semiparametric":
+        return extrapolation_notes(outside)
+    narrower = "That weight is left out, so these are effects on a narrower group."
+    return extrapolation_notes(outside, narrower)
 
 
 def facts(fit: Fitted) -> list[tuple[str, str]]:

@@ -19,7 +19,7 @@ from mtereg.marginal.support import outside_shares, restricted
 from mtereg.marginal.targets import Target, standard_targets
 from mtereg.marginal.two_stage import TwoStage
 from mtereg.propensity.index import IndexStage
-from mtereg.propensity.support import Support
+from mtereg.propensity.support import Support, arm_histograms
 
 
 def first_stage_keys(design: Design) -> list[str]:
@@ -137,12 +137,7 @@ class Fitted:
         assert isinstance(stage, IndexStage)
         return stage.bread @ self.sample.sampling.covariance(stage.moments) @ stage.bread
 
-    def histograms(self, bins: int = 50) -> tuple[FloatArray, FloatArray, FloatArray]:
-        """Edges, and the share of the kept rows in each bin: treated, then untreated."""
-        weights, scores = self.sample.weight_vector(), self.sample.stage.scores
-        treated = weights * self.design.treatment
-        treated, untreated = (
-            np.histogram(scores, bins, (0, 1), weights=arm)[0] / weights.sum()
-            for arm in (treated, weights - treated)
-        )
-        return np.linspace(0, 1, bins + 1), treated, untreated
+    @property
+    def histograms(self) -> FloatArray:
+        sample = self.sample
+        return arm_histograms(sample.stage.scores, self.design.treatment, sample.weight_vector())

@@ -21,7 +21,7 @@ def plot_mte(
     drawing.draw_curve(ax, curve, label, band)
     if first:
         drawing.draw_reference(ax)
-        drawing.draw_support_strip(ax, *fit.histograms())
+        drawing.draw_support_strip(ax, fit.histograms)
         if fit.estimator.settings.method != "semiparametric":
             drawing.mark_extrapolation(ax, fit.support.low, fit.support.high)
         if at_means:
@@ -32,14 +32,6 @@ def plot_mte(
             line.remove()
     ax.set_xlim(0, 1)
     return drawing.finish(ax, _RESISTANCE, f"Marginal effect on {fit.design.info.outcome}")
-
-
-def plot_support(ax: "Axes", fit: Fitted) -> "Axes":
-    """Histograms of the score by arm."""
-    drawing.draw_arms(ax, *fit.histograms())
-    drawing.mark_extrapolation(ax, fit.support.low, fit.support.high)
-    ax.set_xlim(0, 1)
-    return drawing.finish(ax, "Propensity score", "Share of the sample")
 
 
 def plot_weights(ax: "Axes", fit: Fitted, weights: pd.DataFrame) -> "Axes":

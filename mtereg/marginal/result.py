@@ -23,7 +23,7 @@ from mtereg.marginal.targets import Target, standard_targets
 from mtereg.marginal.two_stage import TwoStage
 from mtereg.options import check_choice, check_integer, refuse_unused
 from mtereg.propensity.index import IndexStage
-from mtereg.report.drawing import new_axes
+from mtereg.report.drawing import draw_support, new_axes
 from mtereg.report.result import Result
 from mtereg.report.summary import Section
 
@@ -245,7 +245,7 @@ class MTEResult(Result):
         if kind in ("support", "weights"):
             refuse_unused(reason, at=at, band=band, level=level)
         if kind == "support":
-            return plots.plot_support(new_axes(ax), fit)
+            return draw_support(new_axes(ax), fit.histograms, fit.support.low, fit.support.high)
         if kind == "weights":
             weights = self.target_weights(policy=policy)
             weights = weights.filter(["ATE", "ATT", "ATU", "LATE", "MPRTE_index", "PRTE"])
@@ -280,7 +280,7 @@ class MTEResult(Result):
         rows = requests.subgroup_rows(fit, subgroup)
         joint = self._run(targets, rows)
         named = targets or {name: fit.targets[name] for name in ("ATE", "ATT", "ATU")}
-        emit(diagnostics.extrapolation_notes(fit, fit.outside_of(named, rows)))
+        emit(diagnostics.outside_notes(fit, fit.outside_of(named, rows)))
         return joint.estimates.at(joint.effects)
 
     def _one(

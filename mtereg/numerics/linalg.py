@@ -58,11 +58,6 @@ def condition(blocks: Sequence[FloatArray]) -> Conditioning:
     return _condition(blocks)
 
 
-def dependent_columns(blocks: Sequence[FloatArray]) -> list[int]:
-    """Positions of the columns that are constant or collinear with those before them."""
-    return list(condition(blocks).dependent)
-
-
 def _condition(blocks: Sequence[FloatArray]) -> Conditioning:
     means = np.concatenate([block.mean(axis=0) for block in blocks])
     width = len(means)

@@ -1,6 +1,6 @@
 """First stages with a linear index: probit, logit and the linear probability model."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -9,6 +9,7 @@ import pandas as pd
 
 from mtereg.arrays import FloatArray
 from mtereg.errors import DataWarning, IdentificationError, MteregWarning
+from mtereg.formula.source import listing
 from mtereg.inference.estimates import Estimates
 from mtereg.inference.sampling import Sampling
 from mtereg.numerics.binary import fit_binary
@@ -106,22 +107,17 @@ class IndexModel:
         names = [self.names[j] for j in order if sizes[j] > 1e-3 * sizes.max()]
         if self.may_separate.issuperset(names) and count < len(moves) / 2:
             return DataWarning(
-                f"{_listing(names)} predict(s) the treatment perfectly for {count:,} rows, which "
+                f"{listing(names, 4)} predict(s) the treatment perfectly for {count:,} rows, which "
                 "get a score of 0 or 1 and say nothing about the effect."
             )
         names = [self.names[j] for j in order if sizes[j] > 0.05 * sizes.max()]
         raise IdentificationError(
-            f"Perfect separation in the first stage: {_listing(names)} predict(s) the treatment "
+            f"Perfect separation in the first stage: {listing(names, 4)} predict(s) the treatment "
             f"exactly for about {count:,} of {len(moves):,} rows, so the {self.label} has no "
             "usable estimate. Drop the term or those rows, or merge rare levels; a column built "
             "from the treatment cannot be a covariate or an instrument. If every dummy of a "
             "factor is named, look at its base level."
         )
-
-
-def _listing(names: Sequence[str]) -> str:
-    more = f" and {len(names) - 4} more" if len(names) > 4 else ""
-    return ", ".join(names[:4]) + more
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,14 +1,17 @@
-"""The range of a propensity score in each arm."""
+"""Where a propensity score lies in each arm."""
 
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from mtereg.arrays import FloatArray
+from mtereg.errors import ExtrapolationWarning
 
 # An effect with more of its weight outside the common support gets a warning.
-HEAVY_EXTRAPOLATION = 0.25
+_HEAVY_EXTRAPOLATION = 0.25
+_BINS = 50
 
 
 @dataclass(frozen=True)
@@ -41,3 +44,26 @@ class Support:
         """The range of each arm, and the range common to both."""
         rows = [self.treated, self.untreated, (self.low, self.high)]
         return pd.DataFrame(rows, ["treated", "untreated", "common"], ["low", "high"])
+
+
+def arm_histograms(scores: FloatArray, treatment: FloatArray, weights: FloatArray) -> FloatArray:
+    """The share of the weight in equal bins of the score: among the treated, then the others."""
+    arms = (weights * treatment, weights * (1 - treatment))
+    return (
+        np.array([np.histogram(scores, _BINS, (0, 1), weights=w)[0] for w in arms]) / weights.sum()
+    )
+
+
+def extrapolation_notes(
+    outside: Mapping[str, float],
+    consequence: str = "There the estimates rest on the shape of the curve alone.",
+) -> Iterator[ExtrapolationWarning]:
+    """A warning if an effect has much of its weight outside the common support."""
+    heavy = [
+        f"{name} {share:.0%}" for name, share in outside.items() if share > _HEAVY_EXTRAPOLATION
+    ]
+    if heavy:
+        yield ExtrapolationWarning(
+            "Much of the weight lies outside the common support of the score: "
+            f"{', '.join(heavy)}. {consequence}"
+        )

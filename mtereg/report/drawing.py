@@ -77,24 +77,31 @@ def mark_extrapolation(ax: "Axes", low: float, high: float) -> None:
         ).set_zorder(0)
 
 
-def draw_arms(ax: "Axes", edges: FloatArray, treated: FloatArray, untreated: FloatArray) -> None:
+def draw_arms(ax: "Axes", histograms: FloatArray) -> None:
     """Histograms of the propensity score: the treated filled, the untreated in outline."""
+    treated, untreated = histograms
+    edges = np.linspace(0, 1, len(treated) + 1)
     ax.stairs(treated, edges, fill=True, color="#BDBDBD", linewidth=0, label="Treated")
     ax.stairs(untreated, edges, color="#222222", linewidth=0.9, label="Untreated")
 
 
-def draw_support_strip(
-    ax: "Axes", edges: FloatArray, treated: FloatArray, untreated: FloatArray
-) -> None:
+def draw_support(ax: "Axes", histograms: FloatArray, low: float, high: float) -> "Axes":
+    """A whole figure of the histograms by arm, hatched outside the common support."""
+    draw_arms(ax, histograms)
+    mark_extrapolation(ax, low, high)
+    ax.set_xlim(0, 1)
+    return finish(ax, "Propensity score", "Share of the sample")
+
+
+def draw_support_strip(ax: "Axes", histograms: FloatArray) -> None:
     """The histograms by arm along the foot of the Axes, under what is already drawn.
 
     They replace those of an earlier fit, since two pairs on top of each other cannot be read.
     """
     for earlier in [child for child in ax.child_axes if child.get_label() == "support"]:
         earlier.remove()
-    tallest = max(float(np.max(treated)), float(np.max(untreated)))
     strip = ax.inset_axes((0, 0, 1, 0.15), sharex=ax, label="support")
-    draw_arms(strip, edges, treated / tallest, untreated / tallest)
+    draw_arms(strip, histograms / histograms.max())
     strip.set_ylim(0, 1.02)
     strip.set_axis_off()
     # Keep the curves, and any drawn later, clear of the strip.

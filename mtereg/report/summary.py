@@ -104,7 +104,7 @@ class Summary:
         if "df" in frame:
             names["statistic"] = "chi2"
         columns = [[format_label(label) for label in frame.index]]
-        columns += [[_cell(str(name), value) for value in frame[name]] for name in frame]
+        columns += [_column(str(name), frame[name]) for name in frame]
         headers = [section.title, *(names.get(str(name), str(name)) for name in frame)]
         return headers, [list(row) for row in zip(*columns, strict=True)]
 
@@ -127,6 +127,17 @@ class Summary:
                 cells = "".join(row[j].rjust(widths[j] + gap) for j in group)
                 lines += [(first.ljust(room) + cells).rstrip(), *rest]
         return lines
+
+
+def _column(name: str, values: pd.Series) -> list[str]:
+    cells = [_cell(name, value) for value in values]
+    ordinary = values.dtype.kind == "f" and values.abs().median() >= 0.01
+    if ordinary and name not in ("std_error", "lower_se", "upper_se"):
+        # Among ordinary estimates, one that happens to be near zero keeps their decimals.
+        for row, value in enumerate(values):
+            if "e-" in cells[row] and abs(value) >= 1e-4:
+                cells[row] = f"{value:.4f}"
+    return cells
 
 
 def _cell(column: str, value: object) -> str:

@@ -3,18 +3,16 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
-import numpy as np
 import pandas as pd
 
 from mtereg.arrays import FloatArray
-from mtereg.propensity.support import Support
+from mtereg.propensity.support import Support, arm_histograms
 from mtereg.report import drawing
 from mtereg.unconditional.problem import Problem
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_BINS = 50
 _APPARENT, _MEAN = "Apparent (naive) effect", "Mean effect"
 
 
@@ -74,7 +72,7 @@ def plot_mte(
     for name, curve in curves.items():
         drawing.draw_curve(ax, curve, name, band)
     drawing.draw_reference(ax)
-    drawing.draw_support_strip(ax, *_histograms(problem))
+    drawing.draw_support_strip(ax, _histograms(problem))
     ax.set_xlim(0, 1)
     subject = f"{next(iter(curves))} of {outcome}" if len(curves) == 1 else outcome
     resistance = "Unobserved resistance to treatment, u"
@@ -83,20 +81,14 @@ def plot_mte(
 
 def plot_support(ax: "Axes | None", problem: Problem, support: Support) -> "Axes":
     """Histograms of the score by arm."""
-    ax = drawing.new_axes(ax)
-    drawing.draw_arms(ax, *_histograms(problem))
-    drawing.mark_extrapolation(ax, support.low, support.high)
-    ax.set_xlim(0, 1)
-    return drawing.finish(ax, "Propensity score", "Share of the sample")
-
-
-def _histograms(problem: Problem) -> tuple[FloatArray, FloatArray, FloatArray]:
-    stage, weights = problem.stage, problem.sampling.weight_vector()
-    treated, untreated = (
-        np.histogram(stage.scores, _BINS, (0, 1), weights=weights * arm)[0] / weights.sum()
-        for arm in (stage.model.treatment, 1 - stage.model.treatment)
+    return drawing.draw_support(
+        drawing.new_axes(ax), _histograms(problem), support.low, support.high
     )
-    return np.linspace(0, 1, _BINS + 1), treated, untreated
+
+
+def _histograms(problem: Problem) -> FloatArray:
+    stage = problem.stage
+    return arm_histograms(stage.scores, stage.model.treatment, problem.sampling.weight_vector())
 
 
 def _part(decomposition: pd.DataFrame, name: str, curve: pd.DataFrame) -> pd.DataFrame:

@@ -40,11 +40,3 @@ def test_a_resample_draws_whole_clusters_and_keeps_the_weights():
     assert_allclose(factors, np.tile(factors[0], (5, 1)))
     assert_allclose(copies, copies.round())
     assert copies.min() == 0
-
-
-def test_folds_are_balanced_and_keep_clusters_whole():
-    rng = np.random.default_rng(0)
-    assert np.bincount(Sampling(11).folds(3, rng)).tolist() == [4, 4, 3]
-    folds = Sampling(60, None, np.arange(60) % 12).folds(4, rng).reshape(5, 12)
-    assert (folds == folds[0]).all()
-    assert np.bincount(folds[0]).tolist() == [3, 3, 3, 3]

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from mtereg.numerics.linalg import (
-    dependent_columns,
+    condition,
     inverse,
     singular_columns,
     symmetric_pseudo_inverse,
@@ -30,11 +30,11 @@ UNITS = np.array([1e-8, 1, 1e9])
 def test_dependent_columns_are_those_built_from_earlier_ones(n, build, expected):
     rng = np.random.default_rng(0)
     columns = build(*rng.normal(size=(2, n)), rng.integers(3, size=n))
-    assert dependent_columns([np.column_stack(columns).astype(float)]) == expected
+    assert list(condition([np.column_stack(columns).astype(float)]).dependent) == expected
 
 
 def test_columns_beyond_the_number_of_rows_are_dependent():
-    assert dependent_columns([np.random.default_rng(0).normal(size=(4, 6))]) == [3, 4, 5]
+    assert list(condition([np.random.default_rng(0).normal(size=(4, 6))]).dependent) == [3, 4, 5]
 
 
 def test_inverses_do_not_depend_on_units():

@@ -14,7 +14,7 @@ def draw(ax, label):
     drawing.draw_curve(ax, CURVE, label)
     drawing.draw_reference(ax, 0.3, "ATE")
     drawing.mark_extrapolation(ax, 0.2, 1.0)
-    drawing.draw_support_strip(ax, POINTS, np.arange(10.0), np.ones(10))
+    drawing.draw_support_strip(ax, np.array([np.arange(10.0), np.ones(10)]))
     return drawing.finish(ax, "u", "wage")
 
 
