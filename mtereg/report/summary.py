@@ -131,7 +131,7 @@ class Summary:
 
 def _column(name: str, values: pd.Series) -> list[str]:
     cells = [_cell(name, value) for value in values]
-    ordinary = values.dtype.kind == "f" and values.abs().median() >= 0.01
+    ordinary = values.dtype.kind == "f" and 2 * (values.abs() >= 0.01).sum() > len(values)
     if ordinary and name not in ("std_error", "lower_se", "upper_se"):
         # Among ordinary estimates, one that happens to be near zero keeps their decimals.
         for row, value in enumerate(values):
