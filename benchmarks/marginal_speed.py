@@ -4,7 +4,6 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from threadpoolctl import threadpool_limits
 
 import mtereg as mr
 from benchmarks.measure import Line, peak_megabytes, seconds
@@ -70,8 +69,18 @@ def peers():
 def bootstrap():
     data = wide_data(100_000)
     draws = partial(effects, data, vcov="bootstrap", reps=200)
-    with threadpool_limits(1):
-        one, serial = seconds(partial(effects, data)), seconds(partial(draws, n_jobs=1))
+
+    def fifty_fits():
+        for _ in range(50):
+            effects(data)
+
+    # The fits take about as long as the draws and surround them, so a drift in the machine's
+    # speed touches both alike.
+    effects(data)
+    before, serial, after = (
+        seconds(run, runs=1) for run in (fifty_fits, partial(draws, n_jobs=1), fifty_fits)
+    )
+    one = (before + after) / 100
     work = "200 bootstrap draws, 100,000 rows"
     measured = f"{serial / one:.0f} times one fit: {serial:.2f} s"
     yield Line(f"{work}, one core", measured, "100 times", serial <= 100 * one)
@@ -85,9 +94,10 @@ def fixed_effects():
     data = wide_data(500_000)
     data["county"] = np.random.default_rng(1).integers(301, size=len(data))
     run = partial(effects, data, common="factor(county)")
-    time, memory = seconds(run), peak_megabytes(run)
-    work, measured = "300 dummies in `common`, 500,000 rows", f"{time:.1f} s, {memory:,.0f} MB"
-    yield Line(work, measured, "15 s, 2,000 MB", time < 15 and memory < 2000)
+    first, again, memory = seconds(run, runs=1), seconds(run, runs=1), peak_megabytes(run)
+    work = "300 dummies in `common`, 500,000 rows"
+    measured = f"{first:.1f} s at first, {again:.1f} s when run again; {memory:,.0f} MB"
+    yield Line(work, measured, "15 s, 2,000 MB", first < 15 and memory < 2000)
 
 
 def ten_million():

@@ -55,7 +55,7 @@ def fit_binary(
     if start is None:
         start = np.zeros(regressors.width)
         stride = min(regressors.nobs // max(_PILOT_ROWS, 100 * regressors.width), _PILOT_STRIDE)
-        if stride > 2:
+        if stride > 2 and not regressors.is_sparse:  # sparse passes cost less than a dense pilot
             pilot = _newton(regressors, choice, link, weights, start, stride, _PILOT)
             if pilot is not None and pilot.separation is None:
                 start = pilot.coefficients

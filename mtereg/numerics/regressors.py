@@ -68,9 +68,14 @@ class Regressors:
         values[:, 1:] = centred @ conditioning.transform[:size, self.kept[1:count] - 1]
         return values
 
+    @property
+    def is_sparse(self) -> bool:
+        """Whether `parts` holds dummies sparse."""
+        return bool(self._sparse)
+
     def parts(self) -> Iterator[tuple[slice, DenseRows | SparseRows]]:
         """Consecutive rows, each in the form that makes products with them cheapest."""
-        if self._sparse:
+        if self.is_sparse:
             return iter(self._sparse)
         return ((rows, DenseRows(self.rows(rows))) for rows in self.row_blocks())
 

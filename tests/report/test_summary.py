@@ -90,3 +90,9 @@ def test_html_escapes_the_users_text(toy):
     )
     assert attack not in fit._repr_html_()
     assert fit._repr_html_().count("&lt;script&gt;") == 5
+
+
+def test_an_estimate_near_zero_keeps_the_decimals_of_its_column(toy):
+    ordinary = str(toy({"a": (1.0, 0.1), "b": (2.0, 0.1), "c": (0.0008, 0.1)}))
+    assert " 0.0008 " in ordinary
+    assert " 8.00e-04 " in str(toy({"c": (0.0008, 0.1)}))
