@@ -19,8 +19,9 @@ def evaluate_condition(design: Design, text: str, role: str) -> FloatArray:
     try:
         expression = Input.read(role, text, table, scope)
     except ColumnError as error:
+        example = "df['age'] < 30" if role == "subgroup" else "df[['age']]"
         raise ColumnError(
-            f"A fit keeps only its covariates and instruments ({listing(names, 8)}). For a "
-            f"condition on another column, pass the values, as in {role}=df['age'] < 30.\n{error}"
+            f"A fit keeps only its covariates and instruments ({listing(names, 8)}). For "
+            f"another column, pass the values, as in {role}={example}.\n{error}"
         ) from None
     return expression.numbers(Sample(table, {}, "drop"), scope)

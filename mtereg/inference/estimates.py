@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from mtereg.arrays import FloatArray
+from mtereg.arrays import BoolArray, FloatArray
 from mtereg.inference.options import Band
 from mtereg.numerics.linalg import symmetric_pseudo_inverse
 from mtereg.options import check_choice, check_number
@@ -65,6 +65,11 @@ class Estimates:
     def linear(self, matrix: FloatArray, index: pd.Index) -> "Estimates":
         """The linear combinations in the rows of `matrix`."""
         return Estimates(index, matrix @ self.values, matrix @ self.covariance @ matrix.T)
+
+    def without(self, unknown: BoolArray) -> "Estimates":
+        """The same, with NaN in place of the chosen estimates."""
+        gaps = np.where(unknown, np.nan, 1)
+        return Estimates(self.index, self.values * gaps, self.covariance * np.outer(gaps, gaps))
 
     def frame(self, level: float, band: Band = "pointwise", seed: int = 0) -> pd.DataFrame:
         """The estimate frame; with `band="uniform"` the intervals hold for all rows at once."""

@@ -6,12 +6,12 @@ import numpy as np
 
 from mtereg.arrays import FloatArray
 from mtereg.marginal.sample import Rows, Sample
-from mtereg.marginal.solution import Solution
+from mtereg.marginal.solution import Gaps, Solution
 from mtereg.marginal.targets import Instrumental, Target
 from mtereg.propensity.given import GivenStage
 from mtereg.propensity.index import IndexStage
 
-_EMPTY = 1e-12  # a target with less total weight than this is undefined
+_EMPTY = 1e-9  # a target with less total weight than this is undefined
 
 
 class Averages:
@@ -22,11 +22,13 @@ class Averages:
     any, and otherwise, as in a one-step estimator, as d load / dP times (D - P).
 
     Attributes:
-        values: The estimates; NaN for a target without any weight.
+        values: The estimates; NaN for a target without any weight, or that is not identified.
         loads: For each target, the derivative of the estimate in the MTE's matrix T.
     """
 
-    def __init__(self, solution: Solution, sample: Sample, targets: Sequence[Target]) -> None:
+    def __init__(
+        self, solution: Solution, sample: Sample, targets: Sequence[Target], gaps: Gaps | None
+    ) -> None:
         self._sample, self._targets = sample, targets
         self._has_index = isinstance(sample.stage, IndexStage)
         self._effect = solution.effect if solution.pilot is None else solution.pilot
@@ -37,6 +39,8 @@ class Averages:
         loads, corrections = self._sums(solution.effect.shape)
         totals = loads[:, 0, 0] + corrections[:, 0, 0]
         totals[np.abs(totals) < _EMPTY * sample.sampling.nobs] = np.nan
+        if gaps is not None:
+            totals[[not target.is_identified(gaps) for target in targets]] = np.nan
         corrections[np.logical_not(self._corrected)] = 0
         sums = np.tensordot(loads, solution.effect) + np.tensordot(corrections, self._effect)
         self.values: FloatArray = sums / totals

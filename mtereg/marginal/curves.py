@@ -1,22 +1,26 @@
 """Curves in u and predictions for new rows, as linear functions of the parameters."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mtereg.arrays import FloatArray
+from mtereg.arrays import BoolArray, FloatArray
 from mtereg.errors import ExtrapolationWarning, OptionError, emit
 from mtereg.inference.estimates import Estimates, estimate_frame
-from mtereg.marginal.fitted import Fitted, first_stage_keys, level_keys
+from mtereg.marginal.diagnostics import gap_notes, uncovered_notes
+from mtereg.marginal.fitted import Fitted
+from mtereg.marginal.instrument import first_stage_keys, level_keys
 from mtereg.numerics.blocks import row_blocks
 from mtereg.options import check_choice, check_number, check_numbers, refuse_unused
+from mtereg.propensity.stage import SCORE_MARGIN
 
 At: TypeAlias = Mapping[str, Any] | None
 Prediction: TypeAlias = Literal["ATE", "ATT", "ATU", "MTE"]
+
+_ENDS = {"ATE": (0, 1), "ATT": (0,), "ATU": (1,)}  # of the unit interval, that an effect takes in
 
 
 def mte_curve(fit: Fitted, points: ArrayLike | None, at: At) -> Estimates:
@@ -24,8 +28,7 @@ def mte_curve(fit: Fitted, points: ArrayLike | None, at: At) -> Estimates:
     u = _points(fit, points)
     coefficients = _coefficients(fit, at).at(slice(len(fit.readout.effect)))
     curve = coefficients.linear(fit.readout.basis.value(u).T, pd.Index(u, name="u"))
-    gaps = np.where(_in_domain(fit, u), 1, np.nan)
-    return replace(curve, values=curve.values * gaps, covariance=curve.covariance * gaps)
+    return curve.without(~_in_domain(fit, u) | (fit.readout.gaps is not None))
 
 
 def response_curves(fit: Fitted, points: ArrayLike | None, at: At) -> Estimates:
@@ -33,12 +36,14 @@ def response_curves(fit: Fitted, points: ArrayLike | None, at: At) -> Estimates:
     if fit.readout.untreated is None:
         raise OptionError(
             f'method="{fit.estimator.settings.method}" identifies only the difference of the '
-            'response curves. Fit with method="separate" or "mle".'
+            'response curves. Fit with method="contrast", method="separate" or "mle".'
         )
     u = _points(fit, points)
     basis = fit.readout.basis.value(u).T
     index = pd.MultiIndex.from_product([["Y0", "Y1"], u], names=["response", "u"])
-    return _coefficients(fit, at).linear(np.block([[0 * basis, basis], [basis, basis]]), index)
+    curves = _coefficients(fit, at).linear(np.block([[0 * basis, basis], [basis, basis]]), index)
+    gaps = fit.readout.gaps
+    return curves if gaps is None else curves.without(np.repeat(gaps.arms, len(u)))
 
 
 def predictions(
@@ -62,7 +67,11 @@ def predictions(
         refuse_unused(f'to effect="{effect}"', u=u)
         if effect != "ATE":
             (high if effect == "ATT" else low)[:] = _scores(fit, data)
-    known = np.isfinite(low + high)
+    known = np.isfinite(low + high) & ((high - low > 2 * SCORE_MARGIN) | (effect == "MTE"))
+    gaps = fit.readout.gaps
+    if gaps and not (effect in _ENDS and all(map(gaps.reaches, _ENDS[effect]))):
+        known[:] = False
+        emit(gap_notes(fit, f"The {effect} of a row"))
     parameters = fit.parameters
     maps = fit.readout.effect.reshape(-1, len(parameters.values))
     used = maps.any(axis=1)
@@ -99,7 +108,7 @@ def _points(fit: Fitted, points: ArrayLike | None) -> FloatArray:
     return grid[(grid >= low) & (grid <= high)]
 
 
-def _in_domain(fit: Fitted, u: FloatArray) -> FloatArray:
+def _in_domain(fit: Fitted, u: FloatArray) -> BoolArray:
     low, high = fit.readout.domain
     inside = (u >= low) & (u <= high)
     if not inside.all():
@@ -108,7 +117,7 @@ def _in_domain(fit: Fitted, u: FloatArray) -> FloatArray:
             f"{high:.3f}; other points are left missing."
         )
         emit([ExtrapolationWarning(text)])
-    return inside.astype(float)
+    return inside
 
 
 def _coefficients(fit: Fitted, at: At) -> Estimates:
@@ -123,5 +132,7 @@ def _coefficients(fit: Fitted, at: At) -> Estimates:
         changed = [weights @ design.rebuild(key, dict(at)) for key in keys]
         row = np.concatenate(changed) / weights.sum()
     x = sample.columns.encode(row[None])[0]
+    if np.isnan(x).any():
+        emit(uncovered_notes())
     maps = np.vstack([x[: maps.shape[1]] @ maps for maps in fit.readout.curves])
     return fit.parameters.linear(maps, pd.RangeIndex(len(maps)))

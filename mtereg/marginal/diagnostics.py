@@ -5,16 +5,16 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from mtereg.arrays import BoolArray, FloatArray
-from mtereg.errors import (
-    IdentificationError,
-    IdentificationWarning,
-    InferenceWarning,
-)
+from mtereg.errors import DataWarning, IdentificationWarning, InferenceWarning
 from mtereg.errors import MteregWarning as Note
 from mtereg.formula import Block, Design
+from mtereg.inference.estimates import Estimates
 from mtereg.marginal.fitted import Fitted
+from mtereg.marginal.instrument import MANY, describe_rows, first_stage_keys
 from mtereg.marginal.settings import METHOD_LABELS
+from mtereg.marginal.targets import Target
 from mtereg.propensity.given import GivenStage
+from mtereg.propensity.index import has_certain_rows
 from mtereg.propensity.learner import LearnerStage
 from mtereg.propensity.support import extrapolation_notes
 
@@ -22,7 +22,10 @@ WEAK_F = 10.0
 _LARGE_GAP = 0.5  # in standard errors
 _LARGE_RATIO = 1.3
 _FEW_ROWS = 10
-_MANY_VALUES = 5_000  # rows enough to see that an instrument has more values than any degree
+_FEW_CROSSOVERS = 25
+_MANY_COLUMNS = 10
+_SMOOTH = 10  # values of the instruments, below which they cannot trace an unrestricted curve
+_HEADLINE = ("ATE", "ATT", "ATU")
 
 
 def fit_notes(fit: Fitted) -> Iterator[Note]:
@@ -33,19 +36,158 @@ def fit_notes(fit: Fitted) -> Iterator[Note]:
             f"The instruments are weak (first-stage F = {fit.first_stage_f:.1f}, below "
             f"{WEAK_F:g}). The estimates may be biased and their intervals too short."
         )
-    if settings.interact and (count := _instrument_values(fit)) < (needed := _values_needed(fit)):
-        yield IdentificationWarning(
-            f"With interact=True this curve needs {needed} instrument values for each value of "
-            f"the covariates, and there are {count}. Only the functional form identifies it."
-        )
+    yield from _certain_notes(fit)
+    yield from _too_few_values(fit)
+    yield from _crossover_notes(fit)
+    yield from range_notes(fit, fit.effects)
     if isinstance(fit.sample.stage, LearnerStage) and settings.method != "efficient":
+        cure = 'method="efficient" corrects for them'
+        if fit.instrument.open_values <= settings.size:
+            cure = 'Compare propensity="series"'
         yield InferenceWarning(
             f'method="{settings.method}" passes a learner\'s errors on to the effects, so the '
-            'intervals may not cover. method="efficient" corrects for them.'
+            f"intervals may not cover. {cure}."
         )
     yield from _efficient_notes(fit)
     yield from _rare_level_notes(fit.design, fit.sample.kept)
-    yield from outside_notes(fit, {name: fit.outside[name] for name in ("ATE", "ATT", "ATU")})
+    yield from reach_notes(fit)
+
+
+def _certain_notes(fit: Fitted) -> Iterator[Note]:
+    """Certain rows get a warning unless they look like a design, such as an ineligible arm."""
+    instrument, design, stage = fit.instrument, fit.design, fit.sample.stage
+    if not (has_certain_rows(stage) or fit.estimator.settings.method == "contrast"):
+        return
+    many = len(design.instruments[0].names) >= _MANY_COLUMNS
+    for arm in (0, 1):
+        rows = instrument.certain & (design.treatment == arm)
+        decided = rows & instrument.decided
+        if instrument.decides[arm] and not many and decided.sum() >= 2 * _FEW_ROWS:
+            rows = rows & ~_same_values(fit, decided)
+        if rows.any():
+            yield DataWarning(
+                f"{_certain_words(fit, arm, rows)}, so those rows get a score "
+                f"of {arm}. Check that this is by design or by chance, and that no term is built "
+                "from the treatment."
+            )
+    if fit.left_out:
+        yield DataWarning(
+            f"{fit.left_out:,} of the rows with a certain treatment have covariates that the other "
+            "arm never has, so their effect is not identified. The effects are for the rest. To "
+            "keep them, merge rare levels or move the term to common=."
+        )
+
+
+def _same_values(fit: Fitted, decided: BoolArray) -> BoolArray:
+    """The rows that share their instruments' values with some decided row."""
+    codes = fit.instrument.codes
+    return decided if codes is None else (np.bincount(codes, decided) > 0)[codes]
+
+
+def _certain_words(fit: Fitted, arm: int, rows: BoolArray) -> str:
+    where = describe_rows(fit.design, first_stage_keys(fit.design)[::-1], rows)
+    return f"{'Everybody' if arm else 'Nobody'} is treated where {where} ({rows.sum():,} rows)"
+
+
+def _design_words(fit: Fitted) -> list[str]:
+    instrument, treatment = fit.instrument, fit.design.treatment
+    arms = (instrument.certain & (treatment == arm) for arm in (0, 1))
+    return [_certain_words(fit, a, rows) for a, rows in enumerate(arms) if instrument.decides[a]]
+
+
+def _shortfall(fit: Fitted) -> str | None:
+    """Why the instruments do not identify the curve that the method fits, if they do not."""
+    settings, instrument = fit.estimator.settings, fit.instrument
+    fewest = min(instrument.arm_values(arm) for arm in (0, 1))
+    if fewest == 1 and settings.size > 1 and any(instrument.decides):
+        arm = "treated" if instrument.decides[0] else "untreated"
+        return (
+            f"the design is one-sided, so at given covariates all the {arm} have one score and "
+            "nothing shows how their outcome varies with resistance"
+        )
+    if settings.method == "semiparametric":
+        count, needed, curve = instrument.values, _SMOOTH, "an unrestricted curve"
+    elif settings.method in ("efficient", "liv"):
+        count, needed, curve = instrument.values, settings.size + 1, "local IV with this curve"
+    else:
+        count, needed, curve = fewest, settings.size, "this curve"
+    if count >= needed:
+        return None
+    arm = " in an arm" if count < instrument.values else ""
+    return f"the instruments have {count} value(s){arm}, and {curve} needs {needed}"
+
+
+def gap_reason(fit: Fitted) -> str:
+    """Why some of a fit's targets are missing, as a clause."""
+    return _shortfall(fit) or ""
+
+
+def gap_notes(fit: Fitted, subject: str) -> Iterator[Note]:
+    """A warning that something which the user asked for is not identified."""
+    yield IdentificationWarning(f"{subject} is not identified: {gap_reason(fit)}.")
+
+
+def uncovered_notes() -> Iterator[Note]:
+    """A warning for covariates of the rows that were left out."""
+    yield IdentificationWarning(
+        "The effect at these covariates is not identified: the treatment is certain there."
+    )
+
+
+def _too_few_values(fit: Fitted) -> Iterator[Note]:
+    """A one-sided design under the contrast method is no fault: its summary explains the gaps."""
+    settings, instrument = fit.estimator.settings, fit.instrument
+    if (reason := _shortfall(fit)) is None:
+        return
+    if settings.method != "contrast":
+        cure = 'Use method="contrast", which takes the slope from the instruments alone'
+        if min(map(instrument.arm_values, (0, 1))) < settings.size:
+            cure = 'Use method="contrast", which reports only what the instruments identify'
+        if settings.by_default:
+            cure = 'Merge rare levels or move them to common=, so that method="contrast" applies'
+        yield IdentificationWarning(
+            f"The instruments do not identify the curve: {reason}. Only the functional form does, "
+            f"so any curvature of the outcome in the covariates passes for selection. {cure}."
+        )
+    elif max(map(instrument.arm_values, (0, 1))) < settings.size or instrument.open_values > 1:
+        yield IdentificationWarning(
+            f"The curve, and every effect that needs it, is left missing: {reason}. Use a lower "
+            'degree. method="separate" fits this one through the covariates\' functional form.'
+        )
+
+
+def _crossover_notes(fit: Fitted) -> Iterator[Note]:
+    """An arm's slope comes from its rows at values of the instruments other than its usual one."""
+    instrument, settings = fit.instrument, fit.estimator.settings
+    if instrument.codes is None or settings.method not in ("contrast", "separate", "mle"):
+        return
+    used = fit.sample.weight_vector() > 0
+    for arm, name in enumerate(("untreated", "treated")):
+        counts = np.bincount(instrument.codes, used & (instrument.treatment == arm), MANY)
+        others = int(np.sort(counts)[: 1 - settings.size or None].sum())
+        if 1 < settings.size <= instrument.arm_values(arm) and others < _FEW_CROSSOVERS:
+            yield InferenceWarning(
+                f"The slope among the {name} rests on {others} crossover(s), rows that are {name} "
+                "at a value of the instruments where few are. The curve and effects that use the "
+                "slope may have intervals that are too short; prefer the LATE."
+            )
+
+
+def range_notes(fit: Fitted, effects: Estimates) -> Iterator[Note]:
+    """A mean of individual effects cannot exceed the range of the outcome."""
+    low, high = fit.design.outcome.min(), fit.design.outcome.max()
+    means = zip(effects.index, effects.values, strict=True)
+    impossible = [
+        f"{name} {value:.3g}"
+        for name, value in means
+        if abs(value) > (high - low) * (1 + 1e-9) and name not in ("ASG", "2SLS")
+    ]
+    if impossible:
+        yield IdentificationWarning(
+            f"Impossible for the outcome's range: {fit.design.info.outcome} runs from {low:g} to "
+            f"{high:g}, yet the estimates include {', '.join(impossible)}. The curve is being "
+            "extended too far, or the instruments are weak; prefer targets within their reach."
+        )
 
 
 def _efficient_notes(fit: Fitted) -> Iterator[Note]:
@@ -89,34 +231,29 @@ def _rare_level_notes(design: Design, kept: BoolArray | None) -> Iterator[Note]:
         )
 
 
-def refuse_one_sided(design: Design) -> None:
-    """Refuse a probit or logit where an instrument rules one arm out."""
-    if "first_stage" in design.parts:
-        return
-    for name, column in _dummies(design.instruments[0]):
-        cells = np.bincount((2 * column + design.treatment).astype(int), minlength=4)
-        if np.count_nonzero(cells) == 3 and cells.reshape(2, 2).sum(axis=1).min() >= _FEW_ROWS:
-            value, arm = divmod(int(cells.argmin()), 2)
-            raise IdentificationError(
-                f"Perfect separation in the first stage: {'nobody' if arm else 'everybody'} is "
-                f"treated where {name} is {value}. If that is by design (one-sided "
-                'noncompliance), use propensity="linear"; with no other instrument, degree=0 '
-                'and method="liv" then give the compliers\' effect.'
-            )
-
-
 def _dummies(block: Block) -> Iterator[tuple[str, FloatArray]]:
     for name, column in zip(block.names, block.values.T, strict=True):
         if all(((part == 0) | (part == 1)).all() for part in (column[:100], column)):
             yield name, column
 
 
-def outside_notes(fit: Fitted, outside: Mapping[str, float]) -> Iterator[Note]:
-    """A warning if a target has much of its weight outside the common support."""
-    if fit.estimator.settings.method != "semiparametric":
-        return extrapolation_notes(outside)
-    narrower = "That weight is left out, so these are effects on a narrower group."
-    return extrapolation_notes(outside, narrower)
+def reach_notes(
+    fit: Fitted, targets: Mapping[str, Target] | None = None, subgroup: BoolArray | None = None
+) -> Iterator[Note]:
+    """A warning if a target, by default a headline one, rests mostly on extrapolation."""
+    gaps, standard = fit.readout.gaps, targets is None and subgroup is None
+    targets = targets or {name: fit.targets[name] for name in _HEADLINE}
+    targets = {name: t for name, t in targets.items() if gaps is None or t.is_identified(gaps)}
+    if not targets:
+        return
+    if fit.estimator.settings.method == "semiparametric":
+        narrower = "That weight is left out, so these are effects on a narrower group."
+        yield from extrapolation_notes(fit.outside_of(targets, subgroup), narrower)
+    beyond = fit.beyond if standard else fit.beyond_of(targets, subgroup)
+    yield from extrapolation_notes(
+        {name: beyond[name] for name in targets},
+        support="that the instruments span at people's own covariates",
+    )
 
 
 def facts(fit: Fitted) -> list[tuple[str, str]]:
@@ -131,16 +268,33 @@ def facts(fit: Fitted) -> list[tuple[str, str]]:
     arms = (("treated", support.treated), ("untreated", support.untreated))
     lines = [
         ("Method", method),
+        *_choice(fit),
+        *(("Design", words) for words in _design_words(fit)),
         *fit.solution.facts,
         ("Propensity", f"{stage}; instruments' F = {fit.first_stage_f:,.1f} (linear, robust)"),
         ("Support", ", ".join(f"{arm} {low:.3f} to {high:.3f}" for arm, (low, high) in arms)),
     ]
-    if sample.kept is not None:
-        trim = settings.trim
+    if (trim := settings.trim) is not None:
         rule = f"{trim[0]:g} to {trim[1]:g}" if isinstance(trim, tuple) else "the common support"
-        count = len(sample.kept) - int(sample.kept.sum())
-        lines.append(("Trimmed", f"{count:,} rows outside {rule}; effects are for the rest"))
+        lines.append(("Trimmed", f"{fit.trimmed:,} rows outside {rule}; effects are for the rest"))
     return lines
+
+
+def _choice(fit: Fitted) -> Iterator[tuple[str, str]]:
+    """Why the default method is the one it is."""
+    settings, instrument = fit.estimator.settings, fit.instrument
+    if not settings.by_default:
+        return
+    count = instrument.open_values if settings.method == "contrast" else instrument.values
+    values = "many values" if count >= MANY else f"{count} value{'s' * (count > 1)}"
+    if settings.method == "contrast" and count < instrument.values:
+        yield "Chosen", f"treatment is open at {values} of the instruments, too few for local IV"
+    elif settings.method == "contrast":
+        yield "Chosen", f"the instruments have {values}, too few for local IV"
+    elif _shortfall(fit) is None:
+        yield "Chosen", f"the instruments have {values}, enough for local IV"
+    else:
+        yield "Chosen", "the arms have too few rows for contrasts"
 
 
 def shape_label(fit: Fitted) -> str:
@@ -148,13 +302,3 @@ def shape_label(fit: Fitted) -> str:
     settings = fit.estimator.settings
     label = getattr(fit.readout.basis, "label", "")
     return f"{label}, varying with the covariates" if settings.interact else label
-
-
-def _instrument_values(fit: Fitted) -> int:
-    values = fit.design.instruments[0].values
-    count = len(np.unique(values[:_MANY_VALUES], axis=0))
-    return count if count >= _values_needed(fit) else len(np.unique(values, axis=0))
-
-
-def _values_needed(fit: Fitted) -> int:
-    return len(fit.readout.effect) + (fit.estimator.settings.method != "separate")

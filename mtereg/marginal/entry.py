@@ -14,7 +14,7 @@ def mte(
     formula: str,
     data: Any,
     *,
-    method: Method = "efficient",
+    method: Method | None = None,
     shape: ShapeName | None = None,
     degree: int = 1,
     knots: Knots = None,
@@ -47,8 +47,11 @@ def mte(
         formula: "outcome ~ treatment | covariates | instruments"; `1` is an empty part.
         data: A pandas, polars or Arrow table, or a dict of arrays.
         method: "efficient" (Patel, DiTraglia and Burgess, 2026), which is robust to errors in
-            the score; "liv", least squares on the score; "separate", least squares by arm;
-            "mle", the normal switching regression; or "semiparametric", with k unrestricted.
+            the score; "contrast", which takes the slope from the instruments alone; "liv",
+            least squares on the score; "separate", least squares by arm; "mle", the normal
+            switching regression; or "semiparametric", with k unrestricted. The default is
+            "efficient", or "contrast" if the instruments have too few values for local IV, as
+            a binary one has.
         shape: The form of k: "polynomial" (the default), "normal" or "spline".
         degree: The degree of the polynomial or spline.
         knots: A spline's knots in u, or how many to put at quantiles of the score (default 2).

@@ -50,17 +50,17 @@ class Estimator:
     """Every stage of a fit, ready to run again on a resample.
 
     Attributes:
-        sample: The full sample, before trimming.
+        sample: The sample before trimming.
     """
 
     sample: Sample
     solver: Solver
     settings: Settings
 
-    def solve(self, sampling: Sampling) -> Solution:
-        """Refit the first stage, trim, and refit the second stage."""
+    def resampled(self, sampling: Sampling) -> Sample:
+        """Refit the first stage, and trim."""
         sample = replace(self.sample, stage=self.sample.stage.refit(sampling), sampling=sampling)
-        return self.solver.solve(trimmed(sample, self.settings.trim))
+        return trimmed(sample, self.settings.trim)
 
     @one_thread()
     def estimate(
@@ -101,7 +101,7 @@ class Estimator:
         defined: BoolArray,
         sampling: Sampling,
     ) -> FloatArray:
-        run = _Run(self, self.solve(sampling), targets, subgroup)
+        run = _Run(self, self.solver.solve(self.resampled(sampling)), targets, subgroup)
         return np.where(defined, np.concatenate(run.parts(with_index=True)), 0)
 
 
@@ -123,10 +123,11 @@ class _Run:
             # Dividing by the share treated reproduces other packages. It would make the ATT and
             # ATU of a flat curve differ.
             settings = estimator.settings
-            conventional = settings.method in ("liv", "separate") and settings.degree > 0
-            observed = conventional and sample.kept is None
-            targets = standard_targets(self.two_stage, observed)
-        self.averages = Averages(solution, sample, list(targets.values()))
+            conventional = settings.method in ("liv", "separate", "contrast")
+            whole = settings.trim is None and subgroup is None
+            observed = conventional and whole and settings.degree > 0
+            targets = standard_targets(self.two_stage, observed, self.readout.gaps)
+        self.averages = Averages(solution, sample, list(targets.values()), self.readout.gaps)
         self.names = [*targets, *(["2SLS"] if self.two_stage else [])]
         self.at_means = np.vstack([sample.means[: m.shape[1]] @ m for m in self.readout.curves])
 

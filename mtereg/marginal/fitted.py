@@ -13,6 +13,8 @@ from mtereg.formula import Design
 from mtereg.inference.estimates import Estimates
 from mtereg.inference.options import Inference
 from mtereg.marginal.estimation import Estimator, Joint
+from mtereg.marginal.instrument import Instrument
+from mtereg.marginal.reach import Reach, find_reach
 from mtereg.marginal.sample import Sample
 from mtereg.marginal.solution import Readout, Solution
 from mtereg.marginal.support import outside_shares, restricted
@@ -20,18 +22,6 @@ from mtereg.marginal.targets import Target, standard_targets
 from mtereg.marginal.two_stage import TwoStage
 from mtereg.propensity.index import IndexStage
 from mtereg.propensity.support import Support, arm_histograms
-
-
-def first_stage_keys(design: Design) -> list[str]:
-    """The blocks of a Design that make up the first stage, side by side."""
-    if "first_stage" in design.parts:
-        return ["first_stage"]
-    return [*level_keys(design), "instruments"]
-
-
-def level_keys(design: Design) -> list[str]:
-    """The blocks that shift the outcome."""
-    return ["covariates", *(["common"] if "common" in design.parts else [])]
 
 
 def with_gain_row(effects: Estimates) -> Estimates:
@@ -54,6 +44,7 @@ class Fitted:
     """The Design, every fitted stage and the estimates of the standard targets."""
 
     design: Design
+    instrument: Instrument
     estimator: Estimator
     solution: Solution
     joint: Joint
@@ -84,7 +75,8 @@ class Fitted:
     @property
     def coefficients(self) -> Estimates:
         parameters = self.reported.at(self.joint.parameters)
-        return parameters.linear(self.readout.coefficients, self.readout.names)
+        maps = self.readout.coefficients
+        return parameters.linear(maps, self.readout.names).without(self.readout.unknown(maps))
 
     @property
     def effects(self) -> Estimates:
@@ -104,7 +96,34 @@ class Fitted:
 
     @property
     def targets(self) -> dict[str, Target]:
-        return standard_targets(self.two_stage, observed_share=False)
+        return standard_targets(self.two_stage)
+
+    @property
+    def left_out(self) -> int:
+        """The number of rows whose covariates leave their effect unidentified."""
+        kept = self.estimator.sample.kept
+        return 0 if kept is None else int(np.count_nonzero(~kept))
+
+    @property
+    def trimmed(self) -> int:
+        """The number of further rows that `trim` left out."""
+        kept = self.sample.kept
+        return 0 if kept is None else int(np.count_nonzero(~kept)) - self.left_out
+
+    @cached_property
+    def reach(self) -> Reach:
+        return find_reach(self.design, self.sample, self.instrument)
+
+    @cached_property
+    def beyond(self) -> dict[str, float]:
+        """The share of each standard target's weight beyond what the instruments span."""
+        return self.beyond_of(self.targets)
+
+    def beyond_of(
+        self, targets: Mapping[str, Target], subgroup: BoolArray | None = None
+    ) -> dict[str, float]:
+        shares = self.reach.beyond(restricted(self.sample, subgroup), list(targets.values()))
+        return dict(zip(targets, shares.tolist(), strict=True))
 
     @cached_property
     def outside(self) -> dict[str, float]:

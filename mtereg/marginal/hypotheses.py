@@ -30,7 +30,8 @@ def heterogeneity_tests(fit: Fitted) -> list[WaldTest]:
         if len(matrix):
             # Orthonormal rows say the same, and keep the covariance well conditioned.
             rows = linalg.qr(matrix.T, mode="economic")[0].T
-            tests.append(parameters.linear(rows, pd.RangeIndex(len(rows))).wald(hypothesis))
+            estimates = parameters.linear(rows, pd.RangeIndex(len(rows)))
+            tests.append(estimates.without(readout.unknown(rows)).wald(hypothesis))
     return tests
 
 
@@ -58,6 +59,7 @@ def wald_test(
             row += check_number(f"The weight of {name}", weight) * maps[name]
     used = np.flatnonzero(matrix.any(axis=0))
     estimates = fit.reported.at(used).linear(matrix[:, used], pd.RangeIndex(len(matrix)))
+    estimates = estimates.without(fit.readout.unknown(matrix[:, fit.joint.parameters]))
     words = [f"{_words(c)} = {number:g}" for c, number in zip(combinations, null, strict=True)]
     return estimates.wald(", ".join(words), null)
 

@@ -8,6 +8,8 @@ from mtereg.numerics.links import PROBIT
 
 _Derivatives = tuple[float, FloatArray, FloatArray]
 
+_SURE = 1e3  # the index of a row whose treatment is certain
+
 
 class SwitchingLikelihood:
     """A row adds -e^2 / 2 - log sigma + log Phi(t) to it.
@@ -82,6 +84,8 @@ class SwitchingLikelihood:
         index, mean, log_sigma, h = (
             point[span] @ design for span, design in zip(_spans(designs), designs, strict=True)
         )
+        if (certain := rows.index_stage.model.certain) is not None:
+            index = np.where(certain.rows[rows.span], _SURE * (2 * rows.treatment - 1), index)
         sign, precision = 2 * rows.treatment - 1, np.exp(-log_sigma)
         cosh, sinh = sign * np.cosh(h), sign * np.sinh(h)
         e = (rows.outcome / self._unit - mean) * precision

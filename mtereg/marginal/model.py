@@ -1,22 +1,23 @@
 """The MTE model: one Design, fitted in any number of ways."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
 
-from mtereg.errors import IdentificationError, OptionError, emit
+from mtereg.errors import ConvergenceError, IdentificationError, OptionError, emit
 from mtereg.formula import Layout, build_design
 from mtereg.inference.options import Inference, Vcov
-from mtereg.marginal.diagnostics import fit_notes, refuse_one_sided
+from mtereg.marginal.diagnostics import fit_notes
 from mtereg.marginal.estimation import Estimator
-from mtereg.marginal.fitted import Fitted, first_stage_keys, level_keys
+from mtereg.marginal.fitted import Fitted
+from mtereg.marginal.instrument import Instrument, first_stage_keys, level_keys, value_codes
 from mtereg.marginal.result import MTEResult
-from mtereg.marginal.sample import Columns, Sample
+from mtereg.marginal.sample import Sample
 from mtereg.marginal.settings import (
     METHOD_LABELS,
-    SOLVERS,
     Knots,
     Method,
     Settings,
@@ -25,10 +26,12 @@ from mtereg.marginal.settings import (
 )
 from mtereg.marginal.shapes import Polynomial
 from mtereg.marginal.support import trimmed
-from mtereg.numerics.regressors import Regressors
+from mtereg.marginal.usable import find_instrument, make_columns, usable_rows
 from mtereg.numerics.threads import one_thread
 from mtereg.options import check_choice, refuse_unused
+from mtereg.propensity.certain import Certainty
 from mtereg.propensity.choose import BUILT_IN, Propensity, fit_first_stage, is_learner
+from mtereg.propensity.index import IndexStage, has_certain_rows
 from mtereg.propensity.stage import FirstStage
 from mtereg.report.result import FitInfo
 
@@ -84,18 +87,7 @@ class MTE:
         )
         self._propensity = design.vectors["propensity"] if ready else propensity
         self._stages: dict[tuple[str, int], FirstStage] = {}
-        blocks = [design.block(key) for key in (*level_keys(design), "instruments")]
-        regressors = Regressors(*(block.values for block in blocks))
-        names = ["Intercept", *(name for block in blocks for name in block.names)]
-        ends = np.cumsum([len(block.names) for block in blocks])
-        self._columns = Columns(
-            design.outcome,
-            design.treatment,
-            regressors,
-            tuple(names[j] for j in regressors.kept),
-            int(np.count_nonzero(regressors.kept <= ends[0])),
-            int(np.count_nonzero(regressors.kept <= ends[-2])),
-        )
+        self._columns, self._codes = make_columns(design), value_codes(design)
         if first_stage is not None:
             self._check_exclusion()
 
@@ -106,7 +98,7 @@ class MTE:
     def fit(
         self,
         *,
-        method: Method = "efficient",
+        method: Method | None = None,
         shape: ShapeName | None = None,
         degree: int = 1,
         knots: Knots = None,
@@ -143,22 +135,68 @@ class MTE:
             parallel_fit=is_learner(propensity),
         )
         stage = self._first_stage(propensity, folds, inference)
-        whole = Sample(self._columns, stage, design.sampling, None, Polynomial(0))
-        sample = trimmed(whole, settings.trim)
-        basis = settings.make_shape(sample)
-        sample = replace(sample, basis=basis)
-        solver = SOLVERS[method](sample, basis, settings)
-        estimator = Estimator(replace(sample, kept=None), solver, settings)
-        solution = solver.solve(sample)
-        fit = Fitted(design, estimator, solution, estimator.estimate(solution, inference))
+        certain = self._certainty(stage, settings, inference)
+        instrument = find_instrument(self._columns, self._codes, certain)
+        suited = settings.suited_to(instrument)
+        try:
+            fit = self._run(stage, certain, instrument, suited, inference)
+        except IdentificationError:
+            if suited is settings or (has_certain_rows(stage) and any(instrument.decides)):
+                raise
+            # Local IV needs less of each arm. It warns that it rests on the functional form.
+            fit = self._run(stage, certain, instrument, settings, inference)
+        solution, method = fit.solution, fit.estimator.settings.method
         variance = fit.joint.variance
-        notes = (*design.notes, *stage.notes, *solution.notes, *fit_notes(fit), *variance.notes)
+        notes = (
+            *design.notes,
+            *fit.sample.stage.notes,
+            *solution.notes,
+            *fit_notes(fit),
+            *variance.notes,
+        )
         title = "Marginal treatment effects"
         info = FitInfo(title, METHOD_LABELS[method], design.info, inference, variance.label, notes)
         emit(notes)
         return MTEResult(info, fit.coefficients, fit)
 
-    def _chosen(self, propensity: Propensity | None, method: Method) -> Propensity:
+    def _run(
+        self,
+        stage: FirstStage,
+        certain: Certainty | None,
+        instrument: Instrument,
+        settings: Settings,
+        inference: Inference,
+    ) -> Fitted:
+        design, columns, kept = self._design, self._columns, None
+        contrast = settings.method == "contrast"
+        if contrast and isinstance(stage, IndexStage) and stage.model.certain is not certain:
+            stage = replace(stage.model, certain=certain).fit(design.sampling)
+        if contrast or has_certain_rows(stage):
+            columns, kept = usable_rows(design, columns, instrument.certain)
+        whole = Sample(columns, stage, design.sampling, kept, Polynomial(0))
+        sample = trimmed(whole, settings.trim)
+        basis = settings.make_shape(sample)
+        sample = replace(sample, basis=basis)
+        solver = settings.make_solver(sample, basis, instrument)
+        estimator = Estimator(replace(sample, kept=kept), solver, settings)
+        solution = solver.solve(sample)
+        return Fitted(
+            design, instrument, estimator, solution, estimator.estimate(solution, inference)
+        )
+
+    def _certainty(
+        self, stage: FirstStage, settings: Settings, inference: Inference
+    ) -> Certainty | None:
+        """The certain rows. Where the first stage cannot show them, a probit may."""
+        if isinstance(stage, IndexStage) and stage.model.link is not None:
+            return stage.model.certain
+        if self._codes is not None or settings.method == "contrast":
+            with suppress(IdentificationError, ConvergenceError):
+                probit = self._first_stage("probit", None, inference)
+                return self._certainty(probit, settings, inference)
+        return None
+
+    def _chosen(self, propensity: Propensity | None, method: Method | None) -> Propensity:
         if propensity is None:
             propensity = self._propensity
         elif isinstance(propensity, str) and propensity not in BUILT_IN:
@@ -183,9 +221,6 @@ class MTE:
             return self._stages[key]
         design = self._design
         blocks = [design.block(name) for name in first_stage_keys(design)]
-        common = design.parts.get("common")
-        if key is not None and key[0] in ("probit", "logit", "series"):
-            refuse_one_sided(design)
         stage = fit_first_stage(
             propensity,
             [block.values for block in blocks],
@@ -193,7 +228,7 @@ class MTE:
             design.treatment,
             design.sampling,
             regressors=None if "first_stage" in design.parts else self._columns.regressors,
-            may_separate=frozenset(common.names if common else ()),
+            may_separate=None,
             folds=folds,
             seed=inference.seed,
             n_jobs=inference.n_jobs,

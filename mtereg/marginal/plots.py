@@ -4,7 +4,10 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from mtereg.marginal.curves import At
+from mtereg.marginal.diagnostics import gap_reason
 from mtereg.marginal.fitted import Fitted
+from mtereg.marginal.reach import find_reach
 from mtereg.report import drawing
 
 if TYPE_CHECKING:
@@ -14,7 +17,7 @@ _RESISTANCE = "Unobserved resistance to treatment, u"
 
 
 def plot_mte(
-    ax: "Axes", fit: Fitted, curve: pd.DataFrame, label: str, band: bool, at_means: bool
+    ax: "Axes", fit: Fitted, curve: pd.DataFrame, label: str, band: bool, at: At
 ) -> "Axes":
     """The curve with its band. The first fit on the Axes also draws its support."""
     first = drawing.series_count(ax) == 0
@@ -22,9 +25,8 @@ def plot_mte(
     if first:
         drawing.draw_reference(ax)
         drawing.draw_support_strip(ax, fit.histograms)
-        if fit.estimator.settings.method != "semiparametric":
-            drawing.mark_extrapolation(ax, fit.support.low, fit.support.high)
-        if at_means:
+        _mark_reach(ax, fit, at)
+        if at is None:
             drawing.draw_reference(ax, float(fit.effects.values[0]), "ATE")
     else:
         # One fit's ATE would pass for that of all.
@@ -34,21 +36,51 @@ def plot_mte(
     return drawing.finish(ax, _RESISTANCE, f"Marginal effect on {fit.design.info.outcome}")
 
 
+def plot_without_curve(ax: "Axes", fit: Fitted, level: float, label: str, band: bool) -> "Axes":
+    """Where the curve is not identified: the reason, and the compliers' mean effect."""
+    first = drawing.series_count(ax) == 0
+    late = fit.effects.take(["LATE", "LATE"]).frame(level).set_axis(fit.reach.mean(fit.sample))
+    drawing.draw_curve(ax, late, f"{label}: LATE", band)
+    if first:
+        drawing.draw_reference(ax)
+        drawing.draw_support_strip(ax, fit.histograms)
+        _mark_reach(ax, fit, None)
+        drawing.remark(ax, f"The MTE curve is not identified: {gap_reason(fit)}.")
+    ax.set_xlim(0, 1)
+    return drawing.finish(ax, _RESISTANCE, f"Mean effect on {fit.design.info.outcome}")
+
+
 def plot_weights(ax: "Axes", fit: Fitted, weights: pd.DataFrame) -> "Axes":
     """Each target's weight on the MTE."""
     for name in weights:
         frame = weights[[name]].set_axis(["estimate"], axis=1)
         drawing.draw_curve(ax, frame, str(name), band=False)
     drawing.draw_reference(ax)
-    drawing.mark_extrapolation(ax, fit.support.low, fit.support.high)
+    _mark_reach(ax, fit, None)
     ax.set_xlim(0, 1)
     return drawing.finish(ax, _RESISTANCE, "Weight")
 
 
-def plot_responses(ax: "Axes", fit: Fitted, curves: pd.DataFrame, band: bool) -> "Axes":
+def plot_responses(ax: "Axes", fit: Fitted, curves: pd.DataFrame, band: bool, at: At) -> "Axes":
     """The mean treated and untreated outcomes by u."""
-    for key, label in (("Y1", "Treated, Y(1)"), ("Y0", "Untreated, Y(0)")):
-        drawing.draw_curve(ax, pd.DataFrame(curves.loc[key]), label, band)
-    drawing.mark_extrapolation(ax, fit.support.low, fit.support.high)
+    gaps, missing = fit.readout.gaps, []
+    for arm, label in ((1, "Treated, Y(1)"), (0, "Untreated, Y(0)")):
+        if gaps is not None and gaps.arms[arm]:
+            missing.append(f"Y({arm})")
+        else:
+            drawing.draw_curve(ax, pd.DataFrame(curves.loc[f"Y{arm}"]), label, band)
+    if missing:
+        drawing.remark(ax, f"No curve of {' or '.join(missing)} is identified: {gap_reason(fit)}.")
+    _mark_reach(ax, fit, at)
     ax.set_xlim(0, 1)
     return drawing.finish(ax, _RESISTANCE, f"Mean of {fit.design.info.outcome}")
+
+
+def _mark_reach(ax: "Axes", fit: Fitted, at: At) -> None:
+    """Hatch what lies beyond the instruments, on average over the covariates."""
+    reach = (
+        find_reach(fit.design, fit.sample, fit.instrument, dict(at))
+        if at is not None
+        else fit.reach
+    )
+    drawing.mark_extrapolation(ax, *reach.mean(fit.sample))

@@ -5,14 +5,18 @@ from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from mtereg.arrays import BoolArray, FloatArray
-from mtereg.errors import DataError, OptionError
+from mtereg.errors import DataError, IdentificationError, OptionError
+from mtereg.formula import Design
 from mtereg.formula.changes import instrument_changes
 from mtereg.formula.conditions import evaluate_condition
 from mtereg.inference.options import Inference
-from mtereg.marginal.fitted import Fitted, first_stage_keys, level_keys
+from mtereg.marginal.compliers import Comparison, FittedCurves, ObservedValues
+from mtereg.marginal.fitted import Fitted
+from mtereg.marginal.instrument import FEW_ROWS, excluded_variables, first_stage_keys, value_table
 from mtereg.marginal.targets import (
     Between,
     Known,
@@ -25,6 +29,7 @@ from mtereg.marginal.targets import (
     Weighted,
 )
 from mtereg.options import check_number
+from mtereg.propensity.given import GivenStage
 from mtereg.propensity.index import IndexStage
 from mtereg.propensity.policies import evaluated, score_function
 
@@ -76,8 +81,8 @@ def marginal_target(
 
 
 def complier_target(
-    fit: Fitted, low: float | Changes, high: float | Changes, inference: Inference
-) -> Target:
+    fit: Fitted, low: float | Changes, high: float | Changes, inference: Inference | None
+) -> Between:
     """The effect between two values of u, or between two settings of the instruments."""
     if isinstance(low, Mapping) and isinstance(high, Mapping):
         return Between(_predicted(fit, low, inference), _predicted(fit, high, inference))
@@ -88,6 +93,61 @@ def complier_target(
     if start >= stop:
         raise OptionError(f"low must be below high, but they are {start:g} and {stop:g}.")
     return Between(Known(start), Known(stop))
+
+
+def comparison(
+    fit: Fitted, low: float | Changes | None, high: float | Changes | None, inference: Inference
+) -> Comparison:
+    """How to tell the types apart: by the rows with two values of the instruments, or by curves."""
+    design, codes, stage = fit.design, fit.instrument.codes, fit.sample.stage
+    if low is None and high is None and codes is not None:
+        weights = fit.sample.weight_vector()
+        mass, treated = (np.bincount(codes, weights * w) for w in (1, design.treatment))
+        seen = np.flatnonzero(np.bincount(codes, weights > 0) >= FEW_ROWS)
+        if len(seen) > 1:
+            order = seen[np.argsort(treated[seen] / mass[seen])]
+            return ObservedValues((codes == order[0], codes == order[-1]))
+    if low is None or high is None:
+        name = next(iter(excluded_variables(design)), "z")
+        raise OptionError(
+            "Compliers are those whom a change of the instruments moves. Give two values, as in "
+            f"compliers({{{name!r}: 0}}, {{{name!r}: 1}}), or two values of u."
+        )
+    target = complier_target(fit, low, high, None)
+    if codes is not None and isinstance(low, Mapping) and isinstance(high, Mapping):
+        old, excluded = value_table(design), excluded_variables(design)
+        new = [value_table(design, instrument_changes(design, c, excluded)) for c in (low, high)]
+        first, last = ((old == values[0]).all(axis=1) for values in new)
+        if not np.ptp(new, axis=1).any() and min(first.sum(), last.sum()) >= FEW_ROWS:
+            return ObservedValues((first, last))
+    if fit.readout.gaps is not None and not target.is_identified(fit.readout.gaps):
+        raise IdentificationError(
+            "The response curves are not identified, so the types can be described only between "
+            "values that the instruments take. Call compliers() without any."
+        )
+    if inference.vcov == "analytic" and not isinstance(stage, IndexStage | GivenStage):
+        raise OptionError(
+            'With this first stage, compliers() has no analytic errors. Fit with vcov="bootstrap".'
+        )
+    return FittedCurves((target.low, target.high))
+
+
+def row_values(fit: Fitted, covariates: Any) -> dict[str, FloatArray]:
+    """Named values for each row, from expressions in the model's variables or from columns."""
+    if covariates is None:
+        return {}
+    if isinstance(covariates, str):
+        covariates = covariates.split(" + ") if "(" not in covariates else [covariates]
+    elif isinstance(covariates, pd.Series):
+        covariates = covariates.to_frame()
+    if hasattr(covariates, "columns") or isinstance(covariates, Mapping):
+        names = getattr(covariates, "column_names", getattr(covariates, "columns", covariates))
+        return {str(name): fit.design.align(covariates[name], str(name)) for name in names}
+    if not isinstance(covariates, list | tuple) or not all(isinstance(c, str) for c in covariates):
+        raise OptionError(
+            'covariates must be names, as in ["age", "black"], or columns, as in df[["age"]].'
+        )
+    return {text: evaluate_condition(fit.design, text, "covariates") for text in covariates}
 
 
 def weighted_target(weight: Callable[[FloatArray], ArrayLike]) -> Target:
@@ -129,9 +189,7 @@ def subgroup_rows(fit: Fitted, subgroup: Subgroup) -> BoolArray | None:
 def _predicted(fit: Fitted, changes: Changes, inference: Inference | None) -> Predicted:
     design, stage = fit.design, fit.sample.stage
     keys = first_stage_keys(design)
-    direct = {name for key in level_keys(design) for name in design.block(key).variables}
-    excluded = [name for key in keys for name in design.block(key).variables if name not in direct]
-    new = instrument_changes(design, changes, dict.fromkeys(excluded))
+    new = instrument_changes(design, changes, excluded_variables(design))
     values = np.hstack([design.rebuild(key, new) for key in keys])
     stage.predict(values[:1])  # ready scores refuse here, with their own advice
     if inference and inference.vcov == "analytic" and not isinstance(stage, IndexStage):
@@ -139,7 +197,14 @@ def _predicted(fit: Fitted, changes: Changes, inference: Inference | None) -> Pr
             "Scores at other instrument values from a nonparametric first stage have no analytic "
             'errors. Fit with vcov="bootstrap", or give the policy as a function of the score.'
         )
-    return Predicted(values)
+    # Without a curve, only the instruments' own values lead anywhere that is identified.
+    return Predicted(values, fit.readout.gaps is None or _observed(design, new))
+
+
+def _observed(design: Design, changes: Mapping[str, Any]) -> bool:
+    """Whether new values give the instruments' columns only values that they take in the data."""
+    old, new = value_table(design), value_table(design, changes)
+    return set(map(tuple, np.unique(new, axis=0))) <= set(map(tuple, np.unique(old, axis=0)))
 
 
 def _smooth(

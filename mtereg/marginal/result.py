@@ -1,5 +1,6 @@
 """The result of `mte`."""
 
+import numbers
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias, get_args
@@ -13,6 +14,7 @@ from mtereg.errors import IdentificationError, emit
 from mtereg.inference.estimates import Estimates, WaldTest, tests_frame
 from mtereg.inference.options import Band
 from mtereg.marginal import curves, diagnostics, hypotheses, plots, requests
+from mtereg.marginal.compliers import describe_types
 from mtereg.marginal.curves import At, Prediction
 from mtereg.marginal.estimation import Joint
 from mtereg.marginal.fitted import Fitted, with_gain_row
@@ -23,6 +25,7 @@ from mtereg.marginal.targets import Target, standard_targets
 from mtereg.marginal.two_stage import TwoStage
 from mtereg.options import check_choice, check_integer, refuse_unused
 from mtereg.propensity.index import IndexStage
+from mtereg.propensity.stage import exact
 from mtereg.report.drawing import draw_support, new_axes
 from mtereg.report.result import Result
 from mtereg.report.summary import Section
@@ -78,6 +81,8 @@ class MTEResult(Result):
         if subgroup is not None:
             refuse_unused("together with subgroup=", at=at)
             fit = replace(fit, joint=self._run(None, requests.subgroup_rows(fit, subgroup)))
+        if fit.readout.gaps is not None:
+            emit(diagnostics.gap_notes(fit, "The MTE curve"))
         return self._frame(curves.mte_curve(fit, points, at), level, band)
 
     def responses(
@@ -88,8 +93,14 @@ class MTEResult(Result):
         level: float | None = None,
         band: Band = "pointwise",
     ) -> pd.DataFrame:
-        """The mean untreated ("Y0") and treated ("Y1") outcomes by u, for "separate" and "mle"."""
-        return self._frame(curves.response_curves(self._fit, points, at), level, band)
+        """The mean untreated ("Y0") and treated ("Y1") outcomes by u.
+
+        "contrast", "separate" and "mle" have them.
+        """
+        estimates = curves.response_curves(self._fit, points, at)
+        if self._fit.readout.gaps is not None:
+            emit(diagnostics.gap_notes(self._fit, "A response curve"))
+        return self._frame(estimates, level, band)
 
     def late(
         self,
@@ -146,6 +157,38 @@ class MTEResult(Result):
         """The average of the MTE with weights `weight(u)`, scaled to integrate to one."""
         return self._one("weighted", requests.weighted_target(weight), subgroup, level)
 
+    def compliers(
+        self,
+        low: float | Changes | None = None,
+        high: float | Changes | None = None,
+        *,
+        covariates: Any = None,
+        level: float | None = None,
+    ) -> pd.DataFrame:
+        """The shares and mean outcomes of always-takers, compliers and never-takers.
+
+        The types are those between the instruments' values with the lowest and the highest
+        take-up. A continuous instrument needs `low` and `high`, as `late` takes them.
+        `covariates` adds each type's means: of the model's variables, as in ["age", "black"], or
+        of any columns, as in df[["age"]]. `mtereg.table` takes the frame.
+        """
+        fit, inference = self._fit, self._info.inference
+        if high is None and covariates is None and not isinstance(low, Mapping | numbers.Real):
+            low, covariates = None, low
+        comparison = requests.comparison(fit, low, high, inference)
+        sample = replace(fit.estimator.sample, kept=fit.sample.kept)
+        values = requests.row_values(fit, covariates)
+        estimates, notes = describe_types(
+            sample, fit.estimator.resampled, comparison, values, inference
+        )
+        if not estimates.values[1] > 0:
+            raise IdentificationError(
+                "Take-up is no higher at the second value than at the first, so there are no "
+                "compliers. Give the value with the lower take-up first."
+            )
+        emit(notes)
+        return estimates.frame(self._level(level))
+
     def target_weights(
         self, *, bins: int = 50, policy: Policy | None = None, subgroup: Subgroup = None
     ) -> pd.DataFrame:
@@ -155,7 +198,7 @@ class MTEResult(Result):
         """
         fit = self._fit
         sample = restricted(fit.sample, requests.subgroup_rows(fit, subgroup))
-        targets = standard_targets(TwoStage(sample), observed_share=False)
+        targets = standard_targets(TwoStage(sample))
         if policy is not None:
             targets["PRTE"] = requests.policy_target(fit, policy, None)
         edges = np.linspace(*fit.readout.domain, check_integer("bins", bins, 1, 1000) + 1)
@@ -201,7 +244,7 @@ class MTEResult(Result):
     def scores(self) -> pd.Series:
         """The propensity score of each row, trimmed ones included, under the data's labels."""
         fit = self._fit
-        return pd.Series(fit.sample.stage.scores, fit.design.index, name="propensity", copy=True)
+        return pd.Series(exact(fit.sample.stage.scores), fit.design.index, name="propensity")
 
     @property
     def support(self) -> pd.DataFrame:
@@ -214,10 +257,19 @@ class MTEResult(Result):
         return pd.Series(self._fit.outside, name="outside_support")
 
     @property
+    def beyond_instrument(self) -> pd.Series:
+        """The share of each target's weight that the instruments do not reach.
+
+        It lies outside the scores that they span at each person's own covariates, so there the
+        estimate rests on the shape of the curve.
+        """
+        return pd.Series(self._fit.beyond, name="beyond_instrument")
+
+    @property
     def diagnostics(self) -> pd.Series:
         """The first-stage F, the rows trimmed, and any bandwidth, likelihood or failed draws."""
         fit = self._fit
-        figures = {"first_stage_f": fit.first_stage_f, "trimmed": self._trimmed}
+        figures = {"first_stage_f": fit.first_stage_f, "trimmed": fit.trimmed}
         if (draws := fit.joint.variance.draws) is not None:
             figures["failed_draws"] = len(draws.failures)
         return pd.Series(figures | fit.solution.details, dtype=float)
@@ -253,18 +305,16 @@ class MTEResult(Result):
         check_choice("band", band or "none", ("pointwise", "uniform", "none"))
         if band == "none":
             refuse_unused('with band="none"', level=level)
-        source = self.curve if kind == "mte" else self.responses
-        frame = source(at=at, level=level, band="uniform" if band == "uniform" else "pointwise")
+        estimates = (curves.mte_curve if kind == "mte" else curves.response_curves)(fit, None, at)
+        frame = self._frame(estimates, level, "uniform" if band == "uniform" else "pointwise")
         if kind == "responses":
-            return plots.plot_responses(new_axes(ax), fit, frame, band != "none")
+            return plots.plot_responses(new_axes(ax), fit, frame, band != "none", at)
+        if fit.readout.gaps is not None:
+            label, level = label or self._info.method, self._level(level)
+            return plots.plot_without_curve(new_axes(ax), fit, level, label, band != "none")
         if label is None:
             label = ", ".join([self._info.method, *(f"{k} = {v}" for k, v in (at or {}).items())])
-        return plots.plot_mte(new_axes(ax), fit, frame, label, band != "none", at is None)
-
-    @property
-    def _trimmed(self) -> int:
-        kept = self._fit.sample.kept
-        return 0 if kept is None else len(kept) - int(kept.sum())
+        return plots.plot_mte(new_axes(ax), fit, frame, label, band != "none", at)
 
     def _frame(self, estimates: Estimates, level: float | None, band: Band) -> pd.DataFrame:
         return estimates.frame(self._level(level), band, self._info.inference.seed)
@@ -279,15 +329,24 @@ class MTEResult(Result):
         fit = self._fit
         rows = requests.subgroup_rows(fit, subgroup)
         joint = self._run(targets, rows)
-        named = targets or {name: fit.targets[name] for name in ("ATE", "ATT", "ATU")}
-        emit(diagnostics.outside_notes(fit, fit.outside_of(named, rows)))
-        return joint.estimates.at(joint.effects)
+        estimates = joint.estimates.at(joint.effects)
+        emit(
+            [*diagnostics.reach_notes(fit, targets, rows), *diagnostics.range_notes(fit, estimates)]
+        )
+        return estimates
 
     def _one(
         self, name: str, target: Target, subgroup: Subgroup, level: float | None
     ) -> pd.DataFrame:
         estimates = self._estimate({name: target}, subgroup)
-        if np.isnan(estimates.values[0]):
+        gaps = self._fit.readout.gaps
+        if gaps is not None and not target.is_identified(gaps):
+            emit(
+                diagnostics.gap_notes(
+                    self._fit, f"This {name} effect" if name.islower() else f"This {name}"
+                )
+            )
+        elif np.isnan(estimates.values[0]):
             raise IdentificationError(
                 f"This {name} is an effect on nobody: on net no one is moved, or all its weight "
                 "lies where the fit has no curve. Choose a policy or interval that moves the score."
@@ -296,15 +355,23 @@ class MTEResult(Result):
 
     def _sections(self) -> list[Section]:
         effects = self.effects().drop(columns="statistic")
-        outside = self._fit.outside
-        effects["Outside"] = [f"{outside[k]:.0%}" if k in outside else "" for k in effects.index]
-        note = "Outside: share of the weight outside the common support of the score."
+        beyond = self._fit.beyond
+        effects["Beyond"] = [f"{beyond[k]:.0%}" if k in beyond else "" for k in effects.index]
+        note = "Beyond: share of the weight beyond the instruments' reach at given covariates."
         if self._fit.estimator.settings.method == "semiparametric":
-            note += " It is left out: every target is rescaled to that support."
+            note += " The curve exists on the common support only, and every target is rescaled "
+            note += "to that support."
+        if reason := self._gap_reason():
+            missing = effects.index[effects["estimate"].isna()]
+            effects.loc[missing, "Beyond"] = ""
+            note += f" A dot: not identified, because {reason}."
         sections = [Section("Effect", effects, note)]
-        if self._info.inference.vcov != "none" and len(tests := self.tests()):
+        if self._info.inference.vcov != "none" and not reason and len(tests := self.tests()):
             sections.append(Section("Test", tests))
         return sections
+
+    def _gap_reason(self) -> str | None:
+        return None if self._fit.readout.gaps is None else diagnostics.gap_reason(self._fit)
 
     def _facts(self) -> list[tuple[str, str]]:
         return diagnostics.facts(self._fit)
@@ -321,6 +388,6 @@ class MTEResult(Result):
         if settings.shape is not None:
             degree = "" if settings.shape == "normal" else f" ({settings.degree})"
             footer["Curve"] = settings.shape.capitalize() + degree
-        if self._trimmed:
-            footer["Rows trimmed"] = self._trimmed
+        if self._fit.trimmed:
+            footer["Rows trimmed"] = self._fit.trimmed
         return footer | {"First-stage F": self._fit.first_stage_f}

@@ -4,7 +4,7 @@ Within a block, matrices have a row per variable and a column per observation, s
 variable is contiguous in memory.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -29,6 +29,7 @@ class Columns:
         names: The name of each of them.
         n_covariates: How many leading regressors shift the effect, the constant included.
         n_level: How many leading regressors shift the outcome: those and the common ones.
+        covered: If some rows are left out for their covariates, whether the fit covers new ones.
     """
 
     outcome: FloatArray
@@ -37,6 +38,7 @@ class Columns:
     names: tuple[str, ...]
     n_covariates: int
     n_level: int
+    covered: Callable[[FloatArray], BoolArray] | None = None
 
     def in_user_units(self, coefficients: FloatArray) -> FloatArray:
         """Coefficients (first axis) of some leading regressors, for the user's own columns."""
@@ -44,11 +46,17 @@ class Columns:
         return self.regressors.transform[self.regressors.kept[:size], :size] @ coefficients
 
     def encode(self, values: FloatArray) -> FloatArray:
-        """The leading regressors for new rows of the covariates (and common covariates)."""
+        """The leading regressors for new rows of the covariates (and common covariates).
+
+        A row that the fit does not cover is NaN.
+        """
         padded = np.zeros((len(values), len(self.regressors.transform) - 1))
         padded[:, : values.shape[1]] = values
         size = np.count_nonzero(self.regressors.kept <= values.shape[1])
-        return self.regressors.encode(padded)[:, :size]
+        encoded = self.regressors.encode(padded)[:, :size]
+        if self.covered is not None:
+            encoded[~self.covered(padded)] = np.nan
+        return encoded
 
     def symbol(self, letter: str) -> str:
         """A name for the score or the resistance that no covariate has."""

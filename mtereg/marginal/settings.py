@@ -1,15 +1,18 @@
 """The options of an MTE fit, checked, and the solver that they choose."""
 
 import numbers
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 
 from mtereg.arrays import FloatArray
 from mtereg.errors import IdentificationError, OptionError
+from mtereg.marginal.arms import Arms
+from mtereg.marginal.contrast import Contrast
 from mtereg.marginal.efficient import Efficient
+from mtereg.marginal.instrument import Instrument
 from mtereg.marginal.mle import MaximumLikelihood
 from mtereg.marginal.regression import Regression
 from mtereg.marginal.sample import Sample
@@ -27,7 +30,7 @@ from mtereg.options import (
     refuse_unused,
 )
 
-Method: TypeAlias = Literal["efficient", "liv", "separate", "mle", "semiparametric"]
+Method: TypeAlias = Literal["efficient", "contrast", "liv", "separate", "mle", "semiparametric"]
 ShapeName: TypeAlias = Literal["polynomial", "normal", "spline"]
 Knots: TypeAlias = int | Sequence[float] | None
 TrimOption: TypeAlias = float | Trim
@@ -36,24 +39,20 @@ _MAX_DEGREE, _MAX_KNOTS, _DEFAULT_KNOTS = 10, 50, 2
 
 METHOD_LABELS = {
     "efficient": "Efficient",
+    "contrast": "Contrast",
     "liv": "Local IV",
     "separate": "Separate",
     "mle": "Max. likelihood",
     "semiparametric": "Semiparametric",
 }
 
-SOLVERS: dict[str, Callable[[Sample, Shape, "Settings"], Solver]] = {
-    "efficient": lambda sample, shape, s: Efficient(PooledTerms(sample, shape, s.interact)),
-    "liv": lambda sample, shape, s: Regression(PooledTerms(sample, shape, s.interact)),
-    "separate": lambda sample, shape, s: Regression(ArmTerms(sample, shape, s.interact)),
-    "mle": lambda sample, shape, s: MaximumLikelihood(sample),
-    "semiparametric": lambda sample, shape, s: Semiparametric(sample, s.bandwidth),
-}
-
 
 @dataclass(frozen=True)
 class Settings:
-    """The second stage's options. `shape` is None for the semiparametric method."""
+    """The second stage's options. `shape` is None for the semiparametric method.
+
+    `by_default` says that the user named no method.
+    """
 
     method: Method
     shape: ShapeName | None
@@ -62,11 +61,12 @@ class Settings:
     interact: bool
     trim: Trim
     bandwidth: float | None
+    by_default: bool
 
     @classmethod
     def checked(
         cls,
-        method: Method,
+        method: Method | None,
         shape: ShapeName | None,
         degree: int,
         knots: Knots,
@@ -75,6 +75,7 @@ class Settings:
         bandwidth: float | None,
     ) -> "Settings":
         """Validate the options, refusing any that would change nothing."""
+        by_default, method = method is None, "efficient" if method is None else method
         check_choice("method", method, get_args(Method))
         if shape is not None:
             check_choice("shape", shape, get_args(ShapeName))
@@ -98,12 +99,42 @@ class Settings:
         if method != "semiparametric":
             refuse_unused('without method="semiparametric"', bandwidth=bandwidth)
         if degree == 0:
+            if method == "contrast":
+                raise OptionError(
+                    'method="contrast" estimates the slope of the curve, and degree=0 has none. '
+                    "Leave out one of the two."
+                )
             refuse_unused("to a flat curve (degree=0)", interact=interact or None)
         if bandwidth is not None:
             bandwidth = check_number("bandwidth", bandwidth, 0.005, 1, closed=True)
-        return cls(
-            method, shape, degree, _check_knots(knots), interact, _check_trim(trim), bandwidth
-        )
+        places, limits = _check_knots(knots), _check_trim(trim)
+        return cls(method, shape, degree, places, interact, limits, bandwidth, by_default)
+
+    @property
+    def size(self) -> int:
+        """The number of functions in a parametric curve."""
+        knots = self.knots if isinstance(self.knots, int) else len(self.knots)
+        return self.degree + 1 + knots * (self.shape == "spline")
+
+    def suited_to(self, instrument: Instrument) -> "Settings":
+        """The default is local IV if the instruments have the values for it, or else contrasts."""
+        if self.by_default and self.size > 1 and instrument.open_values <= self.size:
+            return replace(self, method="contrast")
+        return self
+
+    def make_solver(self, sample: Sample, shape: Shape, instrument: Instrument) -> Solver:
+        """The method's solver."""
+        if self.method == "contrast":
+            arms = Arms(sample, shape, self.interact, instrument, pooled=self.by_default)
+            return Contrast(arms, instrument)
+        if self.method == "mle":
+            return MaximumLikelihood(sample)
+        if self.method == "semiparametric":
+            return Semiparametric(sample, self.bandwidth)
+        if self.method == "separate":
+            return Regression(ArmTerms(sample, shape, self.interact))
+        terms = PooledTerms(sample, shape, self.interact)
+        return Efficient(terms) if self.method == "efficient" else Regression(terms)
 
     def make_shape(self, sample: Sample) -> Shape:
         """The basis; a number of knots is spread over quantiles of the kept scores."""

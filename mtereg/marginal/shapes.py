@@ -39,6 +39,19 @@ class Shape(Basis, Protocol):
         """Each integral's name in a regression on the score, and the factor it is scaled by."""
 
 
+def arm_means(basis: Basis, scores: FloatArray, treatment: FloatArray) -> FloatArray:
+    """The mean of each function after the first: below the score if treated, above it if not."""
+    untreated = 1 - treatment
+    whole = basis.integral(np.ones(1))[1:]
+    return (basis.integral(scores)[1:] - whole * untreated) / (scores - untreated)
+
+
+def arm_slopes(basis: Basis, scores: FloatArray, treatment: FloatArray) -> FloatArray:
+    """The derivatives of those means in the score."""
+    gaps = basis.value(scores)[1:] - arm_means(basis, scores, treatment)
+    return gaps / (scores - (1 - treatment))
+
+
 @dataclass(frozen=True)
 class Polynomial:
     """1, u, ..., u^degree."""

@@ -7,10 +7,30 @@ from typing import NamedTuple, Protocol
 import numpy as np
 import pandas as pd
 
-from mtereg.arrays import FloatArray
+from mtereg.arrays import BoolArray, FloatArray
 from mtereg.errors import MteregWarning
 from mtereg.marginal.sample import Columns, Rows, Sample
 from mtereg.marginal.shapes import Basis, Shape
+
+
+@dataclass(frozen=True, eq=False)
+class Gaps:
+    """What the instruments leave unidentified.
+
+    Attributes:
+        arms: Whether the untreated response is, and whether the treated one is. Such an arm's
+            curve is still known in integrals between scores that the instruments give.
+        ends: Whether 0, and whether 1, is one of those scores.
+        directions: Changes of the parameters (columns) that move those curves alone.
+    """
+
+    arms: tuple[bool, bool]
+    ends: tuple[bool, bool]
+    directions: FloatArray
+
+    def reaches(self, end: int) -> bool:
+        """Whether the MTE's integral from a score of the instruments to 0, or to 1, is known."""
+        return self.ends[end] or not self.arms[end]
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +47,7 @@ class Readout:
         flat: Gives contrasts that are all zero if the MTE does not depend on u.
         index: Gives the first stage's coefficients, if the solver estimates them itself.
         domain: The values of u for which there is a curve.
+        gaps: What is not identified, if anything.
     """
 
     names: pd.Index
@@ -37,6 +58,13 @@ class Readout:
     flat: FloatArray
     index: FloatArray | None = None
     domain: tuple[float, float] = (0.0, 1.0)
+    gaps: Gaps | None = None
+
+    def unknown(self, maps: FloatArray) -> BoolArray:
+        """Whether each linear function (a row) of the parameters is not identified."""
+        if self.gaps is None:
+            return np.zeros(len(maps), dtype=bool)
+        return np.abs(maps @ self.gaps.directions).max(axis=1) > 1e-9 * np.abs(maps).max(axis=1)
 
     @property
     def curves(self) -> list[FloatArray]:
@@ -112,6 +140,20 @@ def arm_coefficients(
     return named | dict(zip(columns.names[size : columns.n_level], common, strict=True))
 
 
+def pooled_coefficients(
+    columns: Columns, shape: Shape, level: FloatArray, effect: FloatArray, interact: bool
+) -> dict[str, FloatArray]:
+    """Named coefficients of E[Y | x, P]: its `level` where P is zero, then the terms in P."""
+    named = dict(zip(columns.names[: columns.n_level], columns.in_user_units(level), strict=True))
+    interactions: dict[str, FloatArray] = {}
+    for j, (function, scale) in enumerate(shape.regressors(columns.symbol("p"))):
+        terms = term_names(columns, function, columns.n_covariates if interact or not j else 1)
+        user = columns.in_user_units(effect[j]) / scale
+        named[function] = user[0]
+        (interactions if j else named).update(zip(terms[1:], user[1:], strict=False))
+    return named | interactions
+
+
 def term_names(columns: Columns, function: str, count: int) -> list[str]:
     """The names of the first `count` regressors times a function of u or of the score."""
     if not function:
@@ -125,8 +167,10 @@ def parametric_readout(
     effect: FloatArray,
     untreated: FloatArray | None = None,
     index: FloatArray | None = None,
+    gaps: Gaps | None = None,
 ) -> Readout:
     """The Readout of a solver whose MTE is flat when only the first basis function counts."""
     names = pd.Index(list(named), name="term")
     flat = effect[1:].reshape(-1, effect.shape[-1])
-    return Readout(names, np.array(list(named.values())), shape, effect, untreated, flat, index)
+    maps = np.array(list(named.values()))
+    return Readout(names, maps, shape, effect, untreated, flat, index, gaps=gaps)

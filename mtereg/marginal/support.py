@@ -29,7 +29,7 @@ def trimmed(sample: Sample, trim: Trim) -> Sample:
         trim = support.low, support.high
     scores = sample.stage.scores
     kept = (scores >= trim[0] - _ROUNDING) & (scores <= trim[1] + _ROUNDING)
-    result = replace(sample, kept=kept)
+    result = replace(sample, kept=kept if sample.kept is None else kept & sample.kept)
     left = result.support
     if not np.isfinite([*left.untreated, *left.treated]).all():
         raise DataError(

@@ -14,10 +14,12 @@ from scipy import special
 
 from mtereg.arrays import FloatArray
 from mtereg.marginal.sample import Rows
+from mtereg.marginal.shapes import arm_means, arm_slopes
+from mtereg.marginal.solution import Gaps
 from mtereg.marginal.two_stage import TwoStage
 from mtereg.numerics.links import normal_pdf
 from mtereg.propensity.index import IndexStage
-from mtereg.propensity.stage import SCORE_MARGIN
+from mtereg.propensity.stage import SCORE_MARGIN, inside
 
 # A correction term is evaluated no nearer than this to 0 or 1, where it can be unbounded.
 _CORRECTION_MARGIN = 0.005
@@ -40,6 +42,10 @@ class Threshold:
         """For a predicted score: the basis there, and its derivative in the first stage."""
         return None
 
+    def is_reached(self, gaps: Gaps) -> bool:
+        """Whether integrals of the MTE up to here are identified although its curve is not."""
+        return type(self) is Threshold
+
 
 @dataclass(frozen=True, eq=False)
 class Known(Threshold):
@@ -53,6 +59,9 @@ class Known(Threshold):
     def slope(self, rows: Rows) -> None:
         return None
 
+    def is_reached(self, gaps: Gaps) -> bool:
+        return self.point in (0, 1) and gaps.reaches(int(self.point))
+
 
 _ZERO = Known(0.0)
 
@@ -64,11 +73,11 @@ class Shifted(Threshold):
     amounts: FloatArray
 
     def integral(self, rows: Rows) -> FloatArray:
-        return rows.sample.basis.integral(_inside(rows.scores + self.amounts[rows.span]))
+        return rows.sample.basis.integral(inside(rows.scores + self.amounts[rows.span]))
 
     def slope(self, rows: Rows) -> FloatArray:
         points = rows.scores + self.amounts[rows.span]
-        return rows.sample.basis.value(_inside(points)) * (points == _inside(points))
+        return rows.sample.basis.value(inside(points)) * (points == inside(points))
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,14 +94,18 @@ class Transformed(Threshold):
         return basis.value(self._apply(rows.scores)) * _derivative(self._apply, rows.scores)
 
     def _apply(self, scores: FloatArray) -> FloatArray:
-        return _inside(self.function(scores))
+        return inside(self.function(scores))
 
 
 @dataclass(frozen=True, eq=False)
 class Predicted(Threshold):
-    """The first stage's score at other values of its columns."""
+    """The first stage's score at other values of its columns, `observed` in the data or not."""
 
     values: FloatArray
+    observed: bool = True
+
+    def is_reached(self, gaps: Gaps) -> bool:
+        return self.observed
 
     def integral(self, rows: Rows) -> FloatArray:
         return rows.sample.basis.integral(rows.sample.stage.predict(self.values[rows.span]))
@@ -101,10 +114,9 @@ class Predicted(Threshold):
         return None
 
     def shift(self, rows: Rows) -> tuple[FloatArray, FloatArray]:
-        model = rows.index_stage.model
-        regressors = model.encode(self.values[rows.span]).T
-        index = rows.index_stage.coefficients @ regressors
-        return rows.sample.basis.value(model.probability(index)), regressors * model.slope(index)
+        regressors = rows.index_stage.model.encode(self.values[rows.span])
+        scores, density = rows.index_stage.evaluate(regressors)
+        return rows.sample.basis.value(scores), regressors.T * density
 
 
 class Target(ABC):
@@ -132,6 +144,10 @@ class Target(ABC):
         """The load's derivative in each predicted score, and that score's in the first stage."""
         return []
 
+    def is_identified(self, gaps: Gaps) -> bool:
+        """Whether it is identified although the curve is not."""
+        return False
+
 
 @dataclass(frozen=True, eq=False)
 class Between(Target):
@@ -156,6 +172,29 @@ class Between(Target):
         found = ((-1, self.low.shift(rows)), (1, self.high.shift(rows)))
         return [(sign * shift[0], shift[1]) for sign, shift in found if shift is not None]
 
+    def is_identified(self, gaps: Gaps) -> bool:
+        return self.low.is_reached(gaps) and self.high.is_reached(gaps)
+
+
+@dataclass(frozen=True, eq=False)
+class OwnArm(Target):
+    """The ATT or ATU as a mean over the arm's own rows, whose outcomes then need no model."""
+
+    arm: int
+
+    def load(self, rows: Rows) -> FloatArray:
+        means = arm_means(rows.sample.basis, rows.scores, np.full(1, self.arm))
+        return np.vstack([np.ones(len(rows.scores)), means]) * (rows.treatment == self.arm)
+
+    def slope(self, rows: Rows) -> FloatArray:
+        slopes = arm_slopes(rows.sample.basis, rows.scores, np.full(1, self.arm))
+        # A nonparametric first stage passes on the derivative's mean given x and z.
+        treated = rows.treatment if isinstance(rows.sample.stage, IndexStage) else rows.scores
+        return np.vstack([0 * treated, slopes]) * (treated if self.arm else 1 - treated)
+
+    def is_identified(self, gaps: Gaps) -> bool:
+        return gaps.reaches(1 - self.arm)
+
 
 @dataclass(frozen=True, eq=False)
 class Instrumental(Target):
@@ -169,6 +208,9 @@ class Instrumental(Target):
 
     def slope(self, rows: Rows) -> FloatArray:
         return rows.value * self._instrument(rows)
+
+    def is_identified(self, gaps: Gaps) -> bool:
+        return True
 
     def _instrument(self, rows: Rows) -> FloatArray:
         return self.two_stage.instrument_values[rows.span]
@@ -231,15 +273,16 @@ class Weighted(Target):
         edges = np.linspace(0, 1, len(self.weights) + 1)
         return np.diff(rows.sample.basis.integral(edges), axis=1) @ self.weights[:, None]
 
-
-def _inside(points: FloatArray) -> FloatArray:
-    return np.clip(points, SCORE_MARGIN, 1 - SCORE_MARGIN)
+    def cumulative(self, u: FloatArray) -> FloatArray:
+        """The share of the weight below u."""
+        totals = np.r_[0, self.weights.cumsum()]
+        return np.interp(u, np.linspace(0, 1, len(totals)), totals / totals[-1])
 
 
 def _at_a_margin(rows: Rows, values: FloatArray) -> FloatArray:
     """Zero for rows whose treatment is certain, at whose score a curve may be infinite."""
     stage = rows.sample.stage
-    if isinstance(stage, IndexStage) and not stage.notes:
+    if isinstance(stage, IndexStage) and not stage.notes and stage.model.certain is None:
         return values
     return values * (np.abs(rows.scores - 0.5) < 0.5 - _CERTAIN)
 
@@ -249,13 +292,16 @@ def _derivative(function: Callable[[FloatArray], FloatArray], scores: FloatArray
     return (function(scores + step) - function(scores - step)) / (2 * step)
 
 
-def standard_targets(two_stage: TwoStage, observed_share: bool) -> dict[str, Target]:
+def standard_targets(
+    two_stage: TwoStage, observed_share: bool = False, gaps: Gaps | None = None
+) -> dict[str, Target]:
     """The targets of `effects()`, apart from the ASG, which is the ATT less the ATU."""
     own, everyone = Threshold(), Known(1.0)
+    unknown = (False, False) if gaps is None else gaps.arms
     return {
         "ATE": Between(_ZERO, everyone),
-        "ATT": Between(_ZERO, own, True, observed_share),
-        "ATU": Between(own, everyone, True, observed_share),
+        "ATT": OwnArm(1) if unknown[1] else Between(_ZERO, own, True, observed_share),
+        "ATU": OwnArm(0) if unknown[0] else Between(own, everyone, True, observed_share),
         "LATE": Instrumental(two_stage),
         "MPRTE_index": Marginal("index"),
         "MPRTE_additive": Marginal("additive"),

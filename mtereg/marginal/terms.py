@@ -7,8 +7,13 @@ import numpy as np
 from mtereg.arrays import FloatArray
 from mtereg.errors import IdentificationError
 from mtereg.marginal.sample import Rows, Sample
-from mtereg.marginal.shapes import Shape
-from mtereg.marginal.solution import Readout, arm_coefficients, parametric_readout, term_names
+from mtereg.marginal.shapes import Shape, arm_means, arm_slopes
+from mtereg.marginal.solution import (
+    Readout,
+    arm_coefficients,
+    parametric_readout,
+    pooled_coefficients,
+)
 from mtereg.numerics.linalg import condition
 
 _PILOT_ROWS = 10_000
@@ -26,7 +31,6 @@ class Terms(ABC):
 
     def __init__(self, sample: Sample, shape: Shape, interact: bool) -> None:
         self.columns, self.shape, self.interact = sample.columns, shape, interact
-        self._total = shape.integral(np.ones(1))
         stride = max(sample.sampling.nobs // _PILOT_ROWS, 1)
         for step in sorted({stride, 1}, reverse=True):
             rows = Rows(sample, slice(None, None, step))
@@ -124,8 +128,8 @@ class PooledTerms(Terms):
     """E[Y | x, P] = x'b + the integral of MTE(x, u) from 0 to P (Heckman and Vytlacil, 1999)."""
 
     cure = (
-        'Use a lower degree or fewer knots, or method="separate", which needs one value fewer: '
-        "a binary instrument identifies its degree 1."
+        'Use a lower degree or fewer knots, or method="contrast" or method="separate", which '
+        "need one value fewer: a binary instrument identifies their degree 1."
     )
 
     def _functions(self, rows: Rows, treatment: FloatArray) -> FloatArray:
@@ -135,17 +139,9 @@ class PooledTerms(Terms):
         return rows.value
 
     def _readout(self, maps: FloatArray) -> Readout:
-        columns = self.columns
-        effect = maps[1:, : columns.n_covariates]
-        level = columns.in_user_units(maps[0])
-        named = dict(zip(columns.names[: columns.n_level], level, strict=True))
-        interactions: dict[str, FloatArray] = {}
-        for j, (function, scale) in enumerate(self.shape.regressors(columns.symbol("p"))):
-            terms = term_names(columns, function, columns.n_covariates if j < self._wide else 1)
-            user = columns.in_user_units(effect[j]) / scale
-            named[function] = user[0]
-            (interactions if j else named).update(zip(terms[1:], user[1:], strict=False))
-        return parametric_readout(named | interactions, self.shape, effect)
+        effect = maps[1:, : self.columns.n_covariates]
+        named = pooled_coefficients(self.columns, self.shape, maps[0], effect, self.interact)
+        return parametric_readout(named, self.shape, effect)
 
 
 class ArmTerms(Terms):
@@ -155,25 +151,21 @@ class ArmTerms(Terms):
     each basis function's mean over the row's range of u, and D times those means.
     """
 
-    cure = "Use a lower degree or fewer knots: an instrument with k values identifies degree k - 1."
+    cure = (
+        "Use a lower degree or fewer knots: an instrument with k values identifies degree k - 1. "
+        'method="contrast" reports the effects that need no curve.'
+    )
 
     def _functions(self, rows: Rows, treatment: FloatArray) -> FloatArray:
-        means, _ = self._arm_means(rows, treatment)
+        means = arm_means(self.shape, rows.scores, treatment)
         return np.vstack([treatment, means, means * treatment])
 
     def _slopes(self, rows: Rows, treatment: FloatArray) -> FloatArray:
-        means, length = self._arm_means(rows, treatment)
-        slopes = (rows.value[1:] - means) / length
-        return np.vstack([np.zeros(len(length)), slopes, slopes * treatment])
-
-    def _arm_means(self, rows: Rows, treatment: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """The means, and the signed length of the range: P if treated, P - 1 if not."""
-        untreated = 1 - treatment
-        length = rows.scores - untreated
-        return (rows.integral[1:] - self._total[1:] * untreated) / length, length
+        slopes = arm_slopes(self.shape, rows.scores, treatment)
+        return np.vstack([np.zeros(len(treatment)), slopes, slopes * treatment])
 
     def _readout(self, maps: FloatArray) -> Readout:
-        count = len(self._total)
+        count = len(maps) // 2
         untreated = maps[[0, *range(2, count + 1)]]
         effect = maps[[1, *range(count + 1, 2 * count)], : self.columns.n_covariates]
         named = arm_coefficients(self.columns, self.shape, untreated, effect, self.interact)

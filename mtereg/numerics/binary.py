@@ -47,19 +47,21 @@ def fit_binary(
     weights: FloatArray | None = None,
     start: FloatArray | None = None,
     rough: bool = False,
+    leading: int | None = None,
 ) -> BinaryFit:
     """Maximise the sum of weights * log F((2 choice - 1) regressors @ coefficients).
 
     `rough` saves a pass over the rows where the bread is not needed, as in a bootstrap draw.
+    With `leading`, only so many of the first regressors get a coefficient other than zero.
     """
     if start is None:
         start = np.zeros(regressors.width)
         stride = min(regressors.nobs // max(_PILOT_ROWS, 100 * regressors.width), _PILOT_STRIDE)
         if stride > 2 and not regressors.is_sparse:  # sparse passes cost less than a dense pilot
-            pilot = _newton(regressors, choice, link, weights, start, stride, _PILOT)
+            pilot = _newton(regressors, choice, link, weights, start, leading, stride, _PILOT)
             if pilot is not None and pilot.separation is None:
                 start = pilot.coefficients
-    fit = _newton(regressors, choice, link, weights, start, 1, _ROUGH if rough else _EXACT)
+    fit = _newton(regressors, choice, link, weights, start, leading, 1, _ROUGH if rough else _EXACT)
     if fit is None:
         raise ConvergenceError(
             f"The {link.name} did not converge in {_MAX_STEPS} steps. Look for extreme values "
@@ -74,6 +76,7 @@ def _newton(
     link: Link,
     weights: FloatArray | None,
     start: FloatArray,
+    leading: int | None,
     stride: int,
     tolerance: float,
 ) -> BinaryFit | None:
@@ -96,6 +99,8 @@ def _newton(
             total += level.sum()
             gradient += part.cross(sign * slope)
             information += part.gram(np.abs(curvature))
+        if leading is not None:
+            gradient[leading:] = information[leading:] = information[:, leading:] = 0
         return total, gradient, information
 
     coefficients, previous = start, np.inf

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from mtereg.arrays import FloatArray
+from mtereg.arrays import BoolArray, FloatArray
 from mtereg.numerics.blocks import row_blocks
 from mtereg.numerics.linalg import condition
 from mtereg.numerics.products import DenseRows, SparseRows
@@ -23,14 +23,16 @@ class Regressors:
     A calendar year and its square would lose half their digits in a cross-product. Solvers
     therefore work in these coordinates, and `transform @ coefficients` gives the coefficients
     of the user's columns. The first column is the constant, and the first j columns span the
-    same space as the user's first j. Collinear columns are left out; `kept` lists the rest.
+    same space as the user's first j. Columns that are collinear, on all rows or `among` some, are
+    left out; `kept` lists the rest.
 
     A large matrix is produced a block of rows at a time and is never held whole.
     """
 
-    def __init__(self, *blocks: FloatArray) -> None:
+    def __init__(self, *blocks: FloatArray, among: BoolArray | None = None) -> None:
         self._blocks = blocks
-        self._conditioning = conditioning = condition(blocks)
+        chosen = blocks if among is None else [block[among] for block in blocks]
+        self._conditioning = conditioning = condition(chosen)
         self._cache: FloatArray | None = None
         size = len(conditioning.means) + 1
         transform = np.eye(size)
@@ -93,6 +95,17 @@ class Regressors:
         for rows, part in self.parts():
             product[rows] = part.dot(coefficients)
         return product
+
+    def gram(self, weights: FloatArray | None) -> FloatArray:
+        """The weighted sums of products of the columns."""
+        total = np.zeros((self.width, self.width))
+        for rows, part in self.parts():
+            total += part.gram(None if weights is None else weights[rows])
+        return total
+
+    def cross(self, values: FloatArray) -> FloatArray:
+        """The sums of products of each column with a vector."""
+        return np.sum([part.cross(values[rows]) for rows, part in self.parts()], axis=0)
 
     @cached_property
     def _sparse(self) -> list[tuple[slice, DenseRows | SparseRows]]:

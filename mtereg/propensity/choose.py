@@ -36,7 +36,7 @@ def fit_first_stage(
     sampling: Sampling,
     *,
     regressors: Regressors | None = None,
-    may_separate: frozenset[str] = frozenset(),
+    may_separate: frozenset[str] | None = frozenset(),
     folds: int | None = None,
     seed: int = 0,
     n_jobs: int | None = None,
@@ -52,7 +52,7 @@ def fit_first_stage(
         treatment: D, as zeros and ones.
         sampling: Weights and clusters.
         regressors: `Regressors(*blocks)`, if the caller has it already.
-        may_separate: Names of fixed effects, which may predict D perfectly for a few rows.
+        may_separate: The columns that may predict D perfectly for some rows; None for any.
         folds, seed, n_jobs, progress: For cross-fitting a classifier.
         tiebreak: Another column, such as the outcome. Rows that are alike in the first stage
             then get their folds by it, not by their position.

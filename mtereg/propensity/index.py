@@ -17,7 +17,8 @@ from mtereg.numerics.blocks import row_blocks
 from mtereg.numerics.linalg import symmetric_pseudo_inverse
 from mtereg.numerics.links import Link
 from mtereg.numerics.regressors import Regressors
-from mtereg.propensity.stage import SCORE_MARGIN
+from mtereg.propensity.certain import Certainty
+from mtereg.propensity.stage import FirstStage, inside
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +33,9 @@ class IndexModel:
         link: F, or None for the linear probability model.
         expand: For a series, the map from first-stage columns to the columns behind W.
         may_separate: Names of fixed effects. Where one predicts D perfectly its rows get a
-            score of 0 or 1 with a warning; any other separation is an error.
+            score of 0 or 1 with a warning; any other separation is an error. With None, any
+            column may, short of nearly all rows, and it is for the caller to report it.
+        certain: The rows that are known to be certain, which a fit leaves out.
     """
 
     label: str
@@ -41,29 +44,43 @@ class IndexModel:
     treatment: FloatArray
     link: Link | None
     expand: Callable[[FloatArray], FloatArray] | None = None
-    may_separate: frozenset[str] = frozenset()
+    may_separate: frozenset[str] | None = frozenset()
+    certain: Certainty | None = None
 
     def fit(
         self, sampling: Sampling, start: FloatArray | None = None, rough: bool = False
     ) -> "IndexStage":
         """Estimate by maximum likelihood, or least squares for the linear model."""
+        weights = sampling.weights
+        if self.certain is not None:
+            weights = sampling.weight_vector() * ~self.certain.rows
         if self.link is None:
-            return self._fit_linear(sampling)
-        fit = fit_binary(self.regressors, self.treatment, self.link, sampling.weights, start, rough)
-        notes = () if fit.separation is None else (self._separation(fit.separation),)
-        return self.at(fit.coefficients, fit.bread, notes)
+            return self._fit_linear(weights)
+        fit = fit_binary(self.regressors, self.treatment, self.link, weights, start, rough)
+        if fit.separation is None:
+            return self.at(fit.coefficients, fit.bread)
+        weights = sampling.weight_vector() if weights is None else weights
+        certain = Certainty.found(self.regressors, self.treatment, weights, fit)
+        if self.may_separate is not None or certain.is_nearly_all(self.treatment, weights):
+            return self.at(fit.coefficients, fit.bread, (self._separation(fit.separation),))
+        if not weights[certain.rows].any():  # only rows within rounding of the others are left
+            return self.at(fit.coefficients, fit.bread)
+        return replace(self, certain=certain).fit(sampling, fit.coefficients, rough)
 
     def at(
         self, coefficients: FloatArray, bread: FloatArray, notes: tuple[MteregWarning, ...] = ()
     ) -> "IndexStage":
         """The first stage with given coefficients."""
         index = self.regressors.dot(coefficients)
-        return IndexStage(self, coefficients, bread, index, self.probability(index), notes)
+        scores = self.probability(index)
+        if self.certain is not None:
+            rows = self.certain.rows
+            scores[rows] = inside(self.treatment[rows])
+        return IndexStage(self, coefficients, bread, index, scores, notes)
 
     def probability(self, index: FloatArray) -> FloatArray:
         """F(index), kept inside the unit interval."""
-        scores = index.copy() if self.link is None else self.link.cdf(index)
-        return np.clip(scores, SCORE_MARGIN, 1 - SCORE_MARGIN, out=scores)
+        return inside(index if self.link is None else self.link.cdf(index))
 
     def slope(self, index: FloatArray) -> FloatArray:
         """dP / d index."""
@@ -75,18 +92,14 @@ class IndexModel:
         """W for new rows of the first-stage columns."""
         return self.regressors.encode(values if self.expand is None else self.expand(values))
 
-    def _fit_linear(self, sampling: Sampling) -> "IndexStage":
-        width, weights = self.regressors.width, sampling.weights
-        gram, cross = np.zeros((width, width)), np.zeros(width)
-        weighted = self.treatment if weights is None else self.treatment * weights
-        for rows, part in self.regressors.parts():
-            gram += part.gram(None if weights is None else weights[rows])
-            cross += part.cross(weighted[rows])
-        bread, _ = symmetric_pseudo_inverse(gram / sampling.nobs)
-        stage = self.at(bread @ cross / sampling.nobs, bread)
+    def _fit_linear(self, weights: FloatArray | None) -> "IndexStage":
+        nobs = self.regressors.nobs
+        cross = self.regressors.cross(self.treatment * (1 if weights is None else weights))
+        bread, _ = symmetric_pseudo_inverse(self.regressors.gram(weights) / nobs)
+        stage = self.at(bread @ cross / nobs, bread)
         if np.abs(stage.index - self.treatment).max() < 1e-8:
             self._separation(stage.coefficients)
-        outside = int(np.count_nonzero((stage.index < -1e-8) | (stage.index > 1 + 1e-8)))
+        outside = int(np.count_nonzero(stage.uncertain(np.abs(stage.index - 0.5) > 0.5 + 1e-8)))
         if not outside:
             return stage
         note = DataWarning(
@@ -105,7 +118,7 @@ class IndexModel:
         sizes = np.where(slopes > 0, slopes * spread, 0)
         order = np.argsort(-sizes)
         names = [self.names[j] for j in order if sizes[j] > 1e-3 * sizes.max()]
-        if self.may_separate.issuperset(names) and count < len(moves) / 2:
+        if self.may_separate and self.may_separate.issuperset(names) and count < len(moves) / 2:
             return DataWarning(
                 f"{listing(names, 4)} predict(s) the treatment perfectly for {count:,} rows, which "
                 "get a score of 0 or 1 and say nothing about the effect."
@@ -139,7 +152,20 @@ class IndexStage:
         return self.model.label
 
     def predict(self, values: FloatArray) -> FloatArray:
-        return self.model.probability(self.model.encode(values) @ self.coefficients)
+        return self.evaluate(self.model.encode(values))[0]
+
+    def evaluate(self, regressors: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """The scores of new rows of W, and their derivatives in the index."""
+        model, index = self.model, regressors @ self.coefficients
+        scores, density = model.probability(index), model.slope(index)
+        if model.certain is not None:
+            density[model.certain.pin(regressors, scores)] = 0
+        return inside(scores), density
+
+    def uncertain(self, values: FloatArray, rows: slice = slice(None)) -> FloatArray:
+        """Values for some rows, with zero where the treatment is certain."""
+        certain = self.model.certain
+        return values if certain is None else values * ~certain.rows[rows]
 
     def refit(self, sampling: Sampling) -> "IndexStage":
         return self.model.fit(sampling, None if self.notes else self.coefficients, rough=True)
@@ -150,13 +176,13 @@ class IndexStage:
         density = np.empty(len(self.index))
         for rows in row_blocks(len(density)):
             density[rows] = self.model.slope(self.index[rows])
-        return density
+        return self.uncertain(density)
 
     def residual(self, rows: slice) -> FloatArray:
         """The derivative of each row's log-likelihood in its index."""
         treatment, index = self.model.treatment[rows], self.index[rows]
         if self.model.link is None:
-            return treatment - index
+            return self.uncertain(treatment - index, rows)
         chance = self.scores[rows] - 1 + treatment  # of the choice made, with its sign
         residual = self.density[rows] / chance
         if (rare := np.flatnonzero(np.abs(chance) < 1e-4)).size:  # there 1 - P has few digits
@@ -173,4 +199,13 @@ class IndexStage:
         regressors = self.model.regressors
         names = pd.Index(["Intercept", *self.model.names], name="term")[regressors.kept]
         inner = Estimates(names, self.coefficients, covariance)
-        return inner.linear(regressors.transform[regressors.kept], names)
+        maps = regressors.transform[regressors.kept]
+        if (certain := self.model.certain) is None:
+            return inner.linear(maps, names)
+        # The likelihood rises for ever in the coefficients that set the certain rows apart.
+        return inner.linear(maps, names).without(certain.span.involves(maps))
+
+
+def has_certain_rows(stage: FirstStage) -> bool:
+    """Whether the first stage gave some rows a score of 0 or 1, and was fitted on the rest."""
+    return isinstance(stage, IndexStage) and stage.model.certain is not None

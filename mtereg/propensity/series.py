@@ -63,7 +63,7 @@ def series_model(
     degree: int,
     *,
     interact_dummies: bool = True,
-    may_separate: frozenset[str] = frozenset(),
+    may_separate: frozenset[str] | None = frozenset(),
 ) -> IndexModel:
     """P = F(polynomial of total degree `degree` in the columns of `values`).
 
@@ -91,12 +91,12 @@ def fit_series(
     names: Sequence[str],
     treatment: FloatArray,
     sampling: Sampling,
-    may_separate: frozenset[str] = frozenset(),
+    may_separate: frozenset[str] | None = frozenset(),
 ) -> IndexStage:
     """The series logit with the lowest Akaike criterion; its refits keep the terms.
 
     The candidates have degree 1 to MAX_DEGREE, with and without products of the dummies.
-    Those that are too large, separate the treatment or do not converge are passed over.
+    Those that are too large, separate further rows or do not converge are passed over.
     """
 
     def fit(polynomial: Polynomial, description: str) -> IndexStage:
@@ -121,6 +121,9 @@ def fit_series(
                 except (IdentificationError, ConvergenceError):
                     passed_over = True
                     continue
+                if _certain_rows(stage) > _certain_rows(best):
+                    passed_over = True
+                    continue
                 compared, criterion = True, _akaike(stage, sampling)
                 if criterion < lowest - 1e-6:
                     best, lowest = stage, criterion
@@ -134,12 +137,18 @@ def fit_series(
     return best
 
 
+def _certain_rows(stage: IndexStage) -> int:
+    return 0 if stage.model.certain is None else int(stage.model.certain.rows.sum())
+
+
 def _akaike(stage: IndexStage, sampling: Sampling) -> float:
     """Minus twice the log-likelihood, plus twice the terms times Kish's design effect."""
     log_likelihood = LOGIT.log_cdf((2 * stage.model.treatment - 1) * stage.index)[0]
     design_effect = float(np.mean(sampling.weight_vector() ** 2))
     fit = sampling.nobs * float(sampling.mean(log_likelihood))
-    return 2 * (design_effect * stage.model.regressors.width - fit)
+    certain = stage.model.certain
+    terms = stage.model.regressors.width - (0 if certain is None else certain.span.lacking.shape[1])
+    return 2 * (design_effect * terms - fit)
 
 
 def _model(
@@ -149,7 +158,7 @@ def _model(
     treatment: FloatArray,
     link: Link | None,
     polynomial: Polynomial,
-    may_separate: frozenset[str],
+    may_separate: frozenset[str] | None,
 ) -> IndexModel:
     regressors = Regressors(polynomial(values))
     terms = polynomial.names(names)

@@ -2,12 +2,24 @@
 
 from typing import Protocol
 
+import numpy as np
+
 from mtereg.arrays import FloatArray
 from mtereg.errors import MteregWarning
 from mtereg.inference.sampling import Sampling
 
 # Scores stay this far from 0 and 1, so that their normal quantiles are finite.
 SCORE_MARGIN = 1e-10
+
+
+def inside(scores: FloatArray) -> FloatArray:
+    """Probabilities moved inside the unit interval by the margin."""
+    return np.clip(scores, SCORE_MARGIN, 1 - SCORE_MARGIN)
+
+
+def exact(scores: FloatArray) -> FloatArray:
+    """Scores as users see them: those at the margin are 0 or 1."""
+    return np.where((scores <= SCORE_MARGIN) | (scores >= 1 - SCORE_MARGIN), scores.round(), scores)
 
 
 class FirstStage(Protocol):

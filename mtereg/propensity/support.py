@@ -8,6 +8,7 @@ import pandas as pd
 
 from mtereg.arrays import FloatArray
 from mtereg.errors import ExtrapolationWarning
+from mtereg.propensity.stage import exact
 
 # An effect with more of its weight outside the common support gets a warning.
 _HEAVY_EXTRAPOLATION = 0.25
@@ -43,7 +44,9 @@ class Support:
     def frame(self) -> pd.DataFrame:
         """The range of each arm, and the range common to both."""
         rows = [self.treated, self.untreated, (self.low, self.high)]
-        return pd.DataFrame(rows, ["treated", "untreated", "common"], ["low", "high"])
+        return pd.DataFrame(
+            exact(np.array(rows)), ["treated", "untreated", "common"], ["low", "high"]
+        )
 
 
 def arm_histograms(scores: FloatArray, treatment: FloatArray, weights: FloatArray) -> FloatArray:
@@ -57,6 +60,7 @@ def arm_histograms(scores: FloatArray, treatment: FloatArray, weights: FloatArra
 def extrapolation_notes(
     outside: Mapping[str, float],
     consequence: str = "There the estimates rest on the shape of the curve alone.",
+    support: str = "of the score",
 ) -> Iterator[ExtrapolationWarning]:
     """A warning if an effect has much of its weight outside the common support."""
     heavy = [
@@ -64,6 +68,6 @@ def extrapolation_notes(
     ]
     if heavy:
         yield ExtrapolationWarning(
-            "Much of the weight lies outside the common support of the score: "
+            f"Much of the weight lies outside the common support {support}: "
             f"{', '.join(heavy)}. {consequence}"
         )

@@ -1,6 +1,7 @@
 """Plot primitives in one style, which reads in greyscale and with colour blindness."""
 
 import re
+import textwrap
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -75,6 +76,14 @@ def mark_extrapolation(ax: "Axes", low: float, high: float) -> None:
         ax.axvspan(
             start, stop, facecolor="none", edgecolor="#CFCFCF", hatch="///", lw=0, label=label
         ).set_zorder(0)
+
+
+def remark(ax: "Axes", text: str) -> None:
+    """A sentence along the top of the Axes."""
+    box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.9}
+    lines = plain(textwrap.fill(text, 72))
+    ax.text(0.02, 0.98, lines, transform=ax.transAxes, va="top", fontsize="small", bbox=box)
+    ax.set_ymargin(0.45)
 
 
 def draw_arms(ax: "Axes", histograms: FloatArray) -> None:

@@ -75,6 +75,10 @@ class Result(MaketablesPlugIn, ABC):
         """Rows for a table's footer beyond the common ones, such as "First-stage F"."""
         return {}
 
+    def _gap_reason(self) -> str | None:
+        """Why the missing estimates are not identified, as a clause."""
+        return None
+
     def summary(self) -> Summary:
         """The effects, the model, the sample, the diagnostics and the warnings."""
         info = self._info

@@ -196,7 +196,7 @@ def test_a_warning_about_the_data_comes_once_and_before_any_error():
     data = mr.simulate.roy(500).data
     data["region"] = ["North", *["north", "south"] * 249, "south"]
     with pytest.warns(mr.DataWarning, match="North"), pytest.raises(mr.IdentificationError):
-        mr.mte("y ~ d | x + region | z", data)
+        mr.mte("y ~ d | x + region | z", data, first_stage="x + z")
     with pytest.warns(mr.DataWarning) as caught:
         model = mr.MTE("y ~ d | x + I(2 * x) | z", data)
         fits = [model.fit(), model.fit(method="liv")]

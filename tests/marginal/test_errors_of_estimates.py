@@ -26,6 +26,8 @@ def everything(fit):
         fit.curve([0.4], subgroup="x > 0"),
         fit.weighted_effect(lambda u: u),
     ]
+    if "sigma0" not in fit.params:
+        frames.append(fit.compliers({"z": -1}, {"z": 0.5}, covariates=["x", "z2"]))
     if "Y0: x" in fit.params:
         frames.append(fit.responses([0.3]))
     return pd.concat([frame.reset_index(drop=True) for frame in frames])
@@ -39,6 +41,8 @@ def everything(fit):
         {"method": "separate", "shape": "spline", "degree": 2, "knots": [0.5], "common": "x2"},
         {"method": "separate", "interact": True, "first_stage": "x + z + I(z^2)"},
         {"method": "mle", "common": "x2"},
+        {"method": "contrast", "degree": 2, "common": "x2"},
+        {"method": "contrast", "shape": "normal", "interact": True, "first_stage": "x + z + x:z"},
     ],
 )
 def test_analytic_errors_are_the_infinitesimal_jackknife(options, roy):

@@ -14,6 +14,7 @@ FITS = [
     {"degree": 2, "interact": True},
     {"method": "liv", "shape": "spline", "trim": "support"},
     {"method": "separate", "shape": "normal", "common": "g"},
+    {"method": "contrast", "degree": 2, "common": "g"},
     {"method": "mle", "trim": 0.02},
     {"method": "semiparametric", "vcov": "none", "common": "g"},
 ]

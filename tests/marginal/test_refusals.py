@@ -24,6 +24,7 @@ FORMULA = "y ~ d | x | z"
         ({"method": "mle", "propensity": "logit"}, "propensity= does not apply"),
         ({"method": "semiparametric", "degree": 2}, "degree= does not apply"),
         ({"method": "semiparametric", "vcov": "analytic"}, "no analytic errors"),
+        ({"method": "contrast", "degree": 0}, "degree=0 has none"),
         ({"trim": (0.9, 0.1)}, "a pair"),
         ({"trim": 5}, "between 0 and 0.5"),
         ({"shape": "spline", "knots": [1.5]}, "between 0 and 1"),
@@ -38,13 +39,17 @@ def test_bad_options(options, message, roy):
 @pytest.mark.parametrize(
     ("formula", "options", "message"),
     [
-        ("y ~ d | 1 | I(z > 0)", {}, 'only 2 value.*method="separate"'),
+        ("y ~ d | 1 | I(z > 0)", {"method": "efficient"}, 'only 2 value.*method="separate"'),
         ("y ~ d | 1 | I(z > 0)", {"method": "separate", "degree": 3}, "lower degree"),
-        ("y ~ d | I(x > 0) | I(z > 0)", {"interact": True}, "more parameters|cannot vary"),
+        (
+            "y ~ d | I(x > 0) | I(z > 0)",
+            {"method": "efficient", "interact": True},
+            "more parameters|cannot vary",
+        ),
         ("y ~ d | 1 | I(z > 0)", {"method": "semiparametric"}, "varies continuously"),
         ("y ~ d | 1 | I(z > 0)", {"shape": "spline"}, "knots"),
         ("y ~ d | x | z + leak", {}, "Perfect separation.*leak"),
-        ("y ~ took | x | I(z > 0)", {}, "nobody is treated.*one-sided"),
+        ("y ~ took | 1 | I(z > 0)", {"method": "separate"}, 'method="contrast" reports'),
         (FORMULA, {"first_stage": "x + x2"}, "none of the instruments"),
         ("y ~ d | x + lone | z", {"first_stage": "x + z"}, "cannot vary with lone.*common="),
     ],
@@ -112,7 +117,12 @@ def test_changed_instruments_need_a_first_stage_with_known_errors(roy):
         ("y ~ d | x | exp(z)", {}, mr.IdentificationWarning, "averaging the curve"),
         ("y ~ d | x + I(x2 > 2.5) | z", {}, mr.InferenceWarning, "Merge rare levels"),
         ("y ~ d | x | z2", {}, mr.IdentificationWarning, "instruments are weak"),
-        ("y ~ d | x | I(z > 0)", {"interact": True}, mr.IdentificationWarning, "functional form"),
+        (
+            "y ~ d | x | I(z > 0)",
+            {"method": "efficient", "interact": True},
+            mr.IdentificationWarning,
+            "functional form",
+        ),
         (
             FORMULA,
             {"method": "liv", "propensity": LogisticRegression()},

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import TypeGuard
 
 import pandas as pd
 
@@ -28,6 +29,7 @@ class Column:
         panels: Estimate or bound frames by panel; another package's result has no "effects".
         footer: The values of the footer's rows, None where one does not apply.
         treated: The value that counts as treated, where it is not 1.
+        gap_reason: Why the missing estimates are not identified.
     """
 
     outcome: str
@@ -35,6 +37,7 @@ class Column:
     panels: Mapping[str, pd.DataFrame]
     footer: Mapping[str, object]
     treated: str | None = None
+    gap_reason: str | None = None
 
 
 def own_column(result: Result, level: float) -> Column:
@@ -53,4 +56,23 @@ def own_column(result: Result, level: float) -> Column:
         **result._footer(),
     }
     sample, panels = info.sample, {"coefficients": result.tidy(), **result._panels()}
-    return Column(sample.outcome, (sample.treatment,), panels, footer, sample.treated)
+    treatments, reason = (sample.treatment,), result._gap_reason()
+    return Column(sample.outcome, treatments, panels, footer, sample.treated, reason)
+
+
+def is_estimate_frame(value: object) -> TypeGuard[pd.DataFrame]:
+    """Whether this is a frame of estimates or bounds, as a result's methods give."""
+    needed = ({"estimate", "std_error"}, {"lower", "upper"})
+    return isinstance(value, pd.DataFrame) and any(names <= set(value) for names in needed)
+
+
+def by_type(frame: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    """A frame of `compliers()` as one for each type, with all the rows in their order."""
+    rows = frame.index.unique("variable")
+    types = frame.index.unique("type")
+    return {kind: pd.DataFrame(frame.xs(kind, level="type")).reindex(rows) for kind in types}
+
+
+def describes_types(value: object) -> bool:
+    """Whether this holds the shares and means of `compliers()`, for which stars mean nothing."""
+    return is_estimate_frame(value) and "variable" in value.index.names

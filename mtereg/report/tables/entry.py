@@ -8,7 +8,13 @@ from mtereg.options import check_choice, check_flag, check_integer, check_number
 from mtereg.report.result import Result
 from mtereg.report.tables import layout
 from mtereg.report.tables.cells import Below, Stars, Style, checked_stars
-from mtereg.report.tables.columns import Column, own_column
+from mtereg.report.tables.columns import (
+    Column,
+    by_type,
+    describes_types,
+    is_estimate_frame,
+    own_column,
+)
 from mtereg.report.tables.foreign import foreign_column, with_effects
 from mtereg.report.tables.grid import Grid, Panel
 from mtereg.report.tables.markup import Raw, Text, join
@@ -43,7 +49,8 @@ def table(
 
     Args:
         results: One result, a list, or a dict from column titles to results: ours, or those of
-            statsmodels, linearmodels and pyfixest.
+            statsmodels, linearmodels and pyfixest. A frame of estimates counts as a result; that
+            of `fit.compliers()`, given alone, gets a column for each type.
         panels: Any of "effects", "coefficients" and "first_stage", in the order to show. The
             default is the effects, where a regression shows its coefficient on the treatment;
             regressions with no known treatment show their coefficients.
@@ -85,13 +92,14 @@ def table(
         refuse_unused('without below="conf_int"', level=level)
     if digits is not None:
         digits = check_integer("digits", digits, 0, 15)
-    style, words = Style(below, checked_stars(stars), digits), Labels(labels)
     fits, keys = _fits(results)
+    if stars is True and all(map(describes_types, fits)):
+        stars = False
+    style, words = Style(below, checked_stars(stars), digits), Labels(labels)
+    if any(map(is_estimate_frame, fits)):
+        refuse_unused("to a frame, which has its intervals already", level=level)
     level = _level(fits, level, needed=below == "conf_int")
-    columns = [
-        own_column(fit, level) if isinstance(fit, Result) else foreign_column(fit, level)
-        for fit in fits
-    ]
+    columns = [_column(fit, level) for fit in fits]
     columns, names = _panels(columns, panels, treatment)
     chosen = choose({name: layout.all_terms(columns, name) for name in names}, keep, drop, order)
     body, points, bounds = layout.estimate_panels(columns, chosen, style, words)
@@ -99,10 +107,12 @@ def table(
     width = len(columns)
     sentences: list[Text] = []
     if check_flag("legend", legend):
-        if layout.one_outcome(columns):
-            sentences.append(join("Outcome: ", words.of(columns[0].outcome), "."))
+        outcome = max(column.outcome for column in columns)
+        if outcome and layout.one_outcome(columns):
+            sentences.append(join("Outcome: ", words.of(outcome), "."))
         under = any(row.continues for panel in body for row in panel.rows)
         sentences += layout.legend(style, level, points, bounds, under)
+        sentences += layout.gap_notes(columns, body)
     foot = [] if rows is None else layout.custom_rows(rows, width, style)
     foot += layout.footer_rows(columns, footer, style, words)
     headers = []
@@ -123,6 +133,10 @@ def table(
 
 def _fits(results: Any) -> tuple[list[Any], list[Any] | None]:
     """The results, and their titles if they came as a dict."""
+    if isinstance(results, list | tuple) and len(results) == 1:
+        results = results[0] if is_estimate_frame(results[0]) else results
+    if is_estimate_frame(results) and results.index.names == ["variable", "type"]:
+        results = by_type(results)
     if isinstance(results, Mapping):
         fits, keys = list(results.values()), list(results)
     else:
@@ -131,6 +145,16 @@ def _fits(results: Any) -> tuple[list[Any], list[Any] | None]:
     if not fits:
         raise OptionError("A table needs at least one result.")
     return fits, keys
+
+
+def _column(fit: Any, level: float) -> Column:
+    if isinstance(fit, Result):
+        return own_column(fit, level)
+    return (
+        Column("", (), {"effects": fit}, {})
+        if is_estimate_frame(fit)
+        else foreign_column(fit, level)
+    )
 
 
 def _level(fits: list[Any], level: float | None, needed: bool) -> float:
@@ -153,7 +177,7 @@ def _panels(
     if treatment is not None:
         treatments = [(str(name), None) for name in _texts("treatment", treatment)]
     if panels is None:
-        panels = "effects" if treatments else "coefficients"
+        panels = "effects" if treatments or ours else "coefficients"
     names = list(dict.fromkeys(map(str, _texts("panels", panels))))
     if "effects" in names:
         columns = [c if c in ours else with_effects(c, treatments) for c in columns]

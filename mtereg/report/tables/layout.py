@@ -15,6 +15,7 @@ from mtereg.report.tables.latex import star_marks
 from mtereg.report.tables.markup import Raw, Text, join, render
 from mtereg.report.tables.terms import Labels, Term, terms_of
 
+_UNIDENTIFIED = "n.i."
 _BELOW_NOTES = {
     "std_error": "Standard errors in parentheses.",
     "conf_int": "{percent} confidence intervals in brackets.",
@@ -50,6 +51,8 @@ def estimate_panels(
                     values = columns[j].panels[panel].iloc[place[term]]
                     pairs[j] = style.cells(values)
                     kinds.add(is_bound(values))
+                    if columns[j].gap_reason and not pairs[j][0] and panel != "first_stage":
+                        pairs[j] = _UNIDENTIFIED, ""
             top, under = zip(*pairs, strict=True)
             rows.append(Row(labels.of_term(term), top))
             if any(under):
@@ -57,6 +60,14 @@ def estimate_panels(
         title = join(f"{letter}. ", labels.of(panel.replace("_", " ").capitalize()))
         panels.append(Panel(title if len(shown) > 1 else None, tuple(rows)))
     return panels, False in kinds, True in kinds
+
+
+def gap_notes(columns: Sequence[Column], body: Sequence[Panel]) -> list[Text]:
+    """The reasons for the cells that are marked as not identified."""
+    rows = [row.cells for panel in body for row in panel.rows]
+    marked = (c for j, c in enumerate(columns) if any(row[j] == _UNIDENTIFIED for row in rows))
+    reasons = dict.fromkeys(column.gap_reason for column in marked)
+    return [f"{_UNIDENTIFIED}: not identified, because {reason}." for reason in reasons]
 
 
 def custom_rows(rows: object, width: int, style: Style) -> list[Row]:
@@ -108,7 +119,7 @@ def footer_rows(
 
 
 def one_outcome(columns: Sequence[Column]) -> bool:
-    return len({column.outcome for column in columns}) == 1
+    return len({column.outcome for column in columns} - {""}) <= 1
 
 
 def spanning_headers(spans: object, width: int) -> tuple[Span, ...]:

@@ -1,0 +1,56 @@
+"""Rows whose treatment the first-stage columns decide."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mtereg.arrays import BoolArray, FloatArray
+from mtereg.numerics.binary import BinaryFit
+from mtereg.numerics.regressors import Regressors
+from mtereg.numerics.spans import RowSpan
+
+# Newton's method stops with the index of a separated row beyond this, under either link.
+_FAR = 4.0
+_NEARLY_ALL, _FEW_LEFT = 0.95, 100
+
+
+@dataclass(frozen=True, eq=False)
+class Certainty:
+    """Where a probit or logit separates: in the limit of its maximum, the scores are 0 or 1.
+
+    The other rows' scores are then those of a fit on them alone.
+
+    Attributes:
+        rows: Which rows of the sample are certain.
+        span: The span of the other rows' regressors. Any row outside it is certain.
+        direction: Coefficients whose index has the sign of a certain row's treatment.
+    """
+
+    rows: BoolArray
+    span: RowSpan
+    direction: FloatArray
+
+    @classmethod
+    def found(
+        cls, regressors: Regressors, treatment: FloatArray, weights: FloatArray, fit: BinaryFit
+    ) -> "Certainty":
+        """From a fit that separated. Rows without weight count if they lie outside the span."""
+        assert fit.separation is not None
+        sign = 2 * treatment - 1
+        moves = sign * regressors.dot(fit.separation) * (weights > 0)
+        far = (moves > 1e-3 * moves.max()) | (sign * regressors.dot(fit.coefficients) > _FAR)
+        span = RowSpan.of(regressors, ~far & (weights > 0))
+        return cls(span.outside(regressors), span, fit.coefficients)
+
+    def is_nearly_all(self, treatment: FloatArray, weights: FloatArray) -> bool:
+        """Whether hardly any rows are left. An offer to a small share of many people is fine."""
+        certain, used = treatment[self.rows & (weights > 0)], np.count_nonzero(weights)
+        if len(certain) <= _NEARLY_ALL * used:
+            return False
+        return bool(used - len(certain) < _FEW_LEFT or np.ptp(certain))
+
+    def pin(self, regressors: FloatArray, scores: FloatArray) -> BoolArray:
+        """Set the scores of the certain ones among new rows to 0 or 1, and say which they are."""
+        certain = self.span.excludes(regressors)
+        scores[certain] = regressors[certain] @ self.direction > 0
+        return certain
