@@ -21,9 +21,6 @@ from mtereg.errors import (
 
 if TYPE_CHECKING:
     from mtereg import simulate
-    from mtereg.bounds.entry import lee_bounds
-    from mtereg.bounds.model import LeeBounds
-    from mtereg.bounds.result import LeeBoundsResult
     from mtereg.distribution.entry import dte
     from mtereg.distribution.model import DTE
     from mtereg.distribution.result import DTEResult
@@ -39,6 +36,9 @@ if TYPE_CHECKING:
     from mtereg.report.tables.entry import table
     from mtereg.report.tables.markup import raw
     from mtereg.report.tables.output import Table
+    from mtereg.selection.entry import lee_bounds
+    from mtereg.selection.model import LeeBounds
+    from mtereg.selection.result import LeeBoundsResult
     from mtereg.unconditional.entry import uqe
     from mtereg.unconditional.model import UQE
     from mtereg.unconditional.result import UQEResult

@@ -16,9 +16,9 @@ MODULES = {
     "uqe": "unconditional.entry",
     "UQE": "unconditional.model",
     "UQEResult": "unconditional.result",
-    "lee_bounds": "bounds.entry",
-    "LeeBounds": "bounds.model",
-    "LeeBoundsResult": "bounds.result",
+    "lee_bounds": "selection.entry",
+    "LeeBounds": "selection.model",
+    "LeeBoundsResult": "selection.result",
     "dte": "distribution.entry",
     "DTE": "distribution.model",
     "DTEResult": "distribution.result",
@@ -27,6 +27,16 @@ MODULES = {
     "table": "report.tables.entry",
     "raw": "report.tables.markup",
     "Table": "report.tables.output",
+}
+
+# Each estimator's function, and the model behind it.
+MODELS = {
+    "mte": "MTE",
+    "group_mte": "GroupMTE",
+    "group_late": "GroupLATE",
+    "uqe": "UQE",
+    "lee_bounds": "LeeBounds",
+    "dte": "DTE",
 }
 
 

@@ -60,6 +60,12 @@ class InferenceWarning(MteregWarning):
     """Standard errors or intervals may be unreliable."""
 
 
+def _is_inside(frame: FrameType) -> bool:
+    """Whether this is our code, or the standard library's between two calls of ours."""
+    package = frame.f_globals.get("__name__", "").partition(".")[0]
+    return package in ("mtereg", "contextlib", "functools")
+
+
 def emit(notes: Iterable[MteregWarning], once: bool = False) -> None:
     """Issue warnings so that they point at the caller's line outside the package.
 
@@ -68,7 +74,7 @@ def emit(notes: Iterable[MteregWarning], once: bool = False) -> None:
     """
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("mtereg."):
+    while frame is not None and _is_inside(frame):
         frame, level = frame.f_back, level + 1
     for note in notes:
         if not note._issued:

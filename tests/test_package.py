@@ -31,7 +31,7 @@ print(*sys.modules)
     modules = set(loaded.stdout.split())
     assert "mtereg.marginal" in modules
     assert not modules & {
-        "mtereg.bounds",
+        "mtereg.selection",
         "matplotlib",
         "sklearn",
         "scipy.stats",

@@ -1,14 +1,14 @@
 """The function `dte`."""
 
-from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Any, Literal, Unpack
 
-from mtereg.distribution.bins import Bins
 from mtereg.distribution.model import DTE
 from mtereg.distribution.result import DTEResult
-from mtereg.inference.options import Vcov
+from mtereg.distribution.settings import Bins
+from mtereg.keywords import Options, data_options, fit_options, with_shared_options
 
 
+@with_shared_options
 def dte(
     formula: str,
     data: Any,
@@ -17,18 +17,7 @@ def dte(
     bins: Bins = None,
     method: Literal["nmf", "evd"] = "nmf",
     starts: int | None = None,
-    weights: Any = None,
-    cluster: Any = None,
-    treated: Any = None,
-    vcov: Vcov = "analytic",
-    reps: int | None = None,
-    n_jobs: int | None = None,
-    progress: bool | None = None,
-    level: float = 0.95,
-    seed: int = 0,
-    missing: Literal["drop", "raise"] = "drop",
-    engine: Literal["formulaic", "patsy"] = "formulaic",
-    context: Mapping[str, Any] | None = None,
+    **shared: Unpack[Options],
 ) -> DTEResult:
     """The distribution of individual effects Y(1) - Y(0) in an experiment (Shin 2025).
 
@@ -52,19 +41,9 @@ def dte(
         method: "nmf" is the nonnegative matrix factorisation. "evd", the eigendecomposition, is
             for comparison: it is noisier and can fail.
         starts: Seeded starts of the factorisation; 10 by default.
-        weights: Sampling weights: a column name or an array.
         cluster: Clusters for the standard errors and tests: a column name or an array.
-        treated: The value of the treatment that counts as treated, if it is not 0/1.
         vcov: "analytic" counts the estimation of the types. "bootstrap" factorises each
             resample again, on the same bins. "none" gives no errors.
-        reps: Bootstrap draws; 200 by default.
-        n_jobs: Workers for the starts and the draws.
-        progress: Whether to show a progress bar.
-        level: Level of the intervals.
-        seed: Seed of the starts, the draws and the uniform bands.
-        missing: "drop" rows with missing values, or "raise".
-        engine: The library that evaluates the formula's terms.
-        context: Your own functions and constants, for use in the formula.
 
     Returns:
         The fit. See its `effects`, `curve`, `quantiles`, `effects_by_baseline`, `mean`,
@@ -83,22 +62,12 @@ def dte(
     model = DTE(
         formula,
         data,
-        weights=weights,
-        cluster=cluster,
-        treated=treated,
-        missing=missing,
-        engine=engine,
-        context=context,
+        **data_options(shared),
     )
     return model.fit(
         types=types,
         bins=bins,
         method=method,
         starts=starts,
-        vcov=vcov,
-        reps=reps,
-        n_jobs=n_jobs,
-        progress=progress,
-        level=level,
-        seed=seed,
+        **fit_options(shared),
     )

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from mtereg.arrays import FloatArray
-from mtereg.distribution.factorisation import Factors
-from mtereg.distribution.linearised import Linearised
-from mtereg.distribution.orthogonal import orthogonalise
-from mtereg.distribution.pairs import JointLaw
-from mtereg.distribution.solver import FirstStep
+from mtereg.distribution.solvers.factorisation import Factors
+from mtereg.distribution.solvers.linearised import Linearised
+from mtereg.distribution.solvers.mixture import FirstStep
+from mtereg.distribution.solvers.orthogonal import orthogonalise
+from mtereg.distribution.solvers.pairs import JointLaw
 from mtereg.inference.bootstrap import bootstrap
 from mtereg.inference.estimates import Estimates
 from mtereg.inference.options import Inference

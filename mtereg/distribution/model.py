@@ -1,33 +1,33 @@
 """The model for the distribution of individual treatment effects."""
 
-from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Any, Literal, Unpack
 
 import numpy as np
 import pandas as pd
 
-from mtereg.distribution import estimands
-from mtereg.distribution.bins import MOST_BINS, BinPlan, Bins, Variable
-from mtereg.distribution.cells import Experiment
-from mtereg.distribution.diagnostics import Diagnostics, range_notes, search_notes
+from mtereg.design import build_design
+from mtereg.distribution.checks import Diagnostics, range_notes, search_notes, too_few_types
 from mtereg.distribution.estimator import Estimator
-from mtereg.distribution.profiles import profile_frame
-from mtereg.distribution.rank import CLEAR_REJECTION, SIZE, RankEvidence, rank_evidence
 from mtereg.distribution.result import DTEResult
-from mtereg.distribution.solver import FirstStep, Method, ordered_law
+from mtereg.distribution.settings import MOST_BINS, BinPlan, Bins, Variable
+from mtereg.distribution.solvers.cells import Experiment
+from mtereg.distribution.solvers.mixture import FirstStep, Method, ordered_law
+from mtereg.distribution.targets import estimands
+from mtereg.distribution.targets.profiles import profile_frame
+from mtereg.distribution.targets.rank import CLEAR_REJECTION, SIZE, RankEvidence, rank_evidence
 from mtereg.errors import (
     DataError,
     DataWarning,
-    IdentificationWarning,
     MteregWarning,
     OptionError,
     emit,
 )
-from mtereg.formula import Layout, build_design
-from mtereg.inference.options import Inference, Vcov
+from mtereg.formula import Layout
+from mtereg.inference.options import Inference
+from mtereg.keywords import DataOptions, FitOptions, with_shared_options
 from mtereg.numerics.threads import one_thread
 from mtereg.options import check_choice, check_integer, refuse_unused
-from mtereg.report.result import FitInfo
+from mtereg.report.info import FitInfo
 
 _LAYOUT = Layout(
     "dte",
@@ -45,28 +45,18 @@ class DTE:
     See `mtereg.dte` for the model and for the arguments of this class and of `fit`.
     """
 
+    @with_shared_options
     def __init__(
         self,
         formula: str,
         data: Any,
-        *,
-        weights: Any = None,
-        cluster: Any = None,
-        treated: Any = None,
-        missing: Literal["drop", "raise"] = "drop",
-        engine: Literal["formulaic", "patsy"] = "formulaic",
-        context: Mapping[str, Any] | None = None,
+        **shared: Unpack[DataOptions],
     ) -> None:
         design = build_design(
             formula,
             data,
             _LAYOUT,
-            weights=weights,
-            cluster=cluster,
-            treated=treated,
-            missing=missing,
-            engine=engine,
-            context=context,
+            **shared,
         )
         proxies = (design.covariates, design.instruments[0])
         self._sample, self._notes = design.info, design.notes
@@ -114,6 +104,7 @@ class DTE:
         count = None if bins is None else check_integer("bins", bins, 2, MOST_BINS)
         return rank_evidence(self._experiment, count).frame()
 
+    @with_shared_options
     @one_thread()
     def fit(
         self,
@@ -122,23 +113,13 @@ class DTE:
         bins: Bins = None,
         method: Method = "nmf",
         starts: int | None = None,
-        vcov: Vcov = "analytic",
-        reps: int | None = None,
-        n_jobs: int | None = None,
-        progress: bool | None = None,
-        level: float = 0.95,
-        seed: int = 0,
+        **shared: Unpack[FitOptions],
     ) -> DTEResult:
         """Estimate the types and the distribution of the effect; see `mtereg.dte`."""
         check_choice("method", method, ("nmf", "evd"))
         inference = Inference.checked(
-            vcov=vcov,
-            reps=reps,
-            n_jobs=n_jobs,
-            progress=progress,
-            level=level,
-            seed=seed,
             parallel_fit=method == "nmf",
+            **shared,
         )
         if method == "evd":
             refuse_unused('to method="evd", which has a closed form', starts=starts)
@@ -151,10 +132,12 @@ class DTE:
         cuts, bin_notes = plan.cuts(experiment, number)
 
         cells = experiment.cells(cuts)
-        found = first_step.solve(cells.table(experiment.sampling), n_jobs, progress)
+        found = first_step.solve(
+            cells.table(experiment.sampling), inference.n_jobs, inference.progress
+        )
         law, found = ordered_law(experiment.outcome, cells, experiment.sampling, found)
         estimator = Estimator(law, first_step, found.factors, inference)
-        if vcov == "bootstrap":
+        if inference.vcov == "bootstrap":
             estimator = estimator.with_draws_solved()
         effects, variance = estimator.estimate(estimands.headline, pd.Index(estimands.HEADLINE))
         diagnostics = Diagnostics.of(law, found, first_step)
@@ -183,13 +166,13 @@ def _number_of_types(
     """The number of types, the summary's words for where it came from, and any warning."""
     if not isinstance(types, str):
         number = check_integer("types", types, 2, _MOST_TYPES)
-        return number, "as given", _too_few_types(number, evidence, CLEAR_REJECTION)
+        return number, "as given", too_few_types(number, evidence, CLEAR_REJECTION)
     if types != "auto":
         raise OptionError(f'types must be "auto" or a whole number, not {types!r}.')
     if plan.implied_types is not None:
         number = check_integer("The number of bins of z", plan.implied_types, 2, _MOST_TYPES)
         reason = "one for each bin of the treatment-side proxy"
-        return number, reason, _too_few_types(number, evidence, CLEAR_REJECTION)
+        return number, reason, too_few_types(number, evidence, CLEAR_REJECTION)
     if len(evidence.tests) < 2:
         return 2, "", []  # a constant proxy, which the bins refuse by name
     number = evidence.chosen()
@@ -198,14 +181,4 @@ def _number_of_types(
     if number < len(evidence.tests):
         return number, reason, []
     reason += "; the proxies' bins cannot show more"
-    return number, reason, _too_few_types(number, evidence, SIZE)
-
-
-def _too_few_types(number: int, evidence: RankEvidence, size: float) -> list[MteregWarning]:
-    if number > len(evidence.tests) or not evidence.tests[number - 1].p_value < size:
-        return []
-    text = (
-        f"The rank test rejects {number} types in favour of more (p < {size:g}). With too few "
-        "types, the spread of the effect is likely to be overstated. See choose_types()."
-    )
-    return [IdentificationWarning(text)]
+    return number, reason, too_few_types(number, evidence, SIZE)

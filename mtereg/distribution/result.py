@@ -10,17 +10,18 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from mtereg.arrays import FloatArray
-from mtereg.distribution import baseline, estimands, plots, wording
-from mtereg.distribution.diagnostics import Diagnostics, thin_group_notes, thin_tail_notes
+from mtereg.distribution import display, plots
+from mtereg.distribution.checks import Diagnostics, thin_group_notes, thin_tail_notes
 from mtereg.distribution.estimator import Estimator, Statistic
-from mtereg.distribution.expectation import PairFunction, expectation
-from mtereg.distribution.makarov import bound_frame, makarov_bounds
-from mtereg.distribution.profiles import type_index
-from mtereg.distribution.quantiles import EffectQuantiles
-from mtereg.distribution.rank import RankEvidence
+from mtereg.distribution.targets import baseline, estimands
+from mtereg.distribution.targets.expectation import PairFunction, expectation
+from mtereg.distribution.targets.makarov import bound_frame, makarov_bounds
+from mtereg.distribution.targets.profiles import type_index
+from mtereg.distribution.targets.quantiles import EffectQuantiles
+from mtereg.distribution.targets.rank import RankEvidence
 from mtereg.errors import OptionError, emit
 from mtereg.inference.estimates import Estimates, tests_frame
-from mtereg.inference.options import Band
+from mtereg.inference.options import Band, plotted_band
 from mtereg.options import (
     check_choice,
     check_flag,
@@ -256,17 +257,14 @@ class DTEResult(Result):
         if kind == "types":
             refuse_unused(reason, label=label, band=band)
             return plots.draw_types(ax, self.type_effects(level=level), outcome)
-        check_choice("band", "none" if band is None else band, ("pointwise", "uniform", "none"))
-        if band == "none":
-            refuse_unused('with band="none"', level=level)
-        interval: Band = "uniform" if band == "uniform" else "pointwise"
+        drawn = plotted_band(band, level)
         if kind == "baseline":
-            frame = self.effects_by_baseline(groups, level=level, band=interval)
+            frame = self.effects_by_baseline(groups, level=level, band=drawn)
             if band == "none":
                 frame = frame.assign(conf_low=np.nan, conf_high=np.nan)
             return plots.draw_baseline(ax, frame, self.params["ATE"], outcome, label)
         grid, law = np.unique(self._points(points)), self._estimator.fresh_law()
-        frame = self.curve(grid, level=level, band=interval, rearranged=True)
+        frame = self.curve(grid, level=level, band=drawn, rearranged=True)
         bounds = makarov_bounds(grid, law).values.reshape(2, -1)
         steps = len(grid) > 1 and np.array_equal(grid, EffectQuantiles(law).few_effects())
         return plots.draw_cdf(ax, frame, bounds, steps, outcome, label, band != "none")
@@ -287,15 +285,15 @@ class DTEResult(Result):
         return found.frame(self._level(level), band, self._info.inference.seed)
 
     def _sections(self) -> list[Section]:
-        return wording.sections(self.effects(), self.tests(), self._estimator.fresh_law())
+        return display.sections(self.effects(), self.tests(), self._estimator.fresh_law())
 
     def _facts(self) -> list[tuple[str, str]]:
         return [
-            ("Method", wording.method(self._estimator.first_step, self._diagnostics)),
+            ("Method", display.method(self._estimator.first_step, self._diagnostics)),
             ("Types", f"{self.types}, {self._types_reason}"),
-            ("Bins", wording.bins(self._profiles, self._names)),
-            ("Identification", wording.identification(self._diagnostics)),
-            ("Assumption", wording.ASSUMPTION),
+            ("Bins", display.bins(self._profiles, self._names)),
+            ("Identification", display.identification(self._diagnostics)),
+            ("Assumption", display.ASSUMPTION),
         ]
 
     def _footer(self) -> Mapping[str, str | float | int]:

@@ -33,10 +33,14 @@ class Layout:
     proxies: bool = False
     optional_outcome: bool = False
 
+    @property
+    def expects(self) -> str:
+        """A clause for messages."""
+        return f"{self.name} expects {self.usage}"
+
     def check(self, formula: Formula) -> None:
         """Refuse a formula with a part missing or a part too many."""
-        parts, text = formula.parts, formula.text
-        expected = f"{self.name} expects {self.usage}"
+        parts, text, expected = formula.parts, formula.text, self.expects
         if len(parts) < self.min_parts:
             message = f"A part is missing: {expected}."
             if len(parts) == 2 and not self.proxies:

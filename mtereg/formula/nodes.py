@@ -9,7 +9,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from mtereg.formula.source import Span
-from mtereg.formula.tokens import is_plain_name, quote
+from mtereg.formula.tokens import is_plain_name
+from mtereg.words import quote
 
 MODULES = frozenset({"np", "numpy", "pd", "math"})
 FACTOR_CALLS = frozenset({"factor", "as.factor", "C", "ordered", "as.ordered"})

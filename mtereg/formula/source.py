@@ -1,8 +1,6 @@
 """Positions in a formula's text, and errors that point at them."""
 
-import difflib
 import unicodedata
-from collections.abc import Iterable
 from typing import NamedTuple
 
 from mtereg.errors import DataError, FormulaError
@@ -35,25 +33,6 @@ def with_carets(text: str, span: Span, message: str) -> str:
     indent = len(lead) + _width(line[: span.start - first])
     carets = "^" * max(_width(line[span.start - first : span.stop - first]), 1)
     return f"{message}\n\n    {lead}{line}{tail}\n    {' ' * indent}{carets}"
-
-
-def suggestion(name: str, known: Iterable[str]) -> str:
-    """The sentence " Did you mean ...?" for a misspelt name, or nothing."""
-    folded = {candidate.casefold().strip(): candidate for candidate in known}
-    close = difflib.get_close_matches(name.casefold().strip(), folded, n=1)
-    return f" Did you mean {folded[close[0]]!r}?" if close else ""
-
-
-def listing(items: Iterable[object], limit: int = 6) -> str:
-    """The first few items, separated by commas, with a count of the rest."""
-    texts = [str(item) for item in items]
-    rest = f" and {len(texts) - limit:,} more" if len(texts) > limit else ""
-    return ", ".join(texts[:limit]) + rest
-
-
-def count_rows(count: int) -> str:
-    """'1 row' or '1,200 rows'."""
-    return "1 row" if count == 1 else f"{count:,} rows"
 
 
 def _width(text: str) -> int:

@@ -56,11 +56,6 @@ def is_plain_name(name: str) -> bool:
     return _starts_name(name[0]) and _word_end(name, 0) == len(name)
 
 
-def quote(text: str, mark: str) -> str:
-    """The text between quotation marks, as the scanner reads it back."""
-    return mark + text.replace("\\", "\\\\").replace(mark, "\\" + mark) + mark
-
-
 def _token(text: str, start: int) -> Token:
     char = text[start]
     if char in "`'\"":

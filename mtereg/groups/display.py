@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from mtereg.groups.averages import label
 from mtereg.groups.first_stage import ChoiceFit, Criteria
-from mtereg.groups.series import Series
+from mtereg.groups.solvers.series import Series
+from mtereg.groups.targets.averages import label
 from mtereg.propensity.support import Support
 from mtereg.report.numbers import format_number
 from mtereg.report.summary import Section

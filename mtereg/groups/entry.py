@@ -1,17 +1,18 @@
 """The functions `group_mte` and `group_late`."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, Literal
+from collections.abc import Sequence
+from typing import Any, Unpack
 
 from mtereg.groups.late_model import GroupLATE
 from mtereg.groups.late_result import GroupLATEResult
 from mtereg.groups.model import GroupMTE
 from mtereg.groups.result import GroupMTEResult
-from mtereg.groups.specification import Knots, LinkName
-from mtereg.groups.splines import Basis
-from mtereg.inference.options import Vcov
+from mtereg.groups.settings import Knots, LinkName
+from mtereg.groups.solvers.terms import Basis
+from mtereg.keywords import Options, data_options, fit_options, with_shared_options
 
 
+@with_shared_options
 def group_mte(
     formula: str,
     data: Any,
@@ -25,18 +26,7 @@ def group_mte(
     membership: str | None = None,
     scores: Any = None,
     shares: Any = None,
-    weights: Any = None,
-    cluster: Any = None,
-    vcov: Vcov = "analytic",
-    reps: int | None = None,
-    n_jobs: int | None = None,
-    progress: bool | None = None,
-    level: float = 0.95,
-    seed: int = 0,
-    treated: Any = None,
-    missing: Literal["drop", "raise"] = "drop",
-    engine: Literal["formulaic", "patsy"] = "formulaic",
-    context: Mapping[str, Any] | None = None,
+    **shared: Unpack[Options],
 ) -> GroupMTEResult:
     """Estimate a marginal treatment effect curve for each of several unobserved groups.
 
@@ -63,18 +53,6 @@ def group_mte(
         scores: Known scores, a column name or an array for each group. They replace the first
             stage and are taken to have no error.
         shares: The known shares that go with `scores`: numbers, or columns.
-        weights: Sampling weights, as a column name or an array.
-        cluster: Clusters, as a column name or an array.
-        vcov: "analytic" (the sandwich of both stages), "bootstrap" or "none".
-        reps: Bootstrap draws; by default 200.
-        n_jobs: Workers for the starts and the bootstrap. The numbers do not depend on it.
-        progress: Whether to show a progress bar; by default on long interactive work.
-        level: The confidence level of intervals.
-        seed: Seed of the starts, the bootstrap and uniform bands.
-        treated: The treatment's value that counts as treated, where that is not plain.
-        missing: "drop" rows with missing values, or "raise" an error.
-        engine: The library that evaluates the formula's terms.
-        context: Your own functions and constants, for use in the formula.
 
     Returns:
         A result with `effects`, `curve`, `responses`, `cate`, `predict`, `prte`, `tests`,
@@ -98,43 +76,22 @@ def group_mte(
         membership=membership,
         scores=scores,
         shares=shares,
-        weights=weights,
-        cluster=cluster,
-        treated=treated,
-        missing=missing,
-        engine=engine,
-        context=context,
+        **data_options(shared),
     ).fit(
         link=link,
         knots=knots,
         ridge=ridge,
         basis=basis,
         starts=starts,
-        vcov=vcov,
-        reps=reps,
-        n_jobs=n_jobs,
-        progress=progress,
-        level=level,
-        seed=seed,
+        **fit_options(shared),
     )
 
 
+@with_shared_options
 def group_late(
     formula: str,
     data: Any,
-    *,
-    weights: Any = None,
-    cluster: Any = None,
-    vcov: Vcov = "analytic",
-    reps: int | None = None,
-    n_jobs: int | None = None,
-    progress: bool | None = None,
-    level: float = 0.95,
-    seed: int = 0,
-    treated: Any = None,
-    missing: Literal["drop", "raise"] = "drop",
-    engine: Literal["formulaic", "patsy"] = "formulaic",
-    context: Mapping[str, Any] | None = None,
+    **shared: Unpack[Options],
 ) -> GroupLATEResult:
     """Estimate local average effects for unobserved groups that each have a binary instrument.
 
@@ -146,18 +103,6 @@ def group_late(
         formula: `y ~ d | 1 | z1 | z2`, with one binary instrument for each group and no
             covariates. The larger of an instrument's two values counts as on.
         data: A data frame, an Arrow table or a dict of arrays.
-        weights: Sampling weights, as a column name or an array.
-        cluster: Clusters, as a column name or an array.
-        vcov: "analytic", "bootstrap" or "none".
-        reps: Bootstrap draws; by default 200.
-        n_jobs: Workers for the bootstrap. The numbers do not depend on it.
-        progress: Whether to show a progress bar; by default on long interactive work.
-        level: The confidence level of intervals.
-        seed: Seed of the bootstrap and uniform bands.
-        treated: The treatment's value that counts as treated, where that is not plain.
-        missing: "drop" rows with missing values, or "raise" an error.
-        engine: The library that evaluates the formula's terms.
-        context: Your own functions and constants, for use in the formula.
 
     Returns:
         A result with `effects`, `first_stage`, `tests` and `plot`.
@@ -168,6 +113,4 @@ def group_late(
         >>> mr.group_late("y ~ d | 1 | z1 | z2", data).effects().index.tolist()
         ['LATE', 'LATE (group 1)', 'LATE (group 2)']
     """
-    sample = {"weights": weights, "cluster": cluster, "treated": treated, "missing": missing}
-    model = GroupLATE(formula, data, engine=engine, context=context, **sample)
-    return model.fit(vcov=vcov, reps=reps, n_jobs=n_jobs, progress=progress, level=level, seed=seed)
+    return GroupLATE(formula, data, **data_options(shared)).fit(**fit_options(shared))

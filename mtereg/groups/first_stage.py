@@ -1,35 +1,25 @@
 """Fitting the mixture from a Design, with the one-group model beside it and the warnings."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 from scipy import linalg
 
 from mtereg.arrays import FloatArray
+from mtereg.design import Design
 from mtereg.errors import (
-    ConvergenceWarning,
     IdentificationError,
-    IdentificationWarning,
-    MteregWarning,
 )
-from mtereg.formula import Design
-from mtereg.groups.equations import Equations
-from mtereg.groups.mixture import Mixture
-from mtereg.groups.search import Search, search
-from mtereg.groups.stages import MixtureStage
+from mtereg.groups.columns import Equations
+from mtereg.groups.solvers.mixture import Mixture
+from mtereg.groups.solvers.search import Search, search
+from mtereg.groups.solvers.stages import MixtureStage
 from mtereg.inference.estimates import Estimates
 from mtereg.inference.options import Inference
 from mtereg.numerics.binary import fit_binary
 from mtereg.numerics.links import PROBIT, Link
 from mtereg.numerics.regressors import Regressors
 from mtereg.propensity.index import IndexModel
-
-_WEAK_F = 10.0
-_SMALL_SHARE, _FEW_MEMBERS = 0.02, 50
-_CERTAIN = 1e-3
-_MISFIT = 1e-6  # a p-value that correct scores all but never give
 
 
 @dataclass(frozen=True)
@@ -73,7 +63,7 @@ def fit_choices(
     """Maximise the likelihood of the treatment."""
     treatment, weights = design.treatment, design.sampling.weights
     one_group, criteria = _one_group(design, equations, common_link(links))
-    strength = tuple(_strength(one_group, own) for own in equations.own)
+    strength = tuple(own_strength(one_group, own) for own in equations.own)
     columns = tuple(equation.regressors for equation in equations.choices)
     mixture = Mixture(treatment, columns, links, equations.membership.regressors)
     separate = np.zeros(mixture.width)
@@ -101,82 +91,13 @@ def coefficient_map(equations: Equations) -> tuple[list[tuple[int, str]], FloatA
     return labels, linalg.block_diag(*blocks)
 
 
-def choice_notes(
-    fit: ChoiceFit, scores: FloatArray, shares: FloatArray, weights: FloatArray
-) -> Iterator[MteregWarning]:
-    """Warnings on divergence, rival maxima, vanishing groups and weak instruments."""
-    found, nobs = fit.search, len(weights)
-    cure = "Drop terms from first_stage=, merge rare categories, or use fewer groups."
-    if found.best.status != "finite":
-        yield ConvergenceWarning(
-            "The mixture's likelihood has no finite maximum here: some coefficients diverge or "
-            f"are not pinned down, so the estimates and their errors are unreliable. {cure}"
-        )
-    elif len(found.peaks) > 1 and sum(found.reached) == 1:
-        yield ConvergenceWarning(
-            f"Only 1 of {len(found.peaks)} starts reached the best maximum, so a higher one may "
-            "exist. Raise starts=."
-        )
-    if found.passed_over:
-        yield ConvergenceWarning(
-            f"The log-likelihood rose {found.passed_over:.2g} above the reported maximum along a "
-            "path where coefficients diverge. The data pin the groups down only weakly."
-        )
-    for j, strength in enumerate(fit.strength):
-        share = float(shares[j] @ weights) / nobs
-        certain = float((np.abs(scores[j] - 0.5) > 0.5 - _CERTAIN) @ weights) / nobs
-        if len(scores) > 1 and (share < _SMALL_SHARE or share * nobs < _FEW_MEMBERS):
-            yield IdentificationWarning(
-                f"Group {j + 1} all but vanishes: its share is {share:.2g}, about "
-                f"{share * nobs:,.0f} rows. Its estimates are unreliable; try fewer groups."
-            )
-        if certain > 0.5:
-            yield ConvergenceWarning(
-                f"The coefficients of group {j + 1} are so large that {certain:.0%} of its scores "
-                f"are within {_CERTAIN} of 0 or 1, a sign of divergence. {cure}"
-            )
-        if not strength >= _WEAK_F:
-            yield IdentificationWarning(
-                f"The instruments of group {j + 1} alone are weak (F = {strength:.1f}), so its "
-                "estimates and their errors may mislead."
-            )
-
-
-def known_notes(
-    design: Design, equations: Equations, scores: FloatArray, shares: FloatArray
-) -> Iterator[IdentificationWarning]:
-    """Warn if known scores ignore their groups' instruments, or do not predict the treatment."""
-    regressors, names = _all_columns(design, equations)
-    columns, weights = regressors.rows(), design.sampling.weight_vector()
-    bread = np.linalg.pinv((columns.T * weights) @ columns, hermitian=True)
-    kept = pd.Index(["Intercept", *names])[regressors.kept]
-    for group, (values, own) in enumerate(zip(scores, equations.own, strict=True), 1):
-        slopes = bread @ ((weights * values) @ columns)
-        variance = max(float(design.sampling.mean((values - columns @ slopes) ** 2)), 1e-16)
-        inner = Estimates(kept, slopes, variance * bread)
-        if _strength(inner.linear(regressors.transform[regressors.kept], kept), own) < _WEAK_F:
-            yield IdentificationWarning(
-                f"The given scores of group {group} hardly move with its own instruments "
-                f"({', '.join(own)}), which must identify its curve. Check that scores= is in "
-                "the order of the instrument parts."
-            )
-    moments = columns * (design.treatment - (shares * scores).sum(axis=0))[:, None]
-    gaps = Estimates(kept, design.sampling.mean(moments), design.sampling.covariance(moments))
-    if (test := gaps.wald("")).p_value < _MISFIT:
-        yield IdentificationWarning(
-            "The given scores and shares do not fit the treatment: its gap to their mixture varies "
-            f"with the columns or is not zero on average (chi2({test.df}) = {test.statistic:.0f}). "
-            "Check them and their order, or leave them out to have them estimated."
-        )
-
-
-def _strength(slopes: Estimates, own: tuple[str, ...]) -> float:
+def own_strength(slopes: Estimates, own: tuple[str, ...]) -> float:
     """The F statistic of a group's own instruments."""
     tested = slopes.take(name for name in own if name in slopes.index)
     return tested.wald("").statistic / len(tested.values)
 
 
-def _all_columns(design: Design, equations: Equations) -> tuple[Regressors, tuple[str, ...]]:
+def all_columns(design: Design, equations: Equations) -> tuple[Regressors, tuple[str, ...]]:
     """The columns of all the first stage's equations, each once, and their names."""
     columns: dict[str, FloatArray] = {}
     for equation in (*equations.choices, equations.membership):
@@ -198,7 +119,7 @@ def _all_columns(design: Design, equations: Equations) -> tuple[Regressors, tupl
 
 
 def _one_group(design: Design, equations: Equations, link: Link) -> tuple[Estimates, Criteria]:
-    (regressors, names), sampling = _all_columns(design, equations), design.sampling
+    (regressors, names), sampling = all_columns(design, equations), design.sampling
     stage = IndexModel(link.name, regressors, names, design.treatment, link).fit(sampling)
     covariance = stage.bread @ sampling.covariance(stage.moments) @ stage.bread
     rows = link.log_cdf((2 * design.treatment - 1) * stage.index)[0]

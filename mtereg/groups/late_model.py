@@ -1,12 +1,12 @@
 """Local average effects for latent groups with binary instruments."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any, Literal
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 
-from mtereg.arrays import BoolArray, FloatArray
+from mtereg.arrays import BoolArray
+from mtereg.design import Design, build_design
 from mtereg.errors import (
     DataError,
     IdentificationError,
@@ -15,17 +15,18 @@ from mtereg.errors import (
     MteregWarning,
     emit,
 )
-from mtereg.formula import Design, Layout, build_design
-from mtereg.groups.averages import label
+from mtereg.formula import Layout
+from mtereg.groups.checks import take_up_notes
 from mtereg.groups.late_result import GroupLATEResult
-from mtereg.groups.wald import WaldRatios
+from mtereg.groups.solvers.wald import WaldRatios
+from mtereg.groups.targets.averages import label
 from mtereg.inference.estimates import Estimates
-from mtereg.inference.options import Inference, Vcov
+from mtereg.inference.options import Inference
 from mtereg.inference.variance import estimate_variance
-from mtereg.report.result import FitInfo
+from mtereg.keywords import DataOptions, FitOptions, with_shared_options
+from mtereg.report.info import FitInfo
 
 _LAYOUT = Layout("group_late", "y ~ d | 1 | z1 | z2", max_parts=None)
-_WEAK_F = 10.0
 _SMALL_CELL = 20
 
 
@@ -41,22 +42,14 @@ class GroupLATE:
         4000
     """
 
+    @with_shared_options
     def __init__(
         self,
         formula: str,
         data: Any,
-        *,
-        weights: Any = None,
-        cluster: Any = None,
-        treated: Any = None,
-        missing: Literal["drop", "raise"] = "drop",
-        engine: Literal["formulaic", "patsy"] = "formulaic",
-        context: Mapping[str, Any] | None = None,
+        **shared: Unpack[DataOptions],
     ) -> None:
-        sample = {"weights": weights, "cluster": cluster, "treated": treated, "missing": missing}
-        self._design = design = build_design(
-            formula, data, _LAYOUT, engine=engine, context=context, **sample
-        )
+        self._design = design = build_design(formula, data, _LAYOUT, **shared)
         if design.covariates.names:
             raise DataError(
                 f"group_late takes no covariates, but the formula has "
@@ -66,20 +59,13 @@ class GroupLATE:
         self._notes: list[MteregWarning] = list(design.notes)
         self._members = self._cells(_switches(design))
 
+    @with_shared_options
     def fit(
         self,
-        *,
-        vcov: Vcov = "analytic",
-        reps: int | None = None,
-        n_jobs: int | None = None,
-        progress: bool | None = None,
-        level: float = 0.95,
-        seed: int = 0,
+        **shared: Unpack[FitOptions],
     ) -> GroupLATEResult:
         """Estimate the Wald ratios of Theorem 4.3 of Hoshino and Yanagi (2022)."""
-        options = Inference.checked(
-            vcov=vcov, reps=reps, n_jobs=n_jobs, progress=progress, level=level, seed=seed
-        )
+        options = Inference.checked(**shared)
         design, sampling = self._design, self._design.sampling
         base, *cells = self._members.values()
         names = list(self._members)[1:]
@@ -98,7 +84,7 @@ class GroupLATE:
         )
         take_up, spread = values[len(names) :], np.diag(analytic)[len(names) :]
         strength = take_up**2 / np.maximum(spread, 1e-300)
-        notes = (*self._notes, *_take_up_notes(names, take_up, strength), *variance.notes)
+        notes = (*self._notes, *take_up_notes(names, take_up, strength), *variance.notes)
         index = pd.Index([*names, *(n.replace("LATE", "Compliers") for n in names)])
         estimates = Estimates(index, values, variance.covariance)
         title = "Latent-group local average effects"
@@ -164,19 +150,3 @@ def _switches(design: Design) -> BoolArray:
             )
         switches.append(on)
     return np.array(switches)
-
-
-def _take_up_notes(
-    names: list[str], take_up: FloatArray, strength: FloatArray
-) -> Iterator[MteregWarning]:
-    for name, statistic in zip(names, strength, strict=True):
-        if statistic < _WEAK_F:
-            yield IdentificationWarning(
-                f"The instrument behind {name} is weak (F = {statistic:.1f}), so that estimate "
-                "and its error may mislead."
-            )
-    if "LATE" in names and take_up.min() < 0 < take_up.max():
-        yield IdentificationWarning(
-            "Some instruments raise take-up and others lower it, so the pooled LATE gives a group "
-            "negative weight. Recode each so that its larger value encourages treatment."
-        )

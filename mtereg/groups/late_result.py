@@ -9,7 +9,7 @@ import pandas as pd
 
 from mtereg.errors import OptionError
 from mtereg.groups import plots
-from mtereg.groups.averages import label
+from mtereg.groups.targets.averages import label
 from mtereg.inference.estimates import Estimates, tests_frame
 from mtereg.inference.options import Band
 from mtereg.options import check_choice

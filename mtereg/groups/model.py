@@ -1,17 +1,17 @@
 """The latent-group MTE model: parse and build once, fit many times."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, Literal
+from collections.abc import Sequence
+from typing import Any, Unpack
 
+from mtereg.design import build_design
 from mtereg.errors import IdentificationError, MteregWarning, emit
-from mtereg.formula import Layout, build_design, parse
-from mtereg.groups.averages import estimate, standard_averages
-from mtereg.groups.curves import Curves
-from mtereg.groups.equations import MEMBERSHIP, build_equations, first_stage_key
-from mtereg.groups.first_stage import choice_notes, fit_choices, known_notes
+from mtereg.formula import Layout, parse
+from mtereg.groups.checks import choice_notes, known_notes
+from mtereg.groups.columns import MEMBERSHIP, build_equations, first_stage_key
+from mtereg.groups.estimator import estimate
+from mtereg.groups.first_stage import fit_choices
 from mtereg.groups.result import GroupMTEResult
-from mtereg.groups.series import Series
-from mtereg.groups.specification import (
+from mtereg.groups.settings import (
     DEFAULT_STARTS,
     Knots,
     LinkName,
@@ -22,14 +22,18 @@ from mtereg.groups.specification import (
     per_group,
     place_knots,
 )
-from mtereg.groups.splines import Basis, GroupTerms
-from mtereg.groups.stages import Stage, all_choices
-from mtereg.groups.support import Coverage
-from mtereg.inference.options import Inference, Vcov
+from mtereg.groups.solvers.series import Series
+from mtereg.groups.solvers.stages import Stage, all_choices
+from mtereg.groups.solvers.terms import Basis, GroupTerms
+from mtereg.groups.targets.averages import standard_averages
+from mtereg.groups.targets.curves import Curves
+from mtereg.groups.targets.reach import Coverage
+from mtereg.inference.options import Inference
+from mtereg.keywords import DataOptions, FitOptions, with_shared_options
 from mtereg.numerics.threads import one_thread
 from mtereg.options import check_choice, check_integer, check_number, refuse_unused
 from mtereg.propensity.support import extrapolation_notes
-from mtereg.report.result import FitInfo
+from mtereg.report.info import FitInfo
 
 _LAYOUT = Layout("group_mte", "y ~ d | x | z1 | z2", max_parts=None)
 
@@ -48,6 +52,7 @@ class GroupMTE:
         ['One group', 'This model', 'logit']
     """
 
+    @with_shared_options
     def __init__(
         self,
         formula: str,
@@ -57,12 +62,7 @@ class GroupMTE:
         membership: str | None = None,
         scores: Any = None,
         shares: Any = None,
-        weights: Any = None,
-        cluster: Any = None,
-        treated: Any = None,
-        missing: Literal["drop", "raise"] = "drop",
-        engine: Literal["formulaic", "patsy"] = "formulaic",
-        context: Mapping[str, Any] | None = None,
+        **shared: Unpack[DataOptions],
     ) -> None:
         groups = len(parse(formula).instruments)
         parts: dict[str, str] = {}
@@ -82,18 +82,14 @@ class GroupMTE:
             formula,
             data,
             _LAYOUT,
-            weights=weights,
-            cluster=cluster,
-            treated=treated,
-            missing=missing,
-            engine=engine,
-            context=context,
             parts=parts,
             vectors=vectors,
+            **shared,
         )
         self._equations = build_equations(self._design)
         self._known = known_stage(self._design, given_shares) if known else None
 
+    @with_shared_options
     @one_thread()
     def fit(
         self,
@@ -103,12 +99,7 @@ class GroupMTE:
         ridge: float = 10.0,
         basis: Basis = "anchored",
         starts: int | None = None,
-        vcov: Vcov = "analytic",
-        reps: int | None = None,
-        n_jobs: int | None = None,
-        progress: bool | None = None,
-        level: float = 0.95,
-        seed: int = 0,
+        **shared: Unpack[FitOptions],
     ) -> GroupMTEResult:
         """Estimate both stages; `mtereg.group_mte` describes the options."""
         design, equations, sampling = self._design, self._equations, self._design.sampling
@@ -122,13 +113,8 @@ class GroupMTE:
         inner_knots, ridge = check_knots(knots), check_number("ridge", ridge, 0, closed=True)
         check_choice("basis", basis, ("anchored", "paper"))
         options = Inference.checked(
-            vcov=vcov,
-            reps=reps,
-            n_jobs=n_jobs,
-            progress=progress,
-            level=level,
-            seed=seed,
             parallel_fit=self._known is None and groups > 1,
+            **shared,
         )
 
         choice = None

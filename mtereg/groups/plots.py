@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mtereg.errors import OptionError
-from mtereg.groups.support import Coverage
+from mtereg.groups.targets.reach import Coverage
 from mtereg.report import drawing
 
 if TYPE_CHECKING:

@@ -9,20 +9,21 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from mtereg.arrays import FloatArray
+from mtereg.design import Design
 from mtereg.errors import IdentificationError, OptionError, emit
-from mtereg.formula import Design
 from mtereg.groups import display, plots
-from mtereg.groups.averages import estimate, label, policy_averages
-from mtereg.groups.comparison import compare
-from mtereg.groups.curves import Curves
-from mtereg.groups.equations import Equations
+from mtereg.groups.columns import Equations
+from mtereg.groups.estimator import estimate
 from mtereg.groups.first_stage import ChoiceFit, coefficient_map
-from mtereg.groups.policy import check_policy
-from mtereg.groups.series import SeriesFit
-from mtereg.groups.stages import all_choices, posterior
-from mtereg.groups.support import Coverage, outside_shares
+from mtereg.groups.solvers.series import SeriesFit
+from mtereg.groups.solvers.stages import all_choices, posterior
+from mtereg.groups.targets.averages import label, policy_averages
+from mtereg.groups.targets.comparison import compare
+from mtereg.groups.targets.curves import Curves
+from mtereg.groups.targets.policy import check_policy
+from mtereg.groups.targets.reach import Coverage, outside_shares
 from mtereg.inference.estimates import Estimates, tests_frame
-from mtereg.inference.options import Band
+from mtereg.inference.options import Band, plotted_band
 from mtereg.options import check_choice, check_number, check_numbers, refuse_unused
 from mtereg.propensity.support import extrapolation_notes
 from mtereg.report.result import Result
@@ -263,11 +264,9 @@ class GroupMTEResult(Result):
         if kind == "support":
             refuse_unused('to kind="support"', at=at, level=level, band=band)
             return plots.support_panels(ax, titles, self._coverage)
-        check_choice("band", "none" if band is None else band, ("pointwise", "uniform", "none"))
-        if band == "none":
-            refuse_unused('with band="none"', level=level)
+        drawn = plotted_band(band, level)
         method = self.curve if kind == "mte" else self.responses
-        frame = method(at=at, level=level, band="uniform" if band == "uniform" else "pointwise")
+        frame = method(at=at, level=level, band=drawn)
         outcome = self._info.sample.outcome
         return plots.curve_panels(ax, titles, self._coverage, frame, outcome, band != "none")
 

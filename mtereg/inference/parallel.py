@@ -1,17 +1,24 @@
 """Independent tasks (draws, folds, starts) on the workers that joblib is configured to use."""
 
+import pickle
 import sys
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing, contextmanager
-from typing import Any, TypeVar
+from contextvars import ContextVar
+from functools import partial
+from typing import Any, TypeAlias, TypeVar
 
-from mtereg.inference.workers.running import Batch, inside_task, run_batch
+from mtereg.errors import OptionError
 from mtereg.numerics.threads import one_thread
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
+# The position of each item in the whole run, with the item or with its value.
+Batch: TypeAlias = Sequence[tuple[int, Any]]
 
 _SECONDS_BEFORE_BAR = 2
+_BATCHES_PER_WORKER = 4
+_inside_task: ContextVar[bool] = ContextVar("inside_task", default=False)
 
 
 def parallel_map(
@@ -24,49 +31,67 @@ def parallel_map(
 ) -> list[Value]:
     """`[task(item) for item in items]`, spread over joblib's workers.
 
-    `task` holds the data, which each worker gets once, and the items are small. A task draws its
-    random numbers from a seed that its item determines, so the values do not depend on the
-    workers. `n_jobs=None` follows `joblib.parallel_config`; `progress=None` shows a bar on long
-    interactive work. A call from inside a task is serial and shows no bar.
+    `task` holds the data, and the items are small. A task draws its random numbers from a seed
+    that its item determines, so the values do not depend on the workers. `n_jobs=None` follows
+    `joblib.parallel_config`; `progress=None` shows a bar on long interactive work. A call from
+    inside a task is serial and shows no bar.
     """
-    if inside_task.get():
+    if _inside_task.get():
         return [task(item) for item in items]
     values: dict[int, Value] = {}
-    with (
-        one_thread("blas"),  # for joblib's threads, whose own limits would undo each other
-        _bar(len(items), progress, label) as advance,
-        closing(_spread(task, list(enumerate(items)), n_jobs)) as batches,
-    ):
-        for batch in batches:
-            values.update(batch)
-            advance(len(batch))
+    run, numbered = partial(_run_batch, task), list(enumerate(items))
+    try:
+        with (
+            one_thread(),  # for joblib's threads, which may be unable to set it themselves
+            _bar(len(items), progress, label) as advance,
+            closing(_spread(run, numbered, n_jobs)) as batches,
+        ):
+            for batch in batches:
+                values.update(batch)
+                advance(len(batch))
+    except pickle.PicklingError as error:
+        raise OptionError(
+            "The work cannot be sent to other processes. Use n_jobs=1, or make your learner and "
+            "the functions in context= picklable."
+        ) from error
     return [values[position] for position in range(len(items))]
 
 
+def _run_batch(task: Callable[[Any], Any], batch: Batch) -> Batch:
+    """The task's value for each item, computed with one BLAS thread.
+
+    Workers would otherwise fight over the cores. The limit holds in a serial run too, because a
+    threaded BLAS adds in another order, and the values must not depend on `n_jobs`.
+    """
+    token = _inside_task.set(True)
+    try:
+        with one_thread():
+            return [(position, task(item)) for position, item in batch]
+    finally:
+        _inside_task.reset(token)
+
+
 def _spread(
-    task: Callable[[Any], Any], items: Batch, n_jobs: int | None
+    run: Callable[[Batch], Batch], items: Batch, n_jobs: int | None
 ) -> Generator[Batch, None, None]:
     """Batches of values, in any order."""
-    serial = (run_batch(task, [item]) for item in items)
+    serial = (run([item]) for item in items)
     if n_jobs == 1 or len(items) < 2 or (n_jobs is None and "joblib" not in sys.modules):
         return serial
     import joblib
 
     backend, configured = joblib.parallel.get_active_backend()
     if type(backend).__name__ == "DaskDistributedBackend":
-        from mtereg.inference.workers.cluster import run_on_cluster
+        from mtereg.inference.dask import run_on_cluster
 
-        return run_on_cluster(task, items, backend)
+        return run_on_cluster(run, items, backend)
     workers = backend.effective_n_jobs(int(n_jobs or configured or backend.default_n_jobs))
     if workers == 1:
         return serial
-    if isinstance(backend, joblib.parallel.LokyBackend):
-        from mtereg.inference.workers.local import run_locally
-
-        return run_locally(task, items, workers)
+    count = min(len(items), _BATCHES_PER_WORKER * workers)
     form = "generator" if backend.supports_return_generator else "list"
-    run = joblib.Parallel(n_jobs=workers, return_as=form)
-    return (batch for batch in run(joblib.delayed(run_batch)(task, [item]) for item in items))
+    spread = joblib.Parallel(n_jobs=workers, return_as=form, batch_size=1)
+    return (batch for batch in spread(joblib.delayed(run)(items[k::count]) for k in range(count)))
 
 
 @contextmanager

@@ -1,15 +1,15 @@
 """The `mte` function."""
 
-from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Any, Unpack
 
-from mtereg.inference.options import Vcov
+from mtereg.keywords import Options, data_options, fit_options, with_shared_options
 from mtereg.marginal.model import MTE
 from mtereg.marginal.result import MTEResult
 from mtereg.marginal.settings import Knots, Method, ShapeName, TrimOption
 from mtereg.propensity.choose import Propensity
 
 
+@with_shared_options
 def mte(
     formula: str,
     data: Any,
@@ -25,18 +25,7 @@ def mte(
     folds: int | None = None,
     trim: TrimOption = None,
     bandwidth: float | None = None,
-    weights: Any = None,
-    cluster: Any = None,
-    vcov: Vcov | None = None,
-    reps: int | None = None,
-    n_jobs: int | None = None,
-    progress: bool | None = None,
-    level: float = 0.95,
-    seed: int = 0,
-    treated: Any = None,
-    missing: Literal["drop", "raise"] = "drop",
-    engine: Literal["formulaic", "patsy"] = "formulaic",
-    context: Mapping[str, Any] | None = None,
+    **shared: Unpack[Options],
 ) -> MTEResult:
     """Estimate marginal treatment effects: how the effect varies with resistance to treatment.
 
@@ -65,19 +54,8 @@ def mte(
         trim: Keep the rows with a score from `trim` to `1 - trim`, within a pair (low, high),
             or within the common "support". Effects are then for those rows.
         bandwidth: For "semiparametric", in units of u; the default is a rule of thumb.
-        weights: Sampling weights, as a column name or an array.
-        cluster: The clusters, as a column name or an array.
         vcov: "analytic", "bootstrap" or "none". Both kinds count the first stage. The default
             is "analytic", and "bootstrap" for "semiparametric".
-        reps: Bootstrap draws (default 200).
-        n_jobs: Workers for the draws and folds; -1 uses every core.
-        progress: Show a progress bar. By default it appears on long interactive work.
-        level: The confidence level.
-        seed: Fixes the draws, folds and uniform bands.
-        treated: The value that counts as treated, unless the coding makes that plain.
-        missing: "drop" rows with missing values, or "raise".
-        engine: "formulaic" reads terms as R does; "patsy" as statsmodels does.
-        context: Your own functions and constants for the formula.
 
     Returns:
         An `MTEResult`, with `effects()`, `curve()`, `plot()`, `prte()` and more.
@@ -96,12 +74,7 @@ def mte(
         common=common,
         first_stage=first_stage,
         propensity=propensity,
-        weights=weights,
-        cluster=cluster,
-        treated=treated,
-        missing=missing,
-        engine=engine,
-        context=context,
+        **data_options(shared),
     )
     return model.fit(
         method=method,
@@ -112,10 +85,5 @@ def mte(
         folds=folds,
         trim=trim,
         bandwidth=bandwidth,
-        vcov=vcov,
-        reps=reps,
-        n_jobs=n_jobs,
-        progress=progress,
-        level=level,
-        seed=seed,
+        **fit_options(shared),
     )

@@ -1,21 +1,28 @@
 """The MTE model: one Design, fitted in any number of ways."""
 
-from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any, Unpack
 
 import numpy as np
 
+from mtereg.design import build_design
 from mtereg.errors import ConvergenceError, IdentificationError, OptionError, emit
-from mtereg.formula import Layout, build_design
-from mtereg.inference.options import Inference, Vcov
-from mtereg.marginal.diagnostics import fit_notes
-from mtereg.marginal.estimation import Estimator
-from mtereg.marginal.fitted import Fitted
-from mtereg.marginal.instrument import Instrument, first_stage_keys, level_keys, value_codes
+from mtereg.formula import Layout
+from mtereg.inference.options import Inference
+from mtereg.keywords import DataOptions, FitOptions, with_shared_options
+from mtereg.marginal.checks import fit_notes
+from mtereg.marginal.columns import (
+    find_instrument,
+    first_stage_keys,
+    level_keys,
+    make_columns,
+    usable_rows,
+    value_codes,
+)
+from mtereg.marginal.estimator import Estimator
+from mtereg.marginal.fit import Fit
 from mtereg.marginal.result import MTEResult
-from mtereg.marginal.sample import Sample
 from mtereg.marginal.settings import (
     METHOD_LABELS,
     Knots,
@@ -24,16 +31,17 @@ from mtereg.marginal.settings import (
     ShapeName,
     TrimOption,
 )
-from mtereg.marginal.shapes import Polynomial
-from mtereg.marginal.support import trimmed
-from mtereg.marginal.usable import find_instrument, make_columns, usable_rows
+from mtereg.marginal.solvers.instrument import Instrument
+from mtereg.marginal.solvers.sample import Sample
+from mtereg.marginal.solvers.shapes import Polynomial
+from mtereg.marginal.solvers.trimming import trimmed
 from mtereg.numerics.threads import one_thread
 from mtereg.options import check_choice, refuse_unused
 from mtereg.propensity.certain import Certainty
 from mtereg.propensity.choose import BUILT_IN, Propensity, fit_first_stage, is_learner
 from mtereg.propensity.index import IndexStage, has_certain_rows
 from mtereg.propensity.stage import FirstStage
-from mtereg.report.result import FitInfo
+from mtereg.report.info import FitInfo
 
 _LAYOUT = Layout("mte", "y ~ d | x | z")
 
@@ -51,6 +59,7 @@ class MTE:
     2
     """
 
+    @with_shared_options
     def __init__(
         self,
         formula: str,
@@ -59,12 +68,7 @@ class MTE:
         common: str | None = None,
         first_stage: str | None = None,
         propensity: Propensity = "probit",
-        weights: Any = None,
-        cluster: Any = None,
-        treated: Any = None,
-        missing: Literal["drop", "raise"] = "drop",
-        engine: Literal["formulaic", "patsy"] = "formulaic",
-        context: Mapping[str, Any] | None = None,
+        **shared: Unpack[DataOptions],
     ) -> None:
         parts = {"common": common, "first_stage": first_stage}
         ready = _is_ready(propensity)
@@ -76,14 +80,9 @@ class MTE:
             formula,
             data,
             _LAYOUT,
-            weights=weights,
-            cluster=cluster,
-            treated=treated,
-            missing=missing,
-            engine=engine,
-            context=context,
             parts={name: text for name, text in parts.items() if text is not None},
             vectors={"propensity": propensity} if ready else {},
+            **shared,
         )
         self._propensity = design.vectors["propensity"] if ready else propensity
         self._stages: dict[tuple[str, int], FirstStage] = {}
@@ -94,6 +93,7 @@ class MTE:
     def __repr__(self) -> str:
         return f"MTE({self._design.info.formula!r}, {self._design.nobs:,} rows)"
 
+    @with_shared_options
     @one_thread()
     def fit(
         self,
@@ -107,12 +107,7 @@ class MTE:
         folds: int | None = None,
         trim: TrimOption = None,
         bandwidth: float | None = None,
-        vcov: Vcov | None = None,
-        reps: int | None = None,
-        n_jobs: int | None = None,
-        progress: bool | None = None,
-        level: float = 0.95,
-        seed: int = 0,
+        **shared: Unpack[FitOptions],
     ) -> MTEResult:
         """Estimate the model. `help(mtereg.mte)` explains the options."""
         design = self._design
@@ -120,19 +115,16 @@ class MTE:
         if settings.interact and self._columns.n_covariates == 1:
             refuse_unused("without covariates", interact=True)
         propensity = self._chosen(propensity, method)
-        if method == "semiparametric" and vcov == "analytic":
+        if method == "semiparametric":
+            shared["vcov"] = shared.get("vcov") or "bootstrap"
+        if method == "semiparametric" and shared["vcov"] == "analytic":
             raise OptionError(
                 'method="semiparametric" has no analytic errors. Use vcov="bootstrap" (its '
                 'default), or vcov="none" for the estimates alone.'
             )
         inference = Inference.checked(
-            vcov=vcov or ("bootstrap" if method == "semiparametric" else "analytic"),
-            reps=reps,
-            n_jobs=n_jobs,
-            progress=progress,
-            level=level,
-            seed=seed,
             parallel_fit=is_learner(propensity),
+            **shared,
         )
         stage = self._first_stage(propensity, folds, inference)
         certain = self._certainty(stage, settings, inference)
@@ -166,7 +158,7 @@ class MTE:
         instrument: Instrument,
         settings: Settings,
         inference: Inference,
-    ) -> Fitted:
+    ) -> Fit:
         design, columns, kept = self._design, self._columns, None
         contrast = settings.method == "contrast"
         if contrast and isinstance(stage, IndexStage) and stage.model.certain is not certain:
@@ -180,9 +172,7 @@ class MTE:
         solver = settings.make_solver(sample, basis, instrument)
         estimator = Estimator(replace(sample, kept=kept), solver, settings)
         solution = solver.solve(sample)
-        return Fitted(
-            design, instrument, estimator, solution, estimator.estimate(solution, inference)
-        )
+        return Fit(design, instrument, estimator, solution, estimator.estimate(solution, inference))
 
     def _certainty(
         self, stage: FirstStage, settings: Settings, inference: Inference

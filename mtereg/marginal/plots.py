@@ -4,10 +4,10 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from mtereg.marginal.curves import At
-from mtereg.marginal.diagnostics import gap_reason
-from mtereg.marginal.fitted import Fitted
-from mtereg.marginal.reach import find_reach
+from mtereg.marginal.checks import gap_reason
+from mtereg.marginal.fit import Fit
+from mtereg.marginal.targets.curves import At
+from mtereg.marginal.targets.reach import find_reach
 from mtereg.report import drawing
 
 if TYPE_CHECKING:
@@ -16,9 +16,7 @@ if TYPE_CHECKING:
 _RESISTANCE = "Unobserved resistance to treatment, u"
 
 
-def plot_mte(
-    ax: "Axes", fit: Fitted, curve: pd.DataFrame, label: str, band: bool, at: At
-) -> "Axes":
+def plot_mte(ax: "Axes", fit: Fit, curve: pd.DataFrame, label: str, band: bool, at: At) -> "Axes":
     """The curve with its band. The first fit on the Axes also draws its support."""
     first = drawing.series_count(ax) == 0
     drawing.draw_curve(ax, curve, label, band)
@@ -36,7 +34,7 @@ def plot_mte(
     return drawing.finish(ax, _RESISTANCE, f"Marginal effect on {fit.design.info.outcome}")
 
 
-def plot_without_curve(ax: "Axes", fit: Fitted, level: float, label: str, band: bool) -> "Axes":
+def plot_without_curve(ax: "Axes", fit: Fit, level: float, label: str, band: bool) -> "Axes":
     """Where the curve is not identified: the reason, and the compliers' mean effect."""
     first = drawing.series_count(ax) == 0
     late = fit.effects.take(["LATE", "LATE"]).frame(level).set_axis(fit.reach.mean(fit.sample))
@@ -50,7 +48,7 @@ def plot_without_curve(ax: "Axes", fit: Fitted, level: float, label: str, band: 
     return drawing.finish(ax, _RESISTANCE, f"Mean effect on {fit.design.info.outcome}")
 
 
-def plot_weights(ax: "Axes", fit: Fitted, weights: pd.DataFrame) -> "Axes":
+def plot_weights(ax: "Axes", fit: Fit, weights: pd.DataFrame) -> "Axes":
     """Each target's weight on the MTE."""
     for name in weights:
         frame = weights[[name]].set_axis(["estimate"], axis=1)
@@ -61,7 +59,7 @@ def plot_weights(ax: "Axes", fit: Fitted, weights: pd.DataFrame) -> "Axes":
     return drawing.finish(ax, _RESISTANCE, "Weight")
 
 
-def plot_responses(ax: "Axes", fit: Fitted, curves: pd.DataFrame, band: bool, at: At) -> "Axes":
+def plot_responses(ax: "Axes", fit: Fit, curves: pd.DataFrame, band: bool, at: At) -> "Axes":
     """The mean treated and untreated outcomes by u."""
     gaps, missing = fit.readout.gaps, []
     for arm, label in ((1, "Treated, Y(1)"), (0, "Untreated, Y(0)")):
@@ -76,7 +74,7 @@ def plot_responses(ax: "Axes", fit: Fitted, curves: pd.DataFrame, band: bool, at
     return drawing.finish(ax, _RESISTANCE, f"Mean of {fit.design.info.outcome}")
 
 
-def _mark_reach(ax: "Axes", fit: Fitted, at: At) -> None:
+def _mark_reach(ax: "Axes", fit: Fit, at: At) -> None:
     """Hatch what lies beyond the instruments, on average over the covariates."""
     reach = (
         find_reach(fit.design, fit.sample, fit.instrument, dict(at))

@@ -12,17 +12,19 @@ from numpy.typing import ArrayLike
 from mtereg.arrays import BoolArray, FloatArray
 from mtereg.errors import IdentificationError, emit
 from mtereg.inference.estimates import Estimates, WaldTest, tests_frame
-from mtereg.inference.options import Band
-from mtereg.marginal import curves, diagnostics, hypotheses, plots, requests
-from mtereg.marginal.compliers import describe_types
-from mtereg.marginal.curves import At, Prediction
-from mtereg.marginal.estimation import Joint
-from mtereg.marginal.fitted import Fitted, with_gain_row
-from mtereg.marginal.hypotheses import Restriction
-from mtereg.marginal.requests import Changes, Policy, Subgroup
-from mtereg.marginal.support import restricted, weight_shares
-from mtereg.marginal.targets import Target, standard_targets
-from mtereg.marginal.two_stage import TwoStage
+from mtereg.inference.options import Band, plotted_band
+from mtereg.marginal import checks, display, plots
+from mtereg.marginal.estimator import Joint
+from mtereg.marginal.fit import Fit, with_gain_row
+from mtereg.marginal.solvers.trimming import restricted
+from mtereg.marginal.targets import curves, hypotheses, requests
+from mtereg.marginal.targets.compliers import describe_types
+from mtereg.marginal.targets.curves import At, Prediction
+from mtereg.marginal.targets.hypotheses import Restriction
+from mtereg.marginal.targets.reach import weight_shares
+from mtereg.marginal.targets.requests import Changes, Policy, Subgroup
+from mtereg.marginal.targets.two_stage import TwoStage
+from mtereg.marginal.targets.weights import Target, standard_targets
 from mtereg.options import check_choice, check_integer, refuse_unused
 from mtereg.propensity.index import IndexStage
 from mtereg.propensity.stage import exact
@@ -47,7 +49,7 @@ class MTEResult(Result):
     false value for each row of the data. It must not depend on the treatment or the outcome.
     """
 
-    _fit: Fitted
+    _fit: Fit
 
     def effects(self, *, subgroup: Subgroup = None, level: float | None = None) -> pd.DataFrame:
         """The standard targets, and the 2SLS estimate beside them.
@@ -82,7 +84,7 @@ class MTEResult(Result):
             refuse_unused("together with subgroup=", at=at)
             fit = replace(fit, joint=self._run(None, requests.subgroup_rows(fit, subgroup)))
         if fit.readout.gaps is not None:
-            emit(diagnostics.gap_notes(fit, "The MTE curve"))
+            emit(checks.gap_notes(fit, "The MTE curve"))
         return self._frame(curves.mte_curve(fit, points, at), level, band)
 
     def responses(
@@ -99,7 +101,7 @@ class MTEResult(Result):
         """
         estimates = curves.response_curves(self._fit, points, at)
         if self._fit.readout.gaps is not None:
-            emit(diagnostics.gap_notes(self._fit, "A response curve"))
+            emit(checks.gap_notes(self._fit, "A response curve"))
         return self._frame(estimates, level, band)
 
     def late(
@@ -198,7 +200,7 @@ class MTEResult(Result):
         """
         fit = self._fit
         sample = restricted(fit.sample, requests.subgroup_rows(fit, subgroup))
-        targets = standard_targets(TwoStage(sample))
+        targets = fit.targets if subgroup is None else standard_targets(TwoStage(sample))
         if policy is not None:
             targets["PRTE"] = requests.policy_target(fit, policy, None)
         edges = np.linspace(*fit.readout.domain, check_integer("bins", bins, 1, 1000) + 1)
@@ -302,11 +304,9 @@ class MTEResult(Result):
             weights = self.target_weights(policy=policy)
             weights = weights.filter(["ATE", "ATT", "ATU", "LATE", "MPRTE_index", "PRTE"])
             return plots.plot_weights(new_axes(ax), fit, weights)
-        check_choice("band", band or "none", ("pointwise", "uniform", "none"))
-        if band == "none":
-            refuse_unused('with band="none"', level=level)
+        drawn = plotted_band(band, level)
         estimates = (curves.mte_curve if kind == "mte" else curves.response_curves)(fit, None, at)
-        frame = self._frame(estimates, level, "uniform" if band == "uniform" else "pointwise")
+        frame = self._frame(estimates, level, drawn)
         if kind == "responses":
             return plots.plot_responses(new_axes(ax), fit, frame, band != "none", at)
         if fit.readout.gaps is not None:
@@ -330,9 +330,7 @@ class MTEResult(Result):
         rows = requests.subgroup_rows(fit, subgroup)
         joint = self._run(targets, rows)
         estimates = joint.estimates.at(joint.effects)
-        emit(
-            [*diagnostics.reach_notes(fit, targets, rows), *diagnostics.range_notes(fit, estimates)]
-        )
+        emit([*checks.reach_notes(fit, targets, rows), *checks.range_notes(fit, estimates)])
         return estimates
 
     def _one(
@@ -342,7 +340,7 @@ class MTEResult(Result):
         gaps = self._fit.readout.gaps
         if gaps is not None and not target.is_identified(gaps):
             emit(
-                diagnostics.gap_notes(
+                checks.gap_notes(
                     self._fit, f"This {name} effect" if name.islower() else f"This {name}"
                 )
             )
@@ -354,27 +352,14 @@ class MTEResult(Result):
         return estimates.frame(self._level(level))
 
     def _sections(self) -> list[Section]:
-        effects = self.effects().drop(columns="statistic")
-        beyond = self._fit.beyond
-        effects["Beyond"] = [f"{beyond[k]:.0%}" if k in beyond else "" for k in effects.index]
-        note = "Beyond: share of the weight beyond the instruments' reach at given covariates."
-        if self._fit.estimator.settings.method == "semiparametric":
-            note += " The curve exists on the common support only, and every target is rescaled "
-            note += "to that support."
-        if reason := self._gap_reason():
-            missing = effects.index[effects["estimate"].isna()]
-            effects.loc[missing, "Beyond"] = ""
-            note += f" A dot: not identified, because {reason}."
-        sections = [Section("Effect", effects, note)]
-        if self._info.inference.vcov != "none" and not reason and len(tests := self.tests()):
-            sections.append(Section("Test", tests))
-        return sections
+        tested = self._info.inference.vcov != "none" and self._fit.readout.gaps is None
+        return display.sections(self._fit, self.effects(), self.tests() if tested else None)
 
     def _gap_reason(self) -> str | None:
-        return None if self._fit.readout.gaps is None else diagnostics.gap_reason(self._fit)
+        return None if self._fit.readout.gaps is None else checks.gap_reason(self._fit)
 
     def _facts(self) -> list[tuple[str, str]]:
-        return diagnostics.facts(self._fit)
+        return display.facts(self._fit)
 
     def _panels(self) -> Mapping[str, pd.DataFrame]:
         panels = {"effects": self.effects(), "coefficients": self.tidy()}
@@ -383,11 +368,4 @@ class MTEResult(Result):
         return panels
 
     def _footer(self) -> Mapping[str, str | float | int]:
-        settings = self._fit.estimator.settings
-        footer: dict[str, str | float | int] = {}
-        if settings.shape is not None:
-            degree = "" if settings.shape == "normal" else f" ({settings.degree})"
-            footer["Curve"] = settings.shape.capitalize() + degree
-        if self._fit.trimmed:
-            footer["Rows trimmed"] = self._fit.trimmed
-        return footer | {"First-stage F": self._fit.first_stage_f}
+        return display.footer(self._fit)

@@ -9,18 +9,18 @@ import numpy as np
 
 from mtereg.arrays import FloatArray
 from mtereg.errors import IdentificationError, OptionError
-from mtereg.marginal.arms import Arms
-from mtereg.marginal.contrast import Contrast
-from mtereg.marginal.efficient import Efficient
-from mtereg.marginal.instrument import Instrument
-from mtereg.marginal.mle import MaximumLikelihood
-from mtereg.marginal.regression import Regression
-from mtereg.marginal.sample import Sample
-from mtereg.marginal.semiparametric import Semiparametric
-from mtereg.marginal.shapes import Normal, Polynomial, Shape, Spline
-from mtereg.marginal.solution import Solver
-from mtereg.marginal.support import Trim
-from mtereg.marginal.terms import ArmTerms, PooledTerms
+from mtereg.marginal.solvers.arms import Arms
+from mtereg.marginal.solvers.contrast import Contrast
+from mtereg.marginal.solvers.efficient import Efficient
+from mtereg.marginal.solvers.instrument import Instrument
+from mtereg.marginal.solvers.mle import MaximumLikelihood
+from mtereg.marginal.solvers.regression import Regression
+from mtereg.marginal.solvers.sample import Sample
+from mtereg.marginal.solvers.semiparametric import Semiparametric
+from mtereg.marginal.solvers.shapes import Normal, Polynomial, Shape, Spline
+from mtereg.marginal.solvers.solution import Solver
+from mtereg.marginal.solvers.terms import ArmTerms, PooledTerms
+from mtereg.marginal.solvers.trimming import Trim
 from mtereg.options import (
     check_choice,
     check_flag,

@@ -9,7 +9,6 @@ import pandas as pd
 
 from mtereg.arrays import FloatArray
 from mtereg.errors import DataWarning, IdentificationError, MteregWarning
-from mtereg.formula.source import listing
 from mtereg.inference.estimates import Estimates
 from mtereg.inference.sampling import Sampling
 from mtereg.numerics.binary import fit_binary
@@ -19,6 +18,7 @@ from mtereg.numerics.links import Link
 from mtereg.numerics.regressors import Regressors
 from mtereg.propensity.certain import Certainty
 from mtereg.propensity.stage import FirstStage, inside
+from mtereg.words import listing
 
 
 @dataclass(frozen=True, eq=False)

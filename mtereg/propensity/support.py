@@ -41,6 +41,11 @@ class Support:
         """The upper end of the common support; below `low` if the arms do not overlap."""
         return min(self.untreated[1], self.treated[1])
 
+    def describe(self) -> str:
+        """The range of each arm, for a summary."""
+        arms = (("treated", self.treated), ("untreated", self.untreated))
+        return ", ".join(f"{arm} {low:.3f} to {high:.3f}" for arm, (low, high) in arms)
+
     def frame(self) -> pd.DataFrame:
         """The range of each arm, and the range common to both."""
         rows = [self.treated, self.untreated, (self.low, self.high)]

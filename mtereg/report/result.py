@@ -7,41 +7,22 @@ from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 
-from mtereg.errors import MteregWarning
-from mtereg.formula.sample_info import SampleInfo
 from mtereg.inference.estimates import Estimates
-from mtereg.inference.options import Inference
 from mtereg.options import check_number
-from mtereg.report.plug_in import MaketablesPlugIn, MaketablesView
+from mtereg.report.info import FitInfo
+from mtereg.report.plug_in import MaketablesView
 from mtereg.report.summary import Section, Summary
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-@dataclass(frozen=True)
-class FitInfo:
-    """How a result came about.
-
-    Attributes:
-        title: The summary's first line, such as "Marginal treatment effects".
-        method: A few words for a table's footer, such as "Efficient".
-        sample: The formula and the rows used.
-        inference: The level, seed and other inference options.
-        variance: The words for the variance type (`Variance.label`).
-        notes: Every warning of the fit, the Design's included.
-    """
-
-    title: str
-    method: str
-    sample: SampleInfo
-    inference: Inference
-    variance: str
-    notes: tuple[MteregWarning, ...]
+def _from_view(name: str) -> property:
+    return property(lambda result: getattr(result.for_maketables(), name))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result(MaketablesPlugIn, ABC):
+class Result(ABC):
     """A fitted model. It is immutable: every frame it gives is a new one."""
 
     _info: FitInfo
@@ -141,10 +122,19 @@ class Result(MaketablesPlugIn, ABC):
         maketables takes anything with `params`, `bse` and `pvalues` for a statsmodels result
         before it looks for a plug-in, so given the fit itself it shows only the coefficients.
         """
-        return MaketablesView(self)
+        fit = self._at_level(0.95)
+        return MaketablesView(self._info, (fit.effects(), fit.tidy()), self._footer())
 
-    def _maketables_fit(self) -> "Result":
-        return self
+    @property
+    def endog_names(self) -> str:
+        """The outcome's name, where readers of statsmodels results look for it."""
+        return self._info.sample.outcome
+
+    __maketables_depvar__ = endog_names
+    __maketables_coef_table__ = _from_view("__maketables_coef_table__")
+    __maketables_stat__ = _from_view("__maketables_stat__")
+    __maketables_vcov_info__ = _from_view("__maketables_vcov_info__")
+    __maketables_default_stat_keys__ = _from_view("__maketables_default_stat_keys__")
 
     def _at_level(self, level: float) -> Self:
         """The same fit, with `level` as the default for its intervals."""

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from mtereg.formula.sample_info import SampleInfo
+from mtereg.design.info import SampleInfo
 from mtereg.report.numbers import format_label, format_number, format_p_value
 
 WIDTH = 80
@@ -82,6 +82,8 @@ class Summary:
     def _all_facts(self) -> list[tuple[str, str]]:
         sample = self.sample
         rows = f"{sample.nobs:,} used"
+        if sample.subset is not None:
+            rows += f" (subset: {sample.subset})"
         if sample.n_dropped:
             causes = ", ".join(f"{name}: {count:,}" for name, count in sample.dropped)
             rows += f", {sample.n_dropped:,} dropped ({causes})"

@@ -1,9 +1,9 @@
 """Seeded generators for each paper's design. Each returns the data and the true values."""
 
-from mtereg.simulate.bounds import selected_doses
 from mtereg.simulate.distribution import latent_types
 from mtereg.simulate.groups import latent_groups
 from mtereg.simulate.marginal import efficient_design, roy
+from mtereg.simulate.selection import selected_doses
 from mtereg.simulate.simulation import Simulation
 from mtereg.simulate.unconditional import policy_shift
 

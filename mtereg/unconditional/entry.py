@@ -1,16 +1,16 @@
 """The function `uqe`."""
 
-from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Any, Unpack
 
 from numpy.typing import ArrayLike
 
-from mtereg.inference.options import Vcov
-from mtereg.unconditional.functionals import Functionals
+from mtereg.keywords import Options, data_options, fit_options, with_shared_options
 from mtereg.unconditional.model import UQE, PropensityName
 from mtereg.unconditional.result import UQEResult
+from mtereg.unconditional.solvers.functionals import Functionals
 
 
+@with_shared_options
 def uqe(
     formula: str,
     data: Any,
@@ -27,18 +27,7 @@ def uqe(
     covariate_index: bool | None = None,
     ridge: float = 0.0,
     bandwidth: float | None = None,
-    weights: Any = None,
-    cluster: Any = None,
-    vcov: Vcov = "analytic",
-    reps: int | None = None,
-    n_jobs: int | None = None,
-    progress: bool | None = None,
-    level: float = 0.95,
-    seed: int = 0,
-    treated: Any = None,
-    missing: Literal["drop", "raise"] = "drop",
-    engine: Literal["formulaic", "patsy"] = "formulaic",
-    context: Mapping[str, Any] | None = None,
+    **shared: Unpack[Options],
 ) -> UQEResult:
     """Estimate how the outcome's quantiles move when a policy draws people into treatment.
 
@@ -77,18 +66,6 @@ def uqe(
         ridge: The penalty on the squared coefficients of the score's powers and the
             standardised covariates, against the mean squared residual.
         bandwidth: Of the density, in the outcome's units; by default 1.06 sd(Y) n^(-1/5).
-        weights: Sampling weights, as a column name or an array.
-        cluster: Clusters, as a column name or an array.
-        vcov: "analytic" (counting every stage), "bootstrap" or "none".
-        reps: Bootstrap draws; by default 200.
-        n_jobs: Workers for the bootstrap. The numbers do not depend on it.
-        progress: Whether to show a progress bar; by default on long interactive work.
-        level: The confidence level of intervals.
-        seed: Seed of the bootstrap and of uniform bands.
-        treated: The treatment's value that counts as treated, where that is not plain.
-        missing: "drop" rows with missing values, or "raise" an error.
-        engine: The library that evaluates the formula's terms.
-        context: Your own functions and constants, for use in the formula.
 
     Returns:
         A result with `effects`, `curve`, `tests`, `bias`, `mte`, `first_stage`,
@@ -109,12 +86,7 @@ def uqe(
         data,
         shift_by=shift_by,
         first_stage=first_stage,
-        weights=weights,
-        cluster=cluster,
-        treated=treated,
-        missing=missing,
-        engine=engine,
-        context=context,
+        **data_options(shared),
     ).fit(
         quantiles=quantiles,
         functionals=functionals,
@@ -126,10 +98,5 @@ def uqe(
         covariate_index=covariate_index,
         ridge=ridge,
         bandwidth=bandwidth,
-        vcov=vcov,
-        reps=reps,
-        n_jobs=n_jobs,
-        progress=progress,
-        level=level,
-        seed=seed,
+        **fit_options(shared),
     )

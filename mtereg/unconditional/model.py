@@ -1,14 +1,15 @@
 """The model behind `uqe`."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Literal, TypeAlias, cast, get_args
+from typing import Any, Literal, TypeAlias, Unpack, cast, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mtereg.arrays import FloatArray
+from mtereg.design import build_design
 from mtereg.errors import (
     DataError,
     FormulaWarning,
@@ -18,10 +19,11 @@ from mtereg.errors import (
     OptionError,
     emit,
 )
-from mtereg.formula import Layout, build_design
+from mtereg.formula import Layout
 from mtereg.formula.parser import parse_expression
-from mtereg.formula.table import Table
-from mtereg.inference.options import Inference, Vcov
+from mtereg.frames.table import Table
+from mtereg.inference.options import Inference
+from mtereg.keywords import DataOptions, FitOptions, with_shared_options
 from mtereg.numerics.links import LOGIT
 from mtereg.numerics.regressors import Regressors
 from mtereg.numerics.threads import one_thread
@@ -29,16 +31,16 @@ from mtereg.options import check_choice, check_flag, check_integer, check_number
 from mtereg.propensity.choose import fit_first_stage
 from mtereg.propensity.index import IndexStage
 from mtereg.propensity.series import series_model
-from mtereg.report.result import FitInfo
-from mtereg.unconditional import diagnostics
-from mtereg.unconditional.basis import ScoreBasis
-from mtereg.unconditional.effects import policy_effects
-from mtereg.unconditional.functionals import Functionals, Statistics, choose_statistics
-from mtereg.unconditional.policy import choose_instrument, differentiate
-from mtereg.unconditional.problem import Problem, Solution
-from mtereg.unconditional.quantiles import silverman
+from mtereg.report.info import FitInfo
+from mtereg.unconditional import checks as checks
+from mtereg.unconditional.checks import omitted_curvature, ridge_shrinkage
+from mtereg.unconditional.estimator import Estimator, Solution
 from mtereg.unconditional.result import UQEResult
-from mtereg.unconditional.specification import omitted_curvature, ridge_shrinkage
+from mtereg.unconditional.solvers.basis import ScoreBasis
+from mtereg.unconditional.solvers.functionals import Functionals, Statistics, choose_statistics
+from mtereg.unconditional.solvers.quantiles import silverman
+from mtereg.unconditional.targets.effects import policy_effects
+from mtereg.unconditional.targets.policy import choose_instrument, differentiate
 
 PropensityName: TypeAlias = Literal["probit", "logit", "series"]
 
@@ -53,6 +55,7 @@ class UQE:
     to `fit`.
     """
 
+    @with_shared_options
     def __init__(
         self,
         formula: str,
@@ -60,12 +63,7 @@ class UQE:
         *,
         shift_by: Any = None,
         first_stage: str | None = None,
-        weights: Any = None,
-        cluster: Any = None,
-        treated: Any = None,
-        missing: Literal["drop", "raise"] = "drop",
-        engine: Literal["formulaic", "patsy"] = "formulaic",
-        context: Mapping[str, Any] | None = None,
+        **shared: Unpack[DataOptions],
     ) -> None:
         if callable(shift_by) or (np.isscalar(shift_by) and not isinstance(shift_by, str)):
             raise OptionError(
@@ -78,14 +76,9 @@ class UQE:
             formula,
             data,
             _LAYOUT,
-            weights=weights,
-            cluster=cluster,
-            treated=treated,
-            missing=missing,
-            engine=engine,
-            context=context,
             parts={"first_stage": first_stage},
             vectors={"shift_by": given},
+            **shared,
         )
         self._key = "instruments" if first_stage is None else "first_stage"
         self._size_text = given if isinstance(given, str) else None
@@ -94,6 +87,7 @@ class UQE:
     def __repr__(self) -> str:
         return f"UQE({self._design.info.formula!r}, {self._design.nobs:,} rows)"
 
+    @with_shared_options
     @one_thread()
     def fit(
         self,
@@ -108,18 +102,11 @@ class UQE:
         covariate_index: bool | None = None,
         ridge: float = 0.0,
         bandwidth: float | None = None,
-        vcov: Vcov = "analytic",
-        reps: int | None = None,
-        n_jobs: int | None = None,
-        progress: bool | None = None,
-        level: float = 0.95,
-        seed: int = 0,
+        **shared: Unpack[FitOptions],
     ) -> UQEResult:
         """Estimate the effects. `uqe` describes the options."""
         design, sampling = self._design, self._design.sampling
-        options = Inference.checked(
-            vcov=vcov, reps=reps, n_jobs=n_jobs, progress=progress, level=level, seed=seed
-        )
+        options = Inference.checked(**shared)
         statistics = choose_statistics(quantiles, functionals)
         degree = check_integer("degree", degree, 1, _MAX_DEGREE)
         if isinstance(interact, bool | np.bool_):
@@ -150,7 +137,7 @@ class UQE:
             policy = replace(policy, columns=policy.columns + len(design.covariates.names))
         stage = self._first_stage(propensity, propensity_degree)
         centre, spread = float(stage.scores.mean()), float(stage.scores.std())
-        problem = Problem(
+        estimator = Estimator(
             outcome=design.outcome,
             sampling=sampling,
             stage=stage,
@@ -161,13 +148,17 @@ class UQE:
             bandwidth=bandwidth,
         )
         if covariate_index or (covariate_index is None and size is not None and np.ptp(size)):
-            problem = problem.with_index()
-        problem, solution, lowered = self._solve(problem, statistics)
+            estimator = estimator.with_index()
+        estimator, solution, lowered = self._solve(estimator, statistics)
         # Later requests cannot repeat the user's functions, and should not repeat a bootstrap.
-        complete = vcov == "bootstrap" or functionals is not None
-        effects, variance = policy_effects(problem, solution, statistics, options, complete)
+        complete = options.vcov == "bootstrap" or functionals is not None
+        effects, variance = policy_effects(estimator, solution, statistics, options, complete)
         take_up = solution.sample.take_up
-        error = take_up.std_error(sampling) if vcov == "none" else effects.derivative.std_errors[0]
+        error = (
+            take_up.std_error(sampling)
+            if options.vcov == "none"
+            else effects.derivative.std_errors[0]
+        )
         notes = (
             *design.notes,
             *stage.notes,
@@ -175,19 +166,23 @@ class UQE:
             *self._unlisted_instruments(),
             *self._targeting_notes(interact),
             *lowered,
-            *diagnostics.weak_instrument(take_up.derivative, error, name),
-            *diagnostics.two_way_flows(take_up, sampling),
-            *(omitted_curvature(problem, solution, statistics) if covariate_index is None else ()),
-            *ridge_shrinkage(problem, solution),
-            *diagnostics.doubtful_densities(solution.sample.outcomes.quantiles, design.nobs),
-            *diagnostics.thin_arms(solution.series),
+            *checks.weak_instrument(take_up.derivative, error, name),
+            *checks.two_way_flows(take_up, sampling),
+            *(
+                omitted_curvature(estimator, solution, statistics)
+                if covariate_index is None
+                else ()
+            ),
+            *ridge_shrinkage(estimator, solution),
+            *checks.doubtful_densities(solution.sample.outcomes.quantiles, design.nobs),
+            *checks.thin_arms(solution.series),
             *variance.notes,
         )
         emit(notes)
         title = "Unconditional policy effects"
         info = FitInfo(title, "Unconditional", design.info, options, variance.label, notes)
         estimates = effects.components["effect"]
-        return UQEResult(info, estimates, design, problem, effects, description, covariate_index)
+        return UQEResult(info, estimates, design, estimator, effects, description, covariate_index)
 
     @cached_property
     def _covariates(self) -> Regressors:
@@ -258,12 +253,12 @@ class UQE:
         return model.fit(design.sampling)
 
     def _solve(
-        self, problem: Problem, statistics: Statistics
-    ) -> tuple[Problem, Solution, list[MteregWarning]]:
+        self, estimator: Estimator, statistics: Statistics
+    ) -> tuple[Estimator, Solution, list[MteregWarning]]:
         """Run the regressions, with a lower degree if the scores take too few values."""
-        asked = problem.basis.degree
+        asked = estimator.basis.degree
         while True:
-            solution, basis = problem.solve(statistics), problem.basis
+            solution, basis = estimator.solve(statistics), estimator.basis
             powers, columns = solution.lost_terms()
             lost = powers[columns == 0]
             if not lost.size:
@@ -275,7 +270,7 @@ class UQE:
                     "identify nothing. Use an instrument that moves the treatment."
                 )
             basis = replace(basis, degree=degree, interact=min(basis.interact, degree))
-            problem = replace(problem, basis=basis)
+            estimator = replace(estimator, basis=basis)
         if powers.size:
             column = self._covariates.kept[columns[0]] - 1
             raise IdentificationError(
@@ -284,12 +279,12 @@ class UQE:
                 "merge rare levels, or add a small ridge=."
             )
         if basis.degree == asked:
-            return problem, solution, []
+            return estimator, solution, []
         note = IdentificationWarning(
             f"The propensity score takes too few values, given the covariates, for a series of "
             f"degree {asked}, so degree={basis.degree} was used."
         )
-        return problem, solution, [note]
+        return estimator, solution, [note]
 
 
 def _columns_behind(text: str | None, data: Any) -> tuple[str, ...]:

@@ -8,7 +8,7 @@ import pandas as pd
 from mtereg.arrays import FloatArray
 from mtereg.propensity.support import Support, arm_histograms
 from mtereg.report import drawing
-from mtereg.unconditional.problem import Problem
+from mtereg.unconditional.estimator import Estimator
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -63,7 +63,7 @@ def plot_bias(
 def plot_mte(
     ax: "Axes | None",
     curves: Mapping[str, pd.DataFrame],
-    problem: Problem,
+    estimator: Estimator,
     outcome: str,
     band: bool,
 ) -> "Axes":
@@ -72,23 +72,23 @@ def plot_mte(
     for name, curve in curves.items():
         drawing.draw_curve(ax, curve, name, band)
     drawing.draw_reference(ax)
-    drawing.draw_support_strip(ax, _histograms(problem))
+    drawing.draw_support_strip(ax, _histograms(estimator))
     ax.set_xlim(0, 1)
     subject = f"{next(iter(curves))} of {outcome}" if len(curves) == 1 else outcome
     resistance = "Unobserved resistance to treatment, u"
     return drawing.finish(ax, resistance, f"Marginal effect on {subject}")
 
 
-def plot_support(ax: "Axes | None", problem: Problem, support: Support) -> "Axes":
+def plot_support(ax: "Axes | None", estimator: Estimator, support: Support) -> "Axes":
     """Histograms of the score by arm."""
     return drawing.draw_support(
-        drawing.new_axes(ax), _histograms(problem), support.low, support.high
+        drawing.new_axes(ax), _histograms(estimator), support.low, support.high
     )
 
 
-def _histograms(problem: Problem) -> FloatArray:
-    stage = problem.stage
-    return arm_histograms(stage.scores, stage.model.treatment, problem.sampling.weight_vector())
+def _histograms(estimator: Estimator) -> FloatArray:
+    stage = estimator.stage
+    return arm_histograms(stage.scores, stage.model.treatment, estimator.sampling.weight_vector())
 
 
 def _part(decomposition: pd.DataFrame, name: str, curve: pd.DataFrame) -> pd.DataFrame:

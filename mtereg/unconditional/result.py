@@ -10,21 +10,24 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from mtereg.arrays import FloatArray
+from mtereg.design import Design
 from mtereg.errors import ExtrapolationWarning, OptionError, emit
-from mtereg.formula import Design
 from mtereg.inference.estimates import tests_frame
 from mtereg.inference.options import Band
 from mtereg.options import check_choice, check_numbers, refuse_unused
 from mtereg.propensity.support import Support
-from mtereg.report.numbers import format_number, format_p_value
 from mtereg.report.result import Result
 from mtereg.report.summary import Section
-from mtereg.unconditional import plots
-from mtereg.unconditional.diagnostics import doubtful_densities
-from mtereg.unconditional.effects import COMPONENTS, PolicyEffects, policy_effects, quantile_mte
-from mtereg.unconditional.functionals import check_levels, choose_statistics
-from mtereg.unconditional.problem import Problem
-from mtereg.unconditional.specification import omitted_curvature
+from mtereg.unconditional import display, plots
+from mtereg.unconditional.checks import doubtful_densities, omitted_curvature
+from mtereg.unconditional.estimator import Estimator
+from mtereg.unconditional.solvers.functionals import check_levels, choose_statistics
+from mtereg.unconditional.targets.effects import (
+    COMPONENTS,
+    PolicyEffects,
+    policy_effects,
+    quantile_mte,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -42,7 +45,7 @@ class UQEResult(Result):
     """
 
     _design: Design
-    _problem: Problem
+    _estimator: Estimator
     _effects: PolicyEffects
     _policy: str
     _covariate_index: bool | None
@@ -142,12 +145,12 @@ class UQEResult(Result):
     @property
     def bandwidth(self) -> float:
         """The bandwidth of the outcome's density."""
-        return self._problem.bandwidth
+        return self._estimator.bandwidth
 
     @property
     def scores(self) -> pd.Series:
         """The propensity score of each row, under the data's labels."""
-        scores = self._problem.stage.scores
+        scores = self._estimator.stage.scores
         return pd.Series(scores, self._design.index, name="propensity", copy=True)
 
     @property
@@ -161,7 +164,7 @@ class UQEResult(Result):
         figures = {
             "shift_f": self.first_stage_derivative()["statistic"] ** 2,
             "bandwidth": self.bandwidth,
-            "degree": self._problem.basis.degree,
+            "degree": self._estimator.basis.degree,
         }
         if self._effects.failed_draws is not None:
             figures["failed_draws"] = self._effects.failed_draws
@@ -198,7 +201,7 @@ class UQEResult(Result):
         refuse_unused(reason, at=None if kind == "mte" else at)
         if kind == "support":
             refuse_unused(reason, level=level, band=band, quantiles=quantiles)
-            return plots.plot_support(ax, self._problem, self._support)
+            return plots.plot_support(ax, self._estimator, self._support)
         if not (banded := band != "none"):
             refuse_unused('with band="none"', level=level)
         interval: Band = "uniform" if band == "uniform" else "pointwise"
@@ -207,7 +210,7 @@ class UQEResult(Result):
             curves = self._mte(chosen, None, at, level, interval)
             # More than three bands crowd each other, so they are drawn only on request.
             banded &= len(curves) <= 3 or band is not None or level is not None
-            return plots.plot_mte(ax, curves, self._problem, outcome, banded)
+            return plots.plot_mte(ax, curves, self._estimator, outcome, banded)
         name, seed = "bias" if kind == "bias" else "effect", self._info.inference.seed
         effects = (
             self._with(name) if quantiles is None else self._estimate(quantiles, kind == "bias")
@@ -225,18 +228,18 @@ class UQEResult(Result):
     @cached_property
     def _complete(self) -> PolicyEffects:
         """The fit with the errors of the bias, which a plain fit leaves until they are wanted."""
-        statistics, problem = choose_statistics(self._effects.quantiles), self._problem
-        solution = problem.solve(statistics)
-        return policy_effects(problem, solution, statistics, self._info.inference, True)[0]
+        statistics, estimator = choose_statistics(self._effects.quantiles), self._estimator
+        solution = estimator.solve(statistics)
+        return policy_effects(estimator, solution, statistics, self._info.inference, True)[0]
 
     def _estimate(self, quantiles: ArrayLike, complete: bool) -> PolicyEffects:
-        statistics, problem = choose_statistics(quantiles), self._problem
-        solution = problem.solve(statistics)
+        statistics, estimator = choose_statistics(quantiles), self._estimator
+        solution = estimator.solve(statistics)
         options = self._info.inference
-        effects, variance = policy_effects(problem, solution, statistics, options, complete)
+        effects, variance = policy_effects(estimator, solution, statistics, options, complete)
         emit([*doubtful_densities(solution.sample.outcomes.quantiles, self.nobs), *variance.notes])
         if self._covariate_index is None:
-            emit(omitted_curvature(problem, solution, statistics))
+            emit(omitted_curvature(estimator, solution, statistics))
         return effects
 
     def _mte(
@@ -247,19 +250,19 @@ class UQEResult(Result):
         level: float | None,
         band: Band,
     ) -> dict[str, pd.DataFrame]:
-        problem, options = self._problem, self._info.inference
-        if at is not None and not problem.basis.interact:
+        estimator, options = self._estimator, self._info.inference
+        if at is not None and not estimator.basis.interact:
             raise OptionError(
                 "at= needs a fit with interact=1 or more. Without it, the series does not let "
                 "marginal effects vary with each covariate."
             )
         if self._covariate_index is not False:
-            problem = problem.with_index()
+            estimator = estimator.with_index()
         mean = isinstance(quantiles, str) and quantiles == "mean"
         statistics = choose_statistics(0.5 if mean else check_levels("quantiles", quantiles))
-        grid, solution = self._resistances(points), problem.solve(statistics)
+        grid, solution = self._resistances(points), estimator.solve(statistics)
         covariates = self._design.at("covariates", at)
-        curves, variance = quantile_mte(problem, solution, statistics, covariates, grid, options)
+        curves, variance = quantile_mte(estimator, solution, statistics, covariates, grid, options)
         emit(variance.notes)
         if not mean:
             emit(doubtful_densities(solution.sample.outcomes.quantiles, self.nobs))
@@ -270,7 +273,7 @@ class UQEResult(Result):
         }
 
     def _resistances(self, points: ArrayLike | None) -> FloatArray:
-        scores = self._problem.stage.scores
+        scores = self._estimator.stage.scores
         if points is None:
             treated = self._design.treatment == 1
             ends = np.array([np.quantile(scores[arm], [0.01, 0.99]) for arm in (treated, ~treated)])
@@ -287,41 +290,18 @@ class UQEResult(Result):
 
     @cached_property
     def _support(self) -> Support:
-        return Support.of(self._problem.stage.scores, self._design.treatment)
+        return Support.of(self._estimator.stage.scores, self._design.treatment)
 
     def _sections(self) -> list[Section]:
-        table = self.bias().drop(columns="effect").rename(columns=str.capitalize)
         root_n = self._effects.root_n.frame(self._level(None))["p_value"]
-        effects = self.effects().drop(columns="statistic")
-        effects["Root-n p"] = root_n.map(format_p_value)
-        note = (
-            "Per unit of take-up: divide by 100 for one more percentage point treated. The "
-            "root-n p tests for no effect without dividing by the density."
-        )
-        sections = [Section("Effect on", effects, note), Section("Ignoring selection", table)]
+        sections = display.sections(self.effects(), root_n, self.bias())
         if self._info.inference.vcov != "none":
             sections.append(Section("Test", tests_frame(self._effects.joint_tests())))
         return sections
 
     def _facts(self) -> list[tuple[str, str]]:
-        problem, derivative = self._problem, self.first_stage_derivative()
-        series = f"degree {problem.basis.degree} in the propensity score"
-        if problem.basis.index is not None:
-            series += " and the covariates' index"
-        if problem.basis.interact:
-            series += f", up to degree {problem.basis.interact} times the covariates"
-        if problem.ridge:
-            series += f", ridge {problem.ridge:g}"
-        stage = f"{problem.stage.label}; average derivative {format_number(derivative['estimate'])}"
-        if np.isfinite(derivative["std_error"]):
-            stage += f" (std. err. {format_number(derivative['std_error'])})"
-        arms = (("treated", self._support.treated), ("untreated", self._support.untreated))
-        return [
-            ("Policy", self._policy),
-            ("Series", f"{series}; density bandwidth {problem.bandwidth:.4g}"),
-            ("Propensity", stage),
-            ("Support", ", ".join(f"{arm} {low:.3f} to {high:.3f}" for arm, (low, high) in arms)),
-        ]
+        derivative = self.first_stage_derivative()
+        return display.facts(self._estimator, self._policy, derivative, self._support)
 
     def _panels(self) -> Mapping[str, pd.DataFrame]:
         effects = self.effects()

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mtereg as mr
-from mtereg.distribution.ties import without_rounding_error
+from mtereg.distribution.solvers.ties import without_rounding_error
 
 F = "y ~ d | x | z"
 

@@ -9,11 +9,11 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import mtereg as mr
-from mtereg.distribution import expectation
-from mtereg.distribution.binning import Tally
-from mtereg.distribution.factorisation import conditional, factorise
-from mtereg.distribution.orthogonal import orthogonalise
-from mtereg.distribution.quantiles import EffectQuantiles
+from mtereg.distribution.solvers.binning import Tally
+from mtereg.distribution.solvers.factorisation import conditional, factorise
+from mtereg.distribution.solvers.orthogonal import orthogonalise
+from mtereg.distribution.targets import expectation
+from mtereg.distribution.targets.quantiles import EffectQuantiles
 
 
 def table_of(fit):

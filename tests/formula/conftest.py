@@ -2,7 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from mtereg.formula import Layout, build_design
+from mtereg.design import build_design
+from mtereg.formula import Layout
 
 MTE = Layout("mte", "y ~ d | x | z")
 

@@ -12,8 +12,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mtereg as mr
+from mtereg.design.requests import evaluate_condition
 from mtereg.formula import Layout
-from mtereg.formula.conditions import evaluate_condition
 
 RICH = "y ~ d | poly(x, 2)*g + bs(w, df=4) + relevel(factor(k), 3) + center(age) | z*C(g, Sum)"
 BOUNDS = Layout("lee_bounds", "y ~ d | x", 1, 2, "numeric", ("Covariates",), optional_outcome=True)

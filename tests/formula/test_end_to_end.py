@@ -74,7 +74,9 @@ FRAMES = {
     "decimals": lambda f: f.assign(x=f.x.map(decimal.Decimal)),
     "polars": pl.from_pandas,
     "polars with nulls": lambda f: pl.from_pandas(with_empty_rows(f).convert_dtypes()),
-    "polars with NaN": lambda f: pl.from_pandas(with_empty_rows(f), nan_to_null=False),
+    "polars with NaN": lambda f: pl.from_pandas(with_empty_rows(f)).with_columns(
+        pl.col(pl.Float64).fill_null(np.nan)
+    ),
     "polars types": lambda f: pl.from_pandas(f).cast(
         {"g": pl.Categorical, "d": pl.Boolean, "age": pl.Int8, "x": pl.Decimal(12, 6)}
     ),

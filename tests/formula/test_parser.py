@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import mtereg as mr
 from mtereg.formula import limits, parser
-from mtereg.formula.tokens import quote
+from mtereg.words import quote
 
 QUICK = settings(max_examples=200, derandomize=True, deadline=None, database=None)
 

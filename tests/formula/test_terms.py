@@ -9,7 +9,8 @@ import patsy
 import pytest
 
 import mtereg as mr
-from mtereg.formula import Layout, coding
+from mtereg.design import coding
+from mtereg.formula import Layout
 
 ALGEBRA = ["x*age", "x:age", "(x + age + w)^2", "(x + age + w)**3 - x:w", "x*age*w", "g/x"]
 ALGEBRA += ["g", "g*x", "g:x", "g*C(k)", "g:C(k)", "g + g:C(k)", "x + x:g:C(k)", "(g + C(k)):x"]

@@ -8,8 +8,8 @@ from scipy import optimize, special
 from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 import mtereg as mr
-from mtereg.groups import search
-from mtereg.groups.mixture import Mixture
+from mtereg.groups.solvers import search
+from mtereg.groups.solvers.mixture import Mixture
 from mtereg.numerics.links import LOGIT, PROBIT
 from mtereg.numerics.regressors import Regressors
 
@@ -83,7 +83,7 @@ def test_comparison_prefers_the_true_specification(fit, data):
     wrong = mr.group_mte("y ~ d | x | z1 | noise", data, vcov="none")
     table = fit.compare({"wrong": wrong, "unfitted": mr.GroupMTE(FORMULA, data)})
     probit = sm.Probit(data["d"], sm.add_constant(data[["x", "z1", "z2"]])).fit(disp=0)
-    assert_allclose(table.loc["One group", ["aic", "bic"]], [probit.aic, probit.bic])
+    assert_allclose(table.loc["One group", ["aic", "bic"]].astype(float), [probit.aic, probit.bic])
     assert table["parameters"].tolist() == [4, 7, 7, 7]
     assert table.loc["unfitted", "aic"] == fit.aic
     assert table["aic"].idxmin() == table["bic"].idxmin() == "This model"

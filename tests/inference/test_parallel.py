@@ -12,12 +12,14 @@ import numpy as np
 import psutil
 import pytest
 import threadpoolctl
+from joblib.externals.loky import get_reusable_executor
 
 import mtereg as mr
 from mtereg.inference.bootstrap import bootstrap
 from mtereg.inference.options import Inference
 from mtereg.inference.parallel import parallel_map
 from mtereg.inference.sampling import Sampling
+from mtereg.numerics.threads import one_thread
 
 PATIENCE = 120  # seconds; reached only when something is broken
 
@@ -58,35 +60,20 @@ def test_values_come_in_the_order_of_the_items(count):
 def test_n_jobs_overrides_joblibs_configuration():
     here = {os.getpid()}
     assert process_ids() == here
-    assert len(process_ids(n_jobs=2) - here) == 1
+    assert here.isdisjoint(process_ids(n_jobs=2))
     with joblib.parallel_config(n_jobs=2):
-        assert len(process_ids() - here) == 1
+        assert here.isdisjoint(process_ids())
         assert process_ids(n_jobs=1) == here
 
 
-def test_the_data_is_pickled_once_and_opened_once_by_a_worker(tmp_path):
-    log = tmp_path / "log"
+def test_large_arrays_are_shared_through_the_configured_folder(tmp_path):
+    def place(values, _):
+        return str(values.filename)
 
-    def note(word):
-        with open(log, "a") as file:
-            file.write(word + "\n")
-        return word
-
-    class Witness:
-        def __reduce__(self):
-            note("packed")
-            return note, ("opened",)
-
-    def task(witness, here, _):
-        # This process holds back until the helper has run several batches.
-        deadline = time.monotonic() + PATIENCE
-        while os.getpid() == here and log.read_text().count("ran") < 19:
-            assert time.monotonic() < deadline
-            time.sleep(0.01)
-        return note("ran")
-
-    parallel_map(partial(task, Witness(), os.getpid()), range(20), n_jobs=2)
-    assert sorted(log.read_text().split()) == ["opened", "packed", *["ran"] * 20]
+    get_reusable_executor().shutdown()  # running workers keep the folder that they began with
+    with joblib.parallel_config(temp_folder=str(tmp_path)):
+        (file,) = set(parallel_map(partial(place, np.zeros(10**6)), range(20), n_jobs=2))
+    assert file.startswith(str(tmp_path))
 
 
 def test_arrays_arrive_as_they_were_and_no_file_is_left(tmp_path, monkeypatch):
@@ -116,6 +103,21 @@ def test_blas_has_one_thread_during_a_run_only(n_jobs):
             pytest.skip("this BLAS has no threads to limit")
         assert parallel_map(threads, range(4), n_jobs=n_jobs) == [{1}] * 4
         assert threads(0) == before
+
+
+def test_overlapping_fits_leave_blas_as_it_was():
+    def threads():
+        found = threadpoolctl.threadpool_info()
+        return {library["num_threads"] for library in found if library["user_api"] == "blas"}
+
+    with threadpoolctl.threadpool_limits(2):
+        before, first, second = threads(), one_thread(), one_thread()
+        first.__enter__()
+        second.__enter__()
+        assert threads() == {1}
+        first.__exit__(None, None, None)
+        second.__exit__(None, None, None)
+        assert threads() == before
 
 
 def test_a_run_inside_a_task_stays_in_its_process(capsys):
@@ -203,10 +205,10 @@ def test_ctrl_c_stops_the_run_and_its_workers(send, tmp_path):
         )
     try:
         wait_until(lambda: len(list(tmp_path.glob("*.pid"))) == 2)
-        (helper,) = {int(path.stem) for path in tmp_path.glob("*.pid")} - {console.pid}
+        helpers = [int(path.stem) for path in tmp_path.glob("*.pid")]
         getattr(os, send)(console.pid, signal.SIGINT)
         wait_until(lambda: "interrupted" in output.read_text())  # each item would take an hour
-        assert not psutil.pid_exists(helper)
+        assert not any(map(psutil.pid_exists, helpers))
         assert not list((tmp_path / "temp").iterdir())
         console.communicate(timeout=PATIENCE)
         assert (console.returncode, output.read_text()) == (0, "interrupted\n")

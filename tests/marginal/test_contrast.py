@@ -230,7 +230,8 @@ def test_the_reach_of_same_sex_siblings():
     assert fit.beyond_instrument["ATE"] == pytest.approx(0.943, abs=5e-4)
     assert fit.extrapolation["ATE"] < 0.1
     assert str(fit).splitlines()[3].endswith("94%")
-    hatched = sum(patch.get_width() for patch in fit.plot().patches)
+    ax = fit.plot()
+    hatched = sum(patch.get_window_extent().width for patch in ax.patches) / ax.bbox.width
     assert hatched == pytest.approx(fit.beyond_instrument["ATE"])
 
 

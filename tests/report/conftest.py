@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from mtereg.formula.sample_info import SampleInfo
+from mtereg.design.info import SampleInfo
 from mtereg.inference.estimates import Estimates
 from mtereg.inference.options import Inference
-from mtereg.report.result import FitInfo, Result
+from mtereg.report.info import FitInfo
+from mtereg.report.result import Result
 from mtereg.report.summary import Section
 
 SAMPLE = SampleInfo(

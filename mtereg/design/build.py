@@ -1,0 +1,276 @@
+"""From formula text and data to a Design."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, Unpack
+
+import numpy as np
+
+from mtereg.arrays import FloatArray
+from mtereg.design.coding import Coder, fill
+from mtereg.design.design import Design, Origin
+from mtereg.design.evaluation.engines import ENGINES
+from mtereg.design.evaluation.scope import Scope
+from mtereg.design.info import SampleInfo
+from mtereg.design.inputs import (
+    Input,
+    read_clusters,
+    read_partial_outcome,
+    read_selection,
+    read_subset,
+    read_weights,
+)
+from mtereg.design.matrices import Draft, draft_parts, is_instrument
+from mtereg.design.rows import UsedRows
+from mtereg.errors import MteregWarning, OptionError, emit
+from mtereg.formula.layout import Layout
+from mtereg.formula.nodes import Formula, Name, label
+from mtereg.formula.parser import parse, parse_terms
+from mtereg.formula.source import ColumnError, formula_error, with_carets
+from mtereg.formula.terms import Expression, Term, expand
+from mtereg.frames.columns import Column, Factor, is_number, plain
+from mtereg.frames.table import Table
+from mtereg.frames.text import as_numbers
+from mtereg.frames.treatment import ConstantError, binary_treatment, refuse_constant
+from mtereg.inference.sampling import Sampling
+from mtereg.keywords import DataOptions, data_options
+from mtereg.options import check_choice, refuse_unused
+
+_AS_WORDS = str.maketrans("_[", "  ", "]")  # "first_stage[2]" is shown as "First stage 2"
+
+
+def build_design(
+    formula: str | Formula,
+    data: Any,
+    layout: Layout,
+    *,
+    parts: Mapping[str, str | None] | None = None,
+    vectors: Mapping[str, Any] | None = None,
+    **shared: Unpack[DataOptions],
+) -> Design:
+    """Check a formula against the data and build every matrix on one sample.
+
+    The sample is fixed first, from the subset, the missing values of the columns and zero weights.
+    Only then do transforms such as `center` and `poly` see the data.
+
+    Args:
+        formula: `outcome ~ treatment | covariates | instruments`.
+        data: A pandas, polars or Arrow table, or a dict of columns. It is not changed.
+        layout: What the estimator expects of the formula.
+        parts: Further right-hand sides by name; None stands for an option not given.
+        vectors: Further columns, expressions or arrays by name; None likewise.
+    """
+    options = data_options(shared)
+    weights, cluster, treated = options["weights"], options["cluster"], options["treated"]
+    check_choice("missing", options["missing"], ("drop", "raise"))
+    check_choice("engine", options["engine"], ENGINES)
+    if layout.treatment == "numeric":
+        refuse_unused(f"to {layout.name}, whose treatment is a number", treated=treated)
+    tree = formula if isinstance(formula, Formula) else parse(formula)
+    layout.check(tree)
+    notes: list[MteregWarning] = []
+    sides = {name: text for name, text in (parts or {}).items() if text is not None}
+    terms = _expand_parts(tree, layout, sides, notes)
+
+    table, scope = Table(data), Scope(options["engine"], options["context"])
+    outcome, treatment = (Expression(node, tree.text) for node in (tree.outcome, tree.treatment))
+    regressors = list(dict.fromkeys(e for part in terms.values() for term in part for e in term))
+    for expression in (outcome, treatment, *regressors):
+        scope.bind(expression, table)
+    _refuse_reuse("outcome", outcome, [treatment, *regressors], scope)
+    _refuse_reuse("treatment", treatment, regressors, scope)
+    given = {"weights": weights, "cluster": cluster, **(vectors or {})}
+    inputs = {k: Input.read(k, v, table, scope) for k, v in given.items() if v is not None}
+    chosen, subset = read_subset(options["subset"], table, Scope(scope.engine, options["context"]))
+
+    optional = scope.variables[outcome] if layout.optional_outcome else ()
+    needed = [*([] if optional else [outcome]), treatment, *regressors]
+    selection = inputs.pop("selected", None) if layout.optional_outcome else None
+    required = _required(needed, inputs.values(), optional, table, scope)
+    sample = UsedRows(table, required, options["missing"], chosen)
+    row_weights = clusters = None
+    if weights is not None:
+        row_weights, sample = read_weights(inputs["weights"], sample, scope)
+    if cluster is not None:
+        clusters = read_clusters(inputs["cluster"], sample, scope)
+    sampling = Sampling(sample.nobs, row_weights, clusters)
+    extra = {name: inputs[name].numbers(sample, scope) for name in vectors or {} if name in inputs}
+    if selection is not None:
+        extra["selected"] = read_selection(selection, outcome, sample, scope)
+    y = _read_outcome(outcome, sample, scope, layout, extra.get("selected"))
+    d, treated_label = _read_treatment(treatment, sample, scope, layout, treated)
+
+    coder = Coder(sample, scope)
+    drafts = _draft_proxies(terms, coder) if layout.proxies else draft_parts(terms, coder)
+    blocks = {key: draft.block() for key, draft in drafts.items()}
+    info = SampleInfo(
+        formula=tree.text,
+        roles=_roles(tree, layout, sides),
+        outcome=outcome.label,
+        treatment=treatment.label,
+        treated=treated_label,
+        nobs=sample.nobs,
+        n_dropped=(len(table) if chosen is None else int(chosen.sum())) - sample.nobs,
+        dropped=tuple(sample.dropped.items()),
+        weights=None if weights is None else inputs["weights"].label,
+        cluster=None if cluster is None else inputs["cluster"].label,
+        n_clusters=sampling.n_clusters,
+        subset=subset,
+    )
+    index = sample.index
+    whole_index = index if sample.kept is None else table.index.copy(deep=True)
+    recipes = {key: tuple(draft.recipes) for key, draft in drafts.items()}
+    if tree.instruments:
+        first = next(recipes[key] for key in recipes if is_instrument(key))
+        recipes |= {"instruments": first, "instruments[1]": first}
+    columns = _keep_columns(
+        [outcome, treatment, *regressors], {outcome: y, treatment: d}, drafts, sample, scope
+    )
+    scope.context.seal()
+    notes = list({str(note): note for note in notes + sample.notes}.values())
+    emit(notes, once=True)  # now, since they often explain why a fit then fails
+    return Design(
+        formula=tree,
+        outcome=y,
+        treatment=d,
+        covariates=blocks["covariates"],
+        instruments=tuple(block for key, block in blocks.items() if is_instrument(key)),
+        parts={name: blocks[name] for name in sides},
+        vectors=extra,
+        sampling=sampling,
+        info=info,
+        index=index,
+        notes=tuple(notes),
+        _origin=Origin(
+            scope, recipes, columns, sample.kept, whole_index if table.labelled else None
+        ),
+    )
+
+
+def _expand_parts(
+    tree: Formula, layout: Layout, sides: Mapping[str, str], notes: list[MteregWarning]
+) -> dict[str, list[Term]]:
+    terms: dict[str, list[Term]] = {"covariates": []}
+    keys = [f"instruments[{j + 1}]" for j in range(len(tree.instruments))]
+    keys = ["covariates", *(keys if len(keys) > 1 else ["instruments"])]
+    for key, node in zip(keys, tree.parts[1:], strict=False):
+        terms[key] = expand(node, tree.text, notes)
+        if layout.proxies and [len(term) for term in terms[key]] != [1]:
+            message = f"Each proxy is one column: {layout.expects}."
+            raise formula_error(tree.text, node.span, message)
+    for name, text in sides.items():
+        if not isinstance(text, str):
+            raise OptionError(f"{name} must be terms as text, such as 'x1 + x2', not {text!r}.")
+        terms[name] = expand(parse_terms(text), text, notes)
+    return terms
+
+
+def _refuse_reuse(role: str, own: Expression, others: list[Expression], scope: Scope) -> None:
+    """Refuse a right side that holds every column of the outcome or treatment."""
+    unseen = set(scope.variables[own])
+    for other in others:
+        unseen -= set(scope.variables[other])
+        if not unseen:
+            cure = "Leave it out here."
+            if role == "treatment":
+                cure += " Effects already vary with the covariates, so no interaction is needed."
+            message = f"The {role} {own.label!r} is used again on the right. {cure}"
+            raise ColumnError(with_carets(other.text, other.node.span, message))
+
+
+def _required(
+    expressions: list[Expression],
+    inputs: Iterable[Input],
+    optional: tuple[str, ...],
+    table: Table,
+    scope: Scope,
+) -> dict[str, Column]:
+    """The columns in which a missing value costs the row."""
+    names = [name for expression in expressions for name in scope.required(expression)]
+    arrays = {}
+    for given in inputs:
+        if isinstance(given.source, Expression):
+            names += [name for name in scope.required(given.source) if name not in optional]
+        else:
+            arrays[f"{given.role}="] = given.source
+    return {name: table.column(name) for name in names} | arrays
+
+
+def _read_outcome(
+    expression: Expression, sample: UsedRows, scope: Scope, layout: Layout, selected: Any
+) -> FloatArray:
+    outcome = Input("outcome", expression.label, expression)
+    if layout.optional_outcome:
+        values = read_partial_outcome(outcome, sample, scope, selected)
+    else:
+        values = outcome.numbers(sample, scope)
+    if (lowest := np.nanmin(values)) == np.nanmax(values):
+        raise ConstantError(
+            f"The outcome {outcome.label!r} is {plain(lowest)!r} in every row used "
+            f"({sample.nobs:,} of {len(sample.table):,}), so there is no effect to estimate. "
+            "Check its coding and the sample."
+        )
+    return values
+
+
+def _read_treatment(
+    expression: Expression, sample: UsedRows, scope: Scope, layout: Layout, treated: Any
+) -> tuple[FloatArray, str | None]:
+    treatment = Input("treatment", expression.label, expression)
+    column = treatment.column(sample, scope)
+    levels = column.compact().levels if isinstance(column, Factor) else ()
+    if layout.treatment == "binary" or (len(levels) == 2 and not all(map(is_number, levels))):
+        if isinstance(column, np.ndarray) and treatment.label in scope.singles:
+            column = column.astype(np.float32)
+        return binary_treatment(column, treatment.label, treated, layout.expects)
+    if isinstance(column, Factor):
+        column = as_numbers(column, treatment.label, "the treatment")
+    values = np.array(column, dtype=float)
+    if values.min() == values.max():
+        refuse_constant(treatment.label, values[0], layout.expects)
+    return values, None
+
+
+def _draft_proxies(terms: Mapping[str, list[Term]], coder: Coder) -> dict[str, Draft]:
+    drafts = {}
+    for key, ((expression,),) in terms.items():
+        recipes = [coder.proxy(expression)]
+        levels = coder.scope.levels.get(expression)
+        drafts[key] = Draft(key, recipes, fill(recipes, coder.values), levels=levels)
+    return drafts
+
+
+def _roles(tree: Formula, layout: Layout, sides: Mapping[str, str]) -> tuple[tuple[str, str], ...]:
+    roles = ["Outcome", "Treatment", *layout.labels(len(tree.parts) - 1)]
+    texts = [label(node) for node in (tree.outcome, *tree.parts)]
+    for name, text in sides.items():
+        roles.append(name.translate(_AS_WORDS).capitalize())
+        texts.append(label(parse_terms(text)))
+    return tuple(zip(roles, ["none" if text == "1" else text for text in texts], strict=True))
+
+
+def _keep_columns(
+    expressions: list[Expression],
+    vectors: Mapping[Expression, FloatArray],
+    drafts: Mapping[str, Draft],
+    sample: UsedRows,
+    scope: Scope,
+) -> dict[str, Column | tuple[str, int]]:
+    """The data columns behind the model, copied only where no matrix or vector holds them."""
+    kept: dict[str, Column | tuple[str, int]] = {}
+    for key, draft in drafts.items():
+        for j, recipe in enumerate(draft.recipes):
+            if recipe.plain is not None:
+                kept.setdefault(recipe.plain, (key, j))
+    for expression in expressions:
+        for name in scope.variables[expression]:
+            if name in kept:
+                continue
+            column = sample.cut(sample.table.column(name))
+            own = vectors.get(expression) if isinstance(expression.node, Name) else None
+            if isinstance(column, Factor):
+                kept[name] = column if column.ordered else column.compact()
+            elif own is not None and np.array_equal(own, column):
+                kept[name] = own
+            else:
+                kept[name] = np.array(column, dtype=float)
+    return kept

@@ -1,0 +1,236 @@
+"""Terms to design columns: which dummies a factor needs, and how each column is computed."""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from mtereg.arrays import FloatArray
+from mtereg.design.evaluation.engines import load_engine
+from mtereg.design.evaluation.evaluate import Rows, check_finite, evaluate
+from mtereg.design.evaluation.scope import Scope
+from mtereg.design.rows import UsedRows
+from mtereg.errors import DataError
+from mtereg.formula.limits import MAX_CELLS, MAX_COLUMNS
+from mtereg.formula.nodes import Name
+from mtereg.formula.source import formula_error
+from mtereg.formula.terms import Expression, Term, term_label
+from mtereg.frames.columns import Column, Factor, positions
+from mtereg.frames.text import check_undeclared, level_notes, many_levels_notes
+from mtereg.words import count_rows, listing
+
+# None takes a vector, a number one column of a basis or one level's dummy, and an array gives
+# each level a value.
+Selector: TypeAlias = int | FloatArray | None
+# The (numeric expressions, factors) whose interactions the columns so far span.
+Spanned: TypeAlias = set[tuple[frozenset[Expression], frozenset[Expression]]]
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """One design column: the product of a piece of each expression in its term."""
+
+    name: str
+    pieces: tuple[tuple[Expression, Selector], ...]
+    variables: tuple[str, ...]
+
+    @property
+    def plain(self) -> str | None:
+        """The data column, if this design column is nothing else."""
+        (expression, selector), *others = self.pieces
+        bare = not others and selector is None and isinstance(expression.node, Name)
+        return self.variables[0] if bare else None
+
+    def compute(self, values: "Values", out: FloatArray) -> None:
+        """Write the column into `out`."""
+        for position, (expression, selector) in enumerate(self.pieces):
+            value = values[expression]
+            if not isinstance(value, Factor):
+                piece = value[:, selector] if isinstance(selector, int) else value
+            elif isinstance(selector, int):
+                piece = value.codes == selector
+            else:
+                piece = value.lookup(selector)
+            if position:
+                with np.errstate(over="ignore", invalid="ignore"):
+                    out *= piece
+            else:
+                out[:] = piece
+        if len(self.pieces) > 1:
+            check_finite(out, self.name)
+
+
+class Values:
+    """Expressions on some rows, each computed once, with factors at the sample's levels."""
+
+    def __init__(self, rows: Rows, scope: Scope) -> None:
+        self.rows, self.scope = rows, scope
+        self._known: dict[Expression, Column] = {}
+
+    def __getitem__(self, expression: Expression) -> Column:
+        if expression in self._known:
+            return self._known[expression]
+        value = evaluate(expression, self.rows, self.scope)
+        if isinstance(value, Factor):
+            value = self._at_levels(expression, value)
+        elif isinstance(expression.node, Name):
+            return value  # cheap to fetch again, and keeping it could double the memory
+        else:
+            check_finite(value, expression.label)
+        self._known[expression] = value
+        return value
+
+    def _at_levels(self, expression: Expression, factor: Factor) -> Factor:
+        if count := int((factor.codes < 0).sum()):
+            raise DataError(
+                f"{expression.label!r} is missing in {count_rows(count)}. Drop or recode them."
+            )
+        if expression in self.scope.levels:
+            return match_levels(factor, self.scope.levels[expression], expression.label)
+        factor = factor.compact()
+        check_undeclared(factor, expression.label)
+        self.scope.levels[expression] = factor.levels
+        return factor
+
+
+def match_levels(factor: Factor, levels: tuple[object, ...], name: str) -> Factor:
+    """The factor coded by the sample's levels; a value that the sample lacks is an error."""
+    if factor.levels == levels:
+        return factor
+    factor = factor.compact()
+    found = positions(levels, factor.levels)
+    if unseen := [level for level, j in zip(factor.levels, found, strict=True) if j < 0]:
+        raise DataError(
+            f"{name!r} has no level {listing(map(repr, unseen), 3)} in the estimation sample. "
+            f"Use one of {listing(map(repr, levels), 12)}."
+        )
+    return Factor(np.array([*found, -1])[factor.codes], levels, factor.ordered, factor.origin)
+
+
+def fill(recipes: Sequence[Recipe], values: Values) -> FloatArray:
+    """The matrix of these columns, each written in place."""
+    matrix = np.empty((values.rows.nobs, len(recipes)), order="F")
+    for j, recipe in enumerate(recipes):
+        recipe.compute(values, matrix[:, j])
+    return matrix
+
+
+class Coder:
+    """Plans the columns of a design, counting them against the limits before any is made."""
+
+    def __init__(self, sample: UsedRows, scope: Scope) -> None:
+        self.sample, self.scope, self.notes = sample, scope, sample.notes
+        self.values = Values(sample.rows, scope)
+        self.width = 0
+        self._inspected: set[Expression] = set()
+
+    def recipes(self, term: Term, spanned: Spanned) -> list[Recipe]:
+        """The columns that a term adds to those before it, which `spanned` records."""
+        sizes = {expression: self._size(expression) for expression in term}
+        factors = [expression for expression in term if expression in self.scope.levels]
+        variables = tuple(dict.fromkeys(v for e in term for v in self.scope.variables[e]))
+        recipes = []
+        for coding in _codings(term, factors, spanned):
+            used = [e for e in term if e in coding or e not in factors]
+            self._count(term, math.prod(sizes[e] - (coding.get(e) is False) for e in used))
+            choices = [list(self._choices(e, coding.get(e, True))) for e in reversed(used)]
+            for choice in itertools.product(*choices):  # the first factor varies fastest, as in R
+                suffixes, selectors = zip(*reversed(choice), strict=True)
+                name = ":".join(e.label + s for e, s in zip(used, suffixes, strict=True))
+                recipes.append(Recipe(name, tuple(zip(used, selectors, strict=True)), variables))
+        return recipes
+
+    def proxy(self, expression: Expression) -> Recipe:
+        """One column: numbers as they are, and a factor as its codes."""
+        size = self._size(expression)
+        selector = None
+        if expression in self.scope.levels:
+            selector = np.arange(size, dtype=float)
+            self._inspect(expression)
+        elif size > 1:
+            message = f"A proxy is one column, but this gives {size}."
+            raise formula_error(expression.text, expression.node.span, message)
+        return Recipe(expression.label, ((expression, selector),), self.scope.variables[expression])
+
+    def _size(self, expression: Expression) -> int:
+        if self._is_plain(expression):
+            return 1
+        value = self.values[expression]
+        return len(value.levels) if isinstance(value, Factor) else math.prod(value.shape[1:])
+
+    def _is_plain(self, expression: Expression) -> bool:
+        return isinstance(expression.node, Name) and self.sample.is_numeric(expression.node.name)
+
+    def _count(self, term: Term, columns: int) -> None:
+        self.width += columns
+        cells = self.width * self.sample.nobs
+        if self.width <= MAX_COLUMNS and cells <= MAX_CELLS:
+            return
+        size = f"{self.width:,} columns; the limit is {MAX_COLUMNS:,}"
+        if self.width <= MAX_COLUMNS:
+            size = f"{8 * cells / 1e9:,.0f} GB; the limit is {8 * MAX_CELLS / 1e9:,.0f} GB"
+        raise DataError(
+            f"With {term_label(term)!r}, the design would take {size}. "
+            "Use fewer terms or coarser categories. A number enters without factor(), and an "
+            "identifier may belong in cluster=."
+        )
+
+    def _inspect(self, expression: Expression) -> None:
+        value = self.values[expression]
+        if isinstance(value, Factor) and expression not in self._inspected:
+            self._inspected.add(expression)
+            self.notes += level_notes(value, listing(self.scope.variables[expression]))
+            self.notes += many_levels_notes(value, expression.label)
+
+    def _choices(self, expression: Expression, full: bool) -> Iterator[tuple[str, Selector]]:
+        """The suffix and selector of each column of one expression."""
+        value = None if self._is_plain(expression) else self.values[expression]
+        if not isinstance(value, Factor):
+            if value is None or value.ndim == 1:
+                yield "", None
+            else:
+                yield from ((f"[{j + 1}]", j) for j in range(value.shape[1]))
+            return
+        self._inspect(expression)
+        if full:
+            yield from ((f"[{level}]", j) for j, level in enumerate(value.levels))
+        elif value.contrast is None or len(value.levels) == 1:
+            yield from ((f"[T.{level}]", j) for j, level in enumerate(value.levels) if j)
+        else:
+            try:
+                matrix, suffixes = load_engine(self.scope.engine).code(value)
+                if len(matrix) != len(value.levels):
+                    raise ValueError(f"it needs a row for each of {len(value.levels)} levels")
+            except Exception as error:
+                message = f"This contrast cannot be used: {getattr(error, 'message', error)}"
+                raise formula_error(expression.text, expression.node.span, message) from error
+            yield from zip(suffixes, np.array(matrix.T, dtype=float), strict=True)
+
+
+def _codings(
+    term: Term, factors: list[Expression], spanned: Spanned
+) -> list[dict[Expression, bool]]:
+    """Sets of factors, each with all its dummies (True) or contrasts, that span what is new.
+
+    An interaction spans the products of the contrasts of every subset of its factors. The
+    subsets not yet spanned are kept, and a pair that differs by one factor merges into one with
+    that factor's full set of dummies. This is the rule of patsy and formulaic.
+    """
+    numeric = frozenset(term) - frozenset(factors)
+    pieces: dict[frozenset[tuple[Expression, bool]], None] = {}
+    for size in range(len(factors) + 1):
+        for subset in itertools.combinations(factors, size):
+            key = (numeric, frozenset(subset))
+            if key not in spanned and (numeric or subset):
+                spanned.add(key)
+                pieces[frozenset((factor, False) for factor in subset)] = None
+    for factor in factors:
+        for piece in list(pieces):
+            rest = piece - {(factor, False)}
+            if rest != piece and rest in pieces:
+                del pieces[piece], pieces[rest]
+                pieces[rest | {(factor, True)}] = None
+    return sorted(map(dict, pieces), key=len)

@@ -1,0 +1,227 @@
+"""All the matrices of a model, on one sample."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from mtereg.arrays import BoolArray, FloatArray
+from mtereg.design.block import Block
+from mtereg.design.coding import Recipe, Values, fill, match_levels
+from mtereg.design.evaluation.evaluate import Rows, check_finite
+from mtereg.design.evaluation.scope import Scope
+from mtereg.design.info import SampleInfo
+from mtereg.errors import DataError, MteregWarning, OptionError
+from mtereg.formula.nodes import Formula
+from mtereg.frames.columns import Column, Factor, is_missing, read_column, to_factor
+from mtereg.frames.table import Table, match_labels
+from mtereg.frames.text import as_numbers
+from mtereg.inference.sampling import Sampling
+from mtereg.words import listing, suggestion
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """How a design came from the data, so that it can be made again with other values.
+
+    Attributes:
+        scope: The meaning of names, and what transforms learnt.
+        recipes: Each block's columns, by the block's key.
+        columns: The data columns on the sample; (key, position) where a block already has one.
+        kept: Which rows of the data are used, or None for all.
+        index: The labels of all rows of the data, or None if they had none.
+    """
+
+    scope: Scope
+    recipes: dict[str, tuple[Recipe, ...]]
+    columns: dict[str, Column | tuple[str, int]]
+    kept: BoolArray | None
+    index: "pd.Index[Any] | None"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Design:
+    """The outcome, treatment and regressors of a model. It holds no view of the user's data.
+
+    Attributes:
+        formula: The parsed formula.
+        outcome: The outcome; NaN where the layout lets it be missing.
+        treatment: The treatment; zeros and ones unless the layout says numeric.
+        covariates: The second part of the formula.
+        instruments: The excluded columns of each later part.
+        parts: Right-hand sides given as options, by name.
+        vectors: Other values for each row, by name.
+        sampling: Weights and clusters.
+        info: The description for summaries.
+        index: The user's labels of the rows used.
+        notes: Its warnings, already issued, for the summaries of its fits.
+    """
+
+    formula: Formula
+    outcome: FloatArray
+    treatment: FloatArray
+    covariates: Block
+    instruments: tuple[Block, ...]
+    parts: dict[str, Block]
+    vectors: dict[str, FloatArray]
+    sampling: Sampling
+    info: SampleInfo
+    index: "pd.Index[Any]"
+    notes: tuple[MteregWarning, ...]
+    _origin: Origin
+
+    def __post_init__(self) -> None:
+        held = (self.outcome, self.treatment, self.sampling.weights, self.sampling.clusters)
+        for array in (*held, *self.vectors.values(), *self._origin.columns.values()):
+            if isinstance(array, np.ndarray):
+                array.flags.writeable = False
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.__post_init__()
+
+    def __repr__(self) -> str:
+        return f"Design({str(self.formula)!r}, nobs={self.nobs})"
+
+    @property
+    def nobs(self) -> int:
+        return len(self.outcome)
+
+    def block(self, key: str) -> Block:
+        """The block "covariates", "instruments", "instruments[2]" (from 1), or a named part."""
+        blocks = {f"instruments[{j}]": block for j, block in enumerate(self.instruments, 1)}
+        if self.instruments:
+            blocks["instruments"] = self.instruments[0]
+        return {"covariates": self.covariates, **blocks, **self.parts}[key]
+
+    def variable(self, name: str) -> NDArray[Any]:
+        """A data column on the sample: floats, or objects if it is categorical."""
+        self._check_names([name], self._origin.columns, "the model")
+        column = self._column(name)
+        return column.labels() if isinstance(column, Factor) else column
+
+    def rebuild(self, key: str, changes: Mapping[str, Any], rows: Any = slice(None)) -> FloatArray:
+        """Some rows of a block with data columns replaced, and transforms as they were fitted.
+
+        A change is one value, a value for each of the chosen rows, or one for each row of the
+        sample. A variable of the model that this block does not use changes nothing.
+        """
+        self._check_names(changes, self._origin.columns, "the model")
+        matrix = np.array(self.block(key).values[rows], order="F")
+        values = self._changed(changes, rows, len(matrix))
+        for j, recipe in enumerate(self._origin.recipes[key]):
+            if not changes.keys().isdisjoint(recipe.variables):
+                recipe.compute(values, matrix[:, j])
+        return matrix
+
+    def at(self, key: str, values: Mapping[str, Any] | None = None) -> FloatArray:
+        """The weighted mean row of a block, with the given variables set in every row."""
+        block = self.block(key)
+        means = self.sampling.mean(block.values)
+        if values is None:
+            return means
+        if isinstance(values, pd.Series):
+            values = values.to_dict()
+        if not isinstance(values, Mapping):
+            raise OptionError(
+                f"at must map covariates to values, as in at={{'age': 30}}, not be {values!r}."
+            )
+        others = [part for name, part in self.parts.items() if not name.startswith("first_stage")]
+        known = [name for part in (block, self.covariates, *others) for name in part.variables]
+        self._check_names(values, known, "the covariates")
+        for name, value in values.items():
+            if pd.api.types.is_list_like(value):
+                raise OptionError(f"at= takes one value for {name!r}. Make one call for each.")
+        changed = self._changed(values, slice(None), self.nobs)
+        column = np.empty(self.nobs)
+        for j, recipe in enumerate(self._origin.recipes[key]):
+            if not values.keys().isdisjoint(recipe.variables):
+                recipe.compute(changed, column)
+                means[j] = self.sampling.mean(column) if np.ptp(column) else column[0]
+        return means
+
+    def encode(self, key: str, data: Any) -> tuple[FloatArray, "pd.Index[Any]"]:
+        """A block for new rows, with NaN in a row that lacks a value, and the rows' labels."""
+        table, scope, recipes = Table(data), self._origin.scope, self._origin.recipes[key]
+        columns = {name: table.column(name) for name in self.block(key).variables}
+        complete = np.ones(len(table), dtype=bool)
+        expressions = {expression for recipe in recipes for expression, _ in recipe.pieces}
+        for name in {name for expression in expressions for name in scope.required(expression)}:
+            if (absent := is_missing(columns[name])) is not None:
+                complete &= ~absent
+        columns = {name: self._conform(name, column[complete]) for name, column in columns.items()}
+        matrix = np.full((len(table), len(recipes)), np.nan, order="F")
+        if count := int(complete.sum()):
+            matrix[complete] = fill(recipes, Values(Rows(columns.__getitem__, count), scope))
+        return matrix, table.index
+
+    def align(self, values: Any, name: str) -> FloatArray:
+        """The user's numbers for each row of the data, or of the sample, cut to the sample."""
+        kept, index = self._origin.kept, self._origin.index
+        total = self.nobs if kept is None else len(kept)
+        if isinstance(values, pd.Series) and index is not None and not values.index.equals(index):
+            values = match_labels(values, self.index, name)
+        column = read_column(values, name)
+        if len(column) not in (total, self.nobs):
+            used = "" if kept is None else f", of which {self.nobs:,} are used"
+            raise DataError(
+                f"{name} has {len(column):,} values, but the data have {total:,} rows{used}. "
+                "Give one value for each row."
+            )
+        if len(column) != self.nobs:
+            column = column[kept]
+        numbers = as_numbers(column, name, name) if isinstance(column, Factor) else column
+        numbers = np.array(numbers, dtype=float)
+        check_finite(numbers, name, "It needs a value for every row that the model uses.")
+        return numbers
+
+    def _column(self, name: str) -> Column:
+        column = self._origin.columns[name]
+        return self.block(column[0]).values[:, column[1]] if isinstance(column, tuple) else column
+
+    def _check_names(self, names: Iterable[str], known: Iterable[str], place: str) -> None:
+        known = list(dict.fromkeys(known))
+        for name in names:
+            if name not in known:
+                choices = f"Use {listing(map(repr, known), 12)}." if known else "There are none."
+                raise DataError(
+                    f"{name!r} is not a data column used in {place}."
+                    f"{suggestion(str(name), known) or ' ' + choices}"
+                )
+
+    def _changed(self, changes: Mapping[str, Any], rows: Any, count: int) -> Values:
+        columns = {}
+        for name, change in changes.items():
+            single = not pd.api.types.is_list_like(change) or getattr(change, "ndim", 1) == 0
+            column = read_column([change] if single else change, name)
+            if single:
+                if is_missing(column) is not None:
+                    raise DataError(f"The value given for {name!r} is missing. Give a real one.")
+            elif len(column) != count:
+                if len(column) != self.nobs:
+                    raise DataError(f"{name!r} needs {self.nobs:,} values, not {len(column):,}.")
+                column = column[rows]
+            column = self._conform(name, column)
+            columns[name] = column[np.zeros(count, dtype=int)] if single else column
+
+        def read(name: str) -> Column:
+            return columns[name] if name in columns else self._column(name)[rows]
+
+        return Values(Rows(read, count), self._origin.scope)
+
+    def _conform(self, name: str, column: Column) -> Column:
+        """New values of a data column, in the form that it had in the sample."""
+        fitted = self._column(name)
+        if isinstance(fitted, Factor):
+            codes = match_levels(to_factor(column), fitted.levels, name).codes
+            return Factor(codes, fitted.levels, fitted.ordered, fitted.origin)
+        if isinstance(column, Factor):
+            if len(column) == 1 and isinstance(column.levels[0], str):
+                raise DataError(f"{name!r} is numeric: give a number, not {column.levels[0]!r}.")
+            return as_numbers(column, name, "the model")
+        column = column.astype(float, copy=False)
+        check_finite(column[~np.isnan(column)], name)
+        return column

@@ -1,0 +1,145 @@
+"""The transforms and contrasts that formulaic and patsy supply.
+
+A transform learns its state (a mean, knots) from the first rows it sees and then keeps it. The
+state is a plain dict, so that designs pickle, which patsy's own objects do not.
+"""
+
+import functools
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mtereg.arrays import FloatArray
+from mtereg.design.evaluation.natural_splines import natural_spline
+from mtereg.formula.limits import MAX_BASIS
+from mtereg.frames.columns import Factor, is_number
+
+ENGINES = ("formulaic", "patsy")
+
+
+@dataclass(frozen=True)
+class Engine:
+    """A library's vocabulary.
+
+    Attributes:
+        transforms: Functions of columns and options that keep what they learn in `_state`.
+        contrasts: The names allowed as the second argument of `C`.
+        code: Gives a factor's levels-by-columns contrast matrix and its columns' suffixes.
+    """
+
+    transforms: Mapping[str, Callable[..., Any]]
+    contrasts: Mapping[str, Any]
+    code: Callable[[Factor], tuple[FloatArray, list[str]]]
+
+
+@functools.cache
+def load_engine(name: str) -> Engine:
+    """Import a library and gather its vocabulary."""
+    from formulaic.transforms import TRANSFORMS, ContrastsRegistry
+
+    transforms = {key: TRANSFORMS[key] for key in ("center", "scale", "standardize", "cr", "cc")}
+    transforms |= {"poly": _poly, "bs": _bs, "ns": natural_spline}
+    contrasts = {key: TRANSFORMS[key] for key in ("Treatment", "Sum", "Helmert", "Poly", "Diff")}
+    for key in ("treatment", "sum", "helmert", "poly", "diff", "SAS"):
+        contrasts[f"contr.{key}"] = getattr(ContrastsRegistry, key)
+    if name == "formulaic":
+        return Engine(transforms, contrasts, _formulaic_contrast)
+    import patsy
+
+    for key in ("center", "standardize", "bs", "cr", "cc", "te"):
+        transforms[key] = functools.partial(_patsy_transform, key)
+    contrasts = {key: getattr(patsy, key) for key in contrasts if not key.startswith("contr.")}
+    return Engine(transforms, contrasts, _patsy_contrast)
+
+
+def transform(
+    function: Callable[..., Any], arguments: list[Any], options: dict[str, Any], state: Any
+) -> FloatArray:
+    """Run a transform, accepting R's names for its options, and return a plain array."""
+    options = dict(options)
+    if "Boundary_knots" in options:
+        options["lower_bound"], options["upper_bound"] = options.pop("Boundary_knots")
+    if "intercept" in options:
+        options["include_intercept"] = options.pop("intercept")
+    if is_number(options.get("knots")):
+        options["knots"] = [options["knots"]]
+    result = function(*arguments, **options, _state=state)
+    result = getattr(result, "__wrapped__", result)
+    if isinstance(result, dict):
+        result = np.column_stack(list(result.values()))
+    return np.asarray(result, dtype=float)
+
+
+def check_basis_size(name: str, settings: list[Any], options: dict[str, Any]) -> None:
+    """Refuse a polynomial or spline too large to build, given the arguments after the column."""
+    if name not in ("poly", "bs", "ns", "cr", "cc"):
+        return
+    sizes = [*settings[:1], *settings[2:3], options.get("df"), options.get("degree")]
+    knots = [v for v in (*settings[1:2], options.get("knots")) if isinstance(v, list)]
+    for size in (*sizes, *map(len, knots)):
+        if size is not None and is_number(size) and size not in range(MAX_BASIS + 1):
+            raise ValueError(f"degree, df and the number of knots are whole, up to {MAX_BASIS}")
+
+
+def _poly(x: FloatArray, degree: int = 1, raw: bool = False, *, _state: dict[str, Any]) -> Any:
+    from formulaic.transforms import poly
+
+    if not isinstance(degree, int) or degree < 1:
+        raise ValueError("poly takes one column and a degree of at least 1")
+    if not raw and not _state and (distinct := _count_distinct(x, degree + 1)) <= degree:
+        raise ValueError(f"the degree must be below the number of distinct values, {distinct}")
+    return poly(x, degree, raw, _state=_state)
+
+
+def _count_distinct(x: FloatArray, enough: int) -> int:
+    count = len(np.unique(x[:1000]))
+    return count if count >= enough else len(np.unique(x))
+
+
+def _bs(*arguments: Any, **options: Any) -> Any:
+    """formulaic's B-splines, continued beyond the sample's range as in R."""
+    from formulaic.transforms import basis_spline
+
+    return basis_spline(*arguments, **{"extrapolation": "extend", **options})
+
+
+def _patsy_transform(name: str, *arguments: Any, _state: dict[str, Any], **options: Any) -> Any:
+    import patsy
+
+    learner = getattr(patsy, name).__patsy_stateful_transform__()
+    if not _state:
+        learner.memorize_chunk(*arguments, **options)
+        learner.memorize_finish()
+        _state.update(vars(learner))
+    vars(learner).update(_state)
+    if name != "bs":
+        return learner.transform(*arguments, **options)
+    # patsy refuses points outside the sample's range, which a policy or derivative can reach.
+    from scipy.interpolate import BSpline
+
+    settings = inspect.signature(learner.transform).bind(*arguments, **options).arguments
+    knots, degree = _state["_all_knots"], _state["_degree"]
+    basis = BSpline(knots, np.eye(len(knots) - degree - 1), degree)(arguments[0])
+    return basis if settings.get("include_intercept") else basis[:, 1:]
+
+
+def _formulaic_contrast(factor: Factor) -> tuple[FloatArray, list[str]]:
+    from formulaic.transforms.contrasts import Contrasts, CustomContrasts
+
+    contrast = factor.contrast() if callable(factor.contrast) else factor.contrast
+    if not isinstance(contrast, Contrasts):
+        contrast = CustomContrasts(contrast)
+    levels = list(factor.levels)
+    matrix = contrast.get_coding_matrix(levels, reduced_rank=True)
+    form = contrast.get_factor_format(levels, reduced_rank=True)
+    return matrix.to_numpy(float), [form.format(name="", field=field) for field in matrix]
+
+
+def _patsy_contrast(factor: Factor) -> tuple[FloatArray, list[str]]:
+    from patsy.contrasts import code_contrast_matrix
+
+    coded = code_contrast_matrix(False, list(factor.levels), factor.contrast)
+    return coded.matrix, coded.column_suffixes

@@ -1,0 +1,293 @@
+"""The value of one expression on some rows."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mtereg.arrays import FloatArray
+from mtereg.design.evaluation import operators
+from mtereg.design.evaluation.context import call_foreign, constant, is_column, works_by_row
+from mtereg.design.evaluation.engines import check_basis_size, load_engine, transform
+from mtereg.design.evaluation.functions import concatenate, factor
+from mtereg.design.evaluation.scope import Scope, option_names
+from mtereg.errors import DataError, DataWarning, MteregError, MteregWarning
+from mtereg.formula.nodes import (
+    FACTOR_CALLS,
+    Call,
+    Chain,
+    Group,
+    Items,
+    Name,
+    Node,
+    Number,
+    String,
+    Unary,
+    label,
+    ungrouped,
+)
+from mtereg.formula.source import formula_error
+from mtereg.formula.terms import Expression
+from mtereg.frames.columns import Column, Factor, is_number, is_time, positions
+from mtereg.frames.text import as_numbers
+from mtereg.words import count_rows, listing
+
+_LARGEST = 1e100
+_WHOLE_COLUMN = "whole column"
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Some rows of data.
+
+    Attributes:
+        column: Gives a data column as float64 numbers or a factor.
+        nobs: Number of rows.
+        notes: For the estimation sample, where warnings go; None for changed or new rows.
+    """
+
+    column: Callable[[str], Column]
+    nobs: int
+    notes: list[MteregWarning] | None = None
+
+
+def evaluate(expression: Expression, rows: Rows, scope: Scope) -> Column:
+    """A vector, matrix or factor. Transforms learn from the estimation sample alone."""
+    if isinstance(expression.node, Name):
+        return rows.column(expression.node.name)
+    with np.errstate(all="ignore"):
+        value = _Evaluator(expression, rows, scope).value(expression.node)
+    if not is_column(value):
+        message = "This gives no value for each row, so it cannot be a term."
+        raise formula_error(expression.text, expression.node.span, message)
+    if isinstance(value, Factor):
+        return value
+    return value[:, 0] if value.shape[1:] == (1,) else value
+
+
+def check_finite(values: FloatArray, name: str, missing_cure: str = "") -> None:
+    """Refuse infinite, undefined and absurdly large values."""
+    if not values.size or -_LARGEST < values.min() <= values.max() < _LARGEST:
+        return
+    flat = values.reshape(len(values), -1)
+    if count := int(np.isinf(flat).any(axis=1).sum()):
+        cause = "is infinite"
+        cure = "Drop those rows, or mark them missing: df.replace([np.inf, -np.inf], np.nan)."
+        if "log" in name and "(" in name:
+            cure = "The logarithm of zero is minus infinity: drop those rows, or use levels."
+        elif "/" in name and "(" in name:
+            cure = "Look for a division by zero, and drop those rows."
+    elif count := int(np.isnan(flat).any(axis=1).sum()):
+        cause = "is undefined"
+        cure = missing_cure or (
+            "Look for the logarithm or root of a negative number, 0 / 0 or a missing value, "
+            "and drop or recode those rows."
+        )
+    else:
+        count = int((np.abs(flat) >= _LARGEST).any(axis=1).sum())
+        cause = f"exceeds {_LARGEST:g} in size"
+        cure = "Rescale it, or mark those values missing if they are a code for that."
+    raise DataError(f"{name!r} {cause} in {count_rows(count)}. {cure}")
+
+
+class _Evaluator:
+    def __init__(self, expression: Expression, rows: Rows, scope: Scope) -> None:
+        self.expression, self.rows, self.scope = expression, rows, scope
+        self.learning = rows.notes is not None
+
+    def value(self, node: Node) -> Any:
+        try:
+            result = self.compute(node)
+        except MteregError:
+            raise
+        except Exception as error:  # a formula is code, and may fail as any code does
+            reason = str(getattr(error, "message", error)).rstrip(".")
+            reason = reason.replace("<lambda>()", "the function").removeprefix("_")
+            message = f"This cannot be computed: {reason}."
+            raise formula_error(self.expression.text, node.span, message) from error
+        if isinstance(result, np.ndarray) and result.shape[:1] != (self.rows.nobs,):
+            return constant(result)
+        return result
+
+    def compute(self, node: Node) -> Any:
+        match node:
+            case Name(name=name) if name in self.scope.variables[self.expression]:
+                return self.rows.column(name)
+            case Name(name=name):
+                return constant(self.scope.constant(name))
+            case Number() | String():
+                return constant(node.value)
+            case Group():
+                return self.value(node.inner)
+            case Items():
+                items = [self.value(item) for item in node.items]
+                concatenate(*items)
+                return items
+            case Unary():
+                operand = self.numbers(self.value(node.operand), node.operand, node.operator)
+                if node.operator in "!~":
+                    return 1 - operators.truth(operand)
+                return self.binary("*", -1 if node.operator == "-" else 1, operand)
+            case Chain():
+                return self.chain(node)
+        assert isinstance(node, Call)
+        return self.call(node)
+
+    def numbers(self, value: Any, node: Node, purpose: str) -> Any:
+        if isinstance(value, Factor):
+            return as_numbers(value, label(ungrouped(node)), purpose)
+        return value
+
+    def chain(self, node: Chain) -> Any:
+        source, *others = node.operands
+        left = self.value(source)
+        for operator, operand in zip(node.operators, others, strict=True):
+            right = self.value(operand)
+            if operator == ":":
+                left = operators.sequence(left, right)
+            elif operator in operators.ARITHMETIC or operator[0] in "&|":
+                left = self.numbers(left, source, operator)
+                left = self.binary(operator, left, self.numbers(right, operand, operator))
+            else:
+                left, right = (
+                    self.comparable(left, source, right, operand),
+                    self.comparable(right, operand, left, source),
+                )
+                if operator == "%in%":
+                    left = operators.member(left, right)
+                else:
+                    self.refuse_list(left, right)
+                    left = operators.compare(operator, left, right)
+        return left
+
+    def binary(self, operator: str, left: Any, right: Any) -> Any:
+        self.refuse_list(left, right)
+        if isinstance(left, str) or isinstance(right, str):
+            raise ValueError(f"{operator} needs numbers; a column name is quoted with backticks")
+        by_row = is_column(left) or is_column(right)
+        left, right = np.asarray(left, dtype=float), np.asarray(right, dtype=float)
+        if left.ndim + right.ndim == 3:
+            left, right = left.reshape(len(left), -1), right.reshape(len(right), -1)
+        if operator[0] in "&|":
+            result = operators.logical(operator, left, right)
+        else:
+            result = operators.ARITHMETIC[operator](left, right)
+        return result if by_row else constant(result)
+
+    def refuse_list(self, *values: Any) -> None:
+        if any(map(is_column, values)) and any(isinstance(value, list) for value in values):
+            raise ValueError(
+                "a column meets a list of values. Use %in% to test for several values, and put "
+                "anything that has a value for each row in the data"
+            )
+
+    def comparable(self, value: Any, node: Node, other: Any, other_node: Node) -> Any:
+        """One side of a comparison, in the form in which it can meet the other."""
+        if isinstance(value, Factor):
+            wanted = other if isinstance(other, list) else [other]
+            if any(map(is_time, value.levels[:1])):
+                return self.numbers(value, node, "a comparison")
+            if all(isinstance(level, str) for level in wanted):
+                self.note_absent(value, node, wanted)
+            if not isinstance(other, np.ndarray) and not all(map(is_number, wanted)):
+                return value
+            # A labelled column from Stata can have numbers among its labels.
+            mixed = len({is_number(level) for level in value.levels}) == 2
+            if mixed and value.origin != "text" and not is_column(other):
+                return value
+            return self.numbers(value, node, "this comparison")
+        # 0.1 stored in single precision is not the double 0.1, so both sides are rounded.
+        if self.is_single(node) and not is_column(other):
+            return value.astype(np.float32).astype(float)
+        if self.is_single(other_node) and not is_column(value):
+            numbers = value if isinstance(value, list) else [value]
+            if all(map(is_number, numbers)):
+                return np.array(value, dtype=np.float32).tolist()
+        return value
+
+    def note_absent(self, column: Factor, node: Node, wanted: list[str]) -> None:
+        found = positions(column.levels, wanted)
+        absent = [level for level, j in zip(wanted, found, strict=True) if j < 0]
+        if absent and self.rows.notes is not None:
+            self.rows.notes.append(
+                DataWarning(
+                    f"In {self.expression.label}, {label(node)!r} is never "
+                    f"{listing(map(repr, absent))}. Its values are "
+                    f"{listing(map(repr, column.levels))}."
+                )
+            )
+
+    def is_single(self, node: Node) -> bool:
+        node = ungrouped(node)
+        return isinstance(node, Name) and node.name in self.scope.singles
+
+    def call(self, node: Call) -> Any:
+        key = (self.expression.node, node)
+        learnt = None if self.learning else self.scope.state.get(key)
+        if isinstance(learnt, tuple):
+            return learnt[0]
+        if learnt == _WHOLE_COLUMN:
+            raise ValueError(
+                f"{node.function} depends on the whole column, so it has no value for changed or "
+                "new rows. Use center, scale or mean, or compute the column beforehand"
+            )
+        kind, function = self.scope.function(node)
+        values = [self.argument(child, node, kind) for child in node.children]
+        count = len(node.arguments)
+        arguments = values[:count]
+        names = [name if kind == "foreign" else name.replace(".", "_") for name, _ in node.keywords]
+        options = dict(zip(names, values[count:], strict=True))
+        if kind == "transform":
+            return self.transform(node, function, arguments, options)
+        if kind == "foreign":
+            result = call_foreign(function, arguments, options, self.rows.nobs)
+        elif kind == "general" and node.function == "relevel" and not self.learning:
+            result = factor(values[0])  # the base level is settled, and may be absent here
+        else:
+            result = function(*arguments, **options)
+        if not any(map(is_column, values)):
+            return constant(result)
+        if kind == "summary" or not is_column(result):
+            result = constant(result)
+            self.scope.state[key] = (result,)
+        elif kind == "foreign" and self.learning:
+            by_row = works_by_row(function, arguments, options, result)
+            self.scope.state[key] = None if by_row else _WHOLE_COLUMN
+        return result
+
+    def argument(self, node: Node, call: Call, kind: str) -> Any:
+        if isinstance(node, Name) and any(node is option for option in option_names(call)):
+            if call.function == "astype":
+                return node.name
+            try:
+                return constant(self.scope.constant(node.name))
+            except KeyError:
+                known = listing(load_engine(self.scope.engine).contrasts, 11)
+                raise ValueError(f"{node} is not one of the contrasts {known}") from None
+        value = self.value(node)
+        if kind == "general":
+            declares = call.function in FACTOR_CALLS or call.function in ("relevel", "interaction")
+            return value.astype(np.float32) if declares and self.is_single(node) else value
+        if kind == "foreign" and not call.function.startswith(("np.", "numpy.", "math.")):
+            return value
+        return self.numbers(value, node, f"{call.function}()")
+
+    def transform(
+        self, node: Call, function: Callable[..., Any], arguments: list[Any], options: Any
+    ) -> FloatArray:
+        if not arguments or not is_column(arguments[0]):
+            raise ValueError(f"the first argument of {node.function} must be a column")
+        if node.function != "te" and any(map(is_column, [*arguments[1:], *options.values()])):
+            raise ValueError(f"{node.function} takes one column, and then constants")
+        check_basis_size(node.function, arguments[1:], options)
+        check_finite(arguments[0], label(node.arguments[0]))
+        key = (self.expression.node, node)
+        if self.learning:
+            self.scope.state[key] = {}
+        if self.learning and np.ptp(arguments[0]) == 0:
+            raise DataError(
+                f"{label(node.arguments[0])!r} has one value in the rows used, so {node} is "
+                "undefined or constant. Leave the term out."
+            )
+        return transform(function, arguments, options, self.scope.state[key])

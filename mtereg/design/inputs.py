@@ -1,0 +1,206 @@
+"""The outcome, weights, clusters and other single columns of a model."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mtereg.arrays import BoolArray, FloatArray, IntArray
+from mtereg.design.evaluation.evaluate import check_finite, evaluate
+from mtereg.design.evaluation.scope import Scope
+from mtereg.design.rows import UsedRows
+from mtereg.errors import DataError, FormulaError, InferenceWarning, OptionError
+from mtereg.formula.nodes import Name, Node
+from mtereg.formula.parser import parse_expression
+from mtereg.formula.source import ColumnError, Span, formula_error
+from mtereg.formula.terms import Expression
+from mtereg.frames.columns import Column, Factor, is_missing, to_factor
+from mtereg.frames.table import Table
+from mtereg.frames.text import answers, as_numbers, level_notes
+from mtereg.words import count_rows
+
+_FEW_CLUSTERS = 30
+
+
+@dataclass(frozen=True, eq=False)
+class Input:
+    """One value for each row: an expression in the data, or an array given beside them."""
+
+    role: str
+    label: str
+    source: Expression | Column
+
+    @classmethod
+    def read(cls, role: str, given: Any, table: Table, scope: Scope) -> "Input":
+        """Understand an option that takes a column's name, an expression or an array."""
+        if not isinstance(given, str):
+            if isinstance(given, list | tuple) and 0 < len(given) != len(table):
+                names = [name for name in given[:5] if isinstance(name, str) and name in table]
+                if len(names) == len(given):
+                    raise OptionError(f"{role}= takes a single column, as in {role}={names[0]!r}.")
+            name = getattr(given, "name", None)
+            label = name if isinstance(name, str) and name else f"{role} array"
+            return cls(role, label, table.per_row(given, role))
+        node: Node = Name(given, span=Span(0, len(given)))
+        if given not in table:
+            if given.lstrip().startswith("~"):  # a formula in R, but "not" in pandas
+                raise OptionError(f"{role}={given!r}: leave out the ~. For 'not', write !.")
+            try:
+                node = parse_expression(given)
+            except FormulaError as error:
+                message = f"{role}=: {table.unknown(given)} Nor is it an expression: {error}"
+                raise ColumnError(message) from None
+        expression = Expression(node, given)
+        try:
+            scope.bind(expression, table)
+        except ColumnError as error:
+            raise ColumnError(f"{role}=: {error}") from None
+        return cls(role, expression.label, expression)
+
+    def column(self, sample: UsedRows, scope: Scope, missing_cure: str = "") -> Column:
+        """The values on the sample, none of them missing or infinite."""
+        if isinstance(self.source, Expression):
+            value = evaluate(self.source, sample.rows, scope)
+            if isinstance(value, np.ndarray) and value.ndim > 1:
+                message = f"The {self.role} must be one column, but this gives {value.shape[1]}."
+                raise formula_error(self.source.text, self.source.node.span, message)
+        else:
+            value = sample.cut(self.source)
+        numbers = value.lookup(np.zeros(len(value.levels))) if isinstance(value, Factor) else value
+        check_finite(numbers.astype(float, copy=False), self.label, missing_cure)
+        return value
+
+    def numbers(self, sample: UsedRows, scope: Scope, missing_cure: str = "") -> FloatArray:
+        """The values on the sample as our own float64 vector."""
+        value = self.column(sample, scope, missing_cure)
+        if isinstance(value, Factor):
+            single = self.role in ("outcome", "treatment")
+            return as_numbers(value, self.label, f"the {self.role}" if single else f"{self.role}=")
+        return np.array(value, dtype=float)
+
+
+def read_subset(given: Any, table: Table, scope: Scope) -> tuple[BoolArray | None, str | None]:
+    """The chosen rows, and the words for them. As in R, a missing value does not choose its row."""
+    if given is None or not len(table):
+        return None, None
+    cure = 'subset= must be a condition such as "age < 30", or true or false for each row'
+    if callable(given) or not (isinstance(given, str) or pd.api.types.is_list_like(given)):
+        raise OptionError(f"{cure}, not {given!r}.")
+    subset = Input.read("subset", given, table, scope)
+    values = subset.source
+    if isinstance(values, Expression):
+        values = evaluate(values, UsedRows(table, {}, "drop").rows, scope)
+    if isinstance(values, Factor) and (coded := answers(values.compact())) is not None:
+        values = values.compact().lookup(coded)
+    if (
+        isinstance(values, Factor)
+        or values.ndim > 1
+        or not np.isin(values[values == values], (0, 1)).all()
+    ):
+        raise DataError(f"{cure}, but {subset.label!r} has other values.")
+    if not (chosen := values == 1).any():
+        raise DataError(f"subset= is true in no row. Check {subset.label!r} against the data.")
+    return chosen, subset.label if isinstance(given, str) else "as given"
+
+
+def read_weights(weights: Input, sample: UsedRows, scope: Scope) -> tuple[FloatArray, UsedRows]:
+    """Positive weights with mean one, and the sample without the rows of weight zero."""
+    values = weights.numbers(sample, scope)
+    if negative := int((values < 0).sum()):
+        raise DataError(
+            f"The weights {weights.label!r} are negative in {count_rows(negative)} (down to "
+            f"{values.min():g}). If that is a code for missing, set it to NaN; otherwise drop "
+            "those rows."
+        )
+    positive = values > 0
+    if not positive.any():
+        raise DataError(f"The weights {weights.label!r} are all zero, which leaves no sample.")
+    values = values[positive] / values.max()
+    return values / values.mean(), sample.where(positive, "zero weight")
+
+
+def read_clusters(cluster: Input, sample: UsedRows, scope: Scope) -> IntArray:
+    """Cluster codes from zero, in the order of the clusters' labels."""
+    column = cluster.column(sample, scope)
+    if isinstance(cluster.source, Expression) and isinstance(cluster.source.node, Name):
+        # Long identifiers stay exact only in their own dtype.
+        column = sample.cut(sample.table.column(cluster.source.node.name))
+    if isinstance(column, Factor):
+        column = column.compact()
+        sample.notes += level_notes(column, cluster.label)
+        codes = column.codes
+    else:
+        codes = np.unique(column, return_inverse=True)[1]
+    count = int(codes.max()) + 1
+    if count == 1:
+        raise DataError(
+            f"{cluster.label!r} is {to_factor(column).levels[0]!r} in every row used, so there "
+            "is a single cluster. Cluster on a finer unit, or leave cluster= out."
+        )
+    if count < _FEW_CLUSTERS:
+        sample.notes.append(
+            InferenceWarning(
+                f"There are only {count} clusters ({cluster.label}). With fewer than "
+                f"{_FEW_CLUSTERS}, clustered standard errors tend to be too small."
+            )
+        )
+    return codes.astype(np.intp)
+
+
+def read_selection(
+    selected: Input, outcome: Expression, sample: UsedRows, scope: Scope
+) -> FloatArray:
+    """Who is selected. It may be undefined where the outcome is missing, and is zero there."""
+    try:
+        return selected.numbers(sample, scope)
+    except DataError:
+        recorded, values = _recorded(outcome, sample, scope), np.zeros(sample.nobs)
+    cure = "selected= needs a value wherever the outcome is recorded."
+    if (known := recorded | _recorded(selected.source, sample, scope)).any():
+        try:
+            values[known] = selected.numbers(sample.where(known), scope, cure)
+        except DataError:  # undefined for another reason, as log(hours) > 0 is at zero hours
+            if recorded.any():
+                values[recorded] = selected.numbers(sample.where(recorded), scope, cure)
+    return values
+
+
+def _recorded(source: Expression | Column, sample: UsedRows, scope: Scope) -> BoolArray:
+    """The rows in which none of the data behind `source` is missing."""
+    if isinstance(source, Expression):
+        columns = [sample.table.column(name) for name in scope.required(source)]
+    else:
+        columns = [source]
+    recorded = np.ones(sample.nobs, dtype=bool)
+    for column in columns:
+        if (absent := is_missing(sample.cut(column))) is not None:
+            recorded &= ~absent
+    return recorded
+
+
+def read_partial_outcome(
+    outcome: Input, sample: UsedRows, scope: Scope, selected: FloatArray | None
+) -> FloatArray:
+    """The outcome where it is selected and recorded, and NaN elsewhere."""
+    assert isinstance(outcome.source, Expression)
+    observed = _recorded(outcome.source, sample, scope)
+    if selected is not None:
+        observed &= selected != 0
+    if not observed.any():
+        where = "every row" if selected is None else "every selected row, or no row is selected"
+        raise DataError(f"The outcome {outcome.label!r} is missing in {where}. Check its coding.")
+    values = np.full(sample.nobs, np.nan)
+    try:
+        values[observed] = outcome.numbers(sample.where(observed), scope)
+    except DataError as error:
+        # The usual cure, to drop the rows, would hide the very selection that is to be bounded.
+        cause, _, cure = str(error).partition(". ")
+        if "drop" not in cure.casefold():
+            raise
+        name = next(iter(scope.variables[outcome.source]), "y")
+        raise DataError(
+            f"{cause}. If those rows have no outcome, keep them and say who has one, as in "
+            f'selected="{name} > 0".'
+        ) from None
+    return values

@@ -1,0 +1,72 @@
+"""What users ask of a Design after the fit: changed instruments, and conditions on its rows."""
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mtereg.arrays import FloatArray
+from mtereg.design.design import Design
+from mtereg.design.evaluation.scope import Scope
+from mtereg.design.inputs import Input
+from mtereg.design.rows import UsedRows
+from mtereg.errors import OptionError
+from mtereg.formula.source import ColumnError
+from mtereg.frames.table import Table
+from mtereg.words import listing
+
+
+def instrument_changes(
+    design: Design, changes: Mapping[str, Any], instruments: Collection[str]
+) -> dict[str, Any]:
+    """New values for `Design.rebuild`, from a value, a column or a function of the old values."""
+    if not changes or not set(changes) <= set(instruments):
+        raise OptionError(
+            f"A policy must change instruments ({', '.join(instruments)}), not "
+            f"{[name for name in changes if name not in instruments] or 'nothing'}. A covariate "
+            "would move the outcomes too."
+        )
+    return {name: _new_values(design, name, change) for name, change in changes.items()}
+
+
+def _new_values(design: Design, name: str, change: Any) -> Any:
+    old = design.variable(name)
+    if callable(change):
+        try:
+            with np.errstate(all="ignore"):
+                new = np.asarray(change(pd.Series(old, design.index, copy=True)))
+        except (TypeError, ValueError) as error:
+            raise OptionError(
+                f"The function for {name!r} must take a Series of the old values ({error}). Use "
+                "np.where and np.minimum in place of if and min."
+            ) from error
+        if np.any(pd.isna(new)):
+            raise OptionError(f"The function for {name!r} gave missing values.")
+        return new if new.ndim else new.item()
+    if not np.ndim(change):
+        return change
+    if old.dtype != object:
+        return design.align(change, name)
+    # Categories are not numbers, so it is their positions that are matched to the sample.
+    positions = np.arange(len(change))
+    labelled = pd.Series(positions, change.index) if isinstance(change, pd.Series) else positions
+    return np.asarray(change, dtype=object)[design.align(labelled, name).astype(int)]
+
+
+def evaluate_condition(design: Design, text: str, role: str) -> FloatArray:
+    """The value for each row of an expression in the covariates and instruments."""
+    blocks = (design.covariates, *design.instruments, *design.parts.values())
+    names = dict.fromkeys(name for block in blocks for name in block.variables)
+    fitted = design._origin.scope
+    table, scope = Table({name: design._column(name) for name in names}), Scope(fitted.engine, None)
+    scope.singles = fitted.singles
+    try:
+        expression = Input.read(role, text, table, scope)
+    except ColumnError as error:
+        example = "df['age'] < 30" if role == "subgroup" else "df[['age']]"
+        raise ColumnError(
+            f"A fit keeps only its covariates and instruments ({listing(names, 8)}). For "
+            f"another column, pass the values, as in {role}={example}.\n{error}"
+        ) from None
+    return expression.numbers(UsedRows(table, {}, "drop"), scope)

@@ -1,0 +1,116 @@
+"""The one set of rows that every part of a model uses."""
+
+import copy
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mtereg.arrays import BoolArray
+from mtereg.design.evaluation.evaluate import Rows, check_finite
+from mtereg.errors import DataError, MteregWarning
+from mtereg.frames.columns import Column, Factor, is_missing
+from mtereg.frames.table import Table
+from mtereg.words import listing
+
+
+class UsedRows:
+    """The `chosen` rows of a table, by default all, that are complete in the required columns.
+
+    Attributes:
+        kept: Which of the table's rows are used, or None for all.
+        dropped: Rows lost to each cause; a row may count under several.
+        notes: Warnings about the data, gathered while the design is built.
+    """
+
+    def __init__(
+        self,
+        table: Table,
+        required: Mapping[str, Column],
+        missing: str,
+        chosen: BoolArray | None = None,
+    ) -> None:
+        self.notes: list[MteregWarning] = []
+        self.table = table
+        self.kept = chosen
+        self.nobs = total = len(table) if chosen is None else int(chosen.sum())
+        self.dropped: dict[str, int] = {}
+        self._finite: set[str] = set()
+        if not self.nobs:
+            raise DataError("The data have no rows. Check the filter or the file they came from.")
+        for name, column in required.items():
+            if _surely_finite(column):
+                self._finite.add(name)
+            elif (absent := is_missing(column)) is not None:
+                if count := np.count_nonzero(absent if chosen is None else absent & chosen):
+                    self.dropped[name] = int(count)
+                self.kept = ~absent if self.kept is None else self.kept & ~absent
+        if self.kept is None or not self.dropped:
+            return
+        self.nobs = int(self.kept.sum())
+        worst = sorted(self.dropped.items(), key=lambda item: -item[1])
+        counts = listing(f"{name!r} in {count:,}" for name, count in worst)
+        if not self.nobs:
+            raise DataError(
+                f"No row is complete. Of {total:,} rows, values are missing for {counts}. "
+                "Leave out or fill the columns that are mostly missing."
+            )
+        if missing == "raise":
+            raise DataError(
+                f"Of {total:,} rows, values are missing for {counts}. "
+                "Fill them, or pass missing='drop' to leave those rows out."
+            )
+
+    @property
+    def rows(self) -> Rows:
+        return Rows(self.column, self.nobs, self.notes)
+
+    @property
+    def index(self) -> "pd.Index[Any]":
+        """Our own copy of the labels of the rows used."""
+        index = self.table.index
+        return index.copy(deep=True) if self.kept is None else index[self.kept]
+
+    def where(self, keep: BoolArray, cause: str | None = None) -> "UsedRows":
+        """The sample cut down to some of its rows."""
+        if keep.all():
+            return self
+        smaller = copy.copy(self)
+        smaller.kept = np.ones(len(self.table), bool) if self.kept is None else self.kept.copy()
+        smaller.kept[smaller.kept] = keep.copy()
+        smaller.nobs = int(keep.sum())
+        smaller._finite = set(self._finite)
+        if cause is not None:
+            smaller.dropped = self.dropped | {cause: self.nobs - smaller.nobs}
+        return smaller
+
+    def is_numeric(self, name: str) -> bool:
+        return not isinstance(self.table.column(name), Factor)
+
+    def cut(self, column: Column) -> Column:
+        """The sample's rows of a column of the table's length."""
+        return column if self.kept is None else column[self.kept]
+
+    def column(self, name: str) -> Column:
+        """A data column as float64 or a factor. Numbers may be a view of the user's data."""
+        column = self.cut(self.table.column(name))
+        if isinstance(column, Factor):
+            return column
+        column = column.astype(float, copy=False).view()
+        column.flags.writeable = False
+        if name not in self._finite:
+            absent = is_missing(column)
+            check_finite(column if absent is None else column[~absent], name)
+            self._finite.add(name)
+        return column
+
+
+def _surely_finite(column: Column) -> bool:
+    """A test in one quick pass that nearly all clean columns meet."""
+    if isinstance(column, Factor):
+        return False
+    if column.dtype.kind != "f":
+        return True
+    with np.errstate(all="ignore"):
+        return float(np.einsum("i,i", column, column)) < 1e200

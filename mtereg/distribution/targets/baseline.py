@@ -1,0 +1,92 @@
+"""Average effects given a range or a quantile group of the untreated outcome."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from mtereg.arrays import FloatArray
+from mtereg.distribution.solvers.linearised import Linearised, stacked
+from mtereg.distribution.solvers.pairs import JointLaw
+from mtereg.errors import IdentificationError
+
+_ROUNDING = 1e-11
+
+
+def in_ranges(edges: FloatArray, law: JointLaw) -> Linearised:
+    """E[Y(1) - Y(0) | low < Y(0) <= high] between consecutive edges, as a ratio of means."""
+    baseline, parts = law.support(0), []
+    for low, high in pairwise(edges):
+        sums = _gain_and_share(law, ((baseline > low) & (baseline <= high)).astype(float))
+        gain, share = sums.values
+        if share <= 0:
+            raise IdentificationError(
+                f"No one is estimated to have an untreated outcome above {low:g} and up to "
+                f"{high:g}. Choose cuts with control outcomes between them; these run from "
+                f"{baseline[0]:g} to {baseline[-1]:g}."
+            )
+        effect = gain / share + law.centres[1] - law.centres[0]
+        parts.append(sums.mapped(np.array([effect]), np.array([[1, -gain / share]]) / share))
+    return stacked(*parts)
+
+
+def in_quantile_groups(count: int, law: JointLaw) -> Linearised:
+    """The average effect in each of `count` equal groups, ranked by Y(0).
+
+    People tied at a group's edge are split between the groups in proportion. The edges are
+    estimated: when the share below one comes out too high the edge moves down, which takes out
+    people with the average effect at that edge.
+    """
+    ranking = Ranking.of(law)
+    reach = min(0.5 * law.controls ** (-1 / 3), 0.5 / count)
+    totals = []
+    for level in np.arange(1, count + 1) / count:
+        at_edge = 0.0
+        if level < 1:
+            near = ranking.lowest(level + reach) - ranking.lowest(level - reach)
+            at_edge = _gain_and_share(law, near).values[0] / (2 * reach)
+        sums = _gain_and_share(law, ranking.lowest(level))
+        totals.append(sums.mapped(sums.values[:1], np.array([[1, -at_edge]])))
+    differences = count * (np.eye(count) - np.eye(count, k=-1))
+    return stacked(*totals).linear(differences, law.centres[1] - law.centres[0])
+
+
+def group_edges(count: int, law: JointLaw) -> FloatArray:
+    """The lowest control outcome, the quantiles of Y(0) between the groups, and the highest."""
+    ranking = Ranking.of(law)
+    return law.support(0)[[0, *(ranking.position(k / count) for k in range(1, count)), -1]]
+
+
+@dataclass(frozen=True, eq=False)
+class Ranking:
+    """The estimated distribution of Y(0): its mass and cdf at the distinct control outcomes."""
+
+    mass: FloatArray
+    cdf: FloatArray
+
+    @classmethod
+    def of(cls, law: JointLaw) -> "Ranking":
+        mass = law.masses[0] @ law.mixture.pair_weights.value.sum(axis=1)
+        return cls(mass, np.cumsum(mass))
+
+    def position(self, level: float) -> int:
+        """The first outcome at which the cdf reaches the level."""
+        return int(np.argmax(self.cdf >= min(level, self.cdf[-1]) - _ROUNDING))
+
+    def lowest(self, level: float) -> FloatArray:
+        """The fraction of the people at each outcome who are in the lowest share `level`."""
+        member = np.ones(len(self.mass))
+        if level < 1:
+            edge = self.position(level)
+            member[edge] -= (self.cdf[edge] - level) / self.mass[edge]
+            member[edge + 1 :] = 0
+        return member
+
+
+def _gain_and_share(law: JointLaw, member: FloatArray) -> Linearised:
+    """E[(Y(1) - Y(0)) member] with each arm centred, and E[member]."""
+    control, treated = (law.support(arm) - law.centres[arm] for arm in (0, 1))
+    ones = np.ones(len(treated))
+    kernels = [(treated, member), (ones, control * member), (ones, member)]
+    means = law.means([law.product(*factors) for factors in kernels])
+    return means.linear(np.array([[1.0, -1, 0], [0, 0, 1]]))

@@ -1,0 +1,83 @@
+"""The mean of a function of the two potential outcomes that the user supplies."""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mtereg.arrays import FloatArray, IntArray
+from mtereg.distribution.solvers.binning import Tally, quantile_positions
+from mtereg.distribution.solvers.linearised import Linearised
+from mtereg.distribution.solvers.pairs import JointLaw
+from mtereg.errors import OptionError
+
+PairFunction: TypeAlias = Callable[[FloatArray, FloatArray], ArrayLike]
+
+EXACT_UP_TO = 4096
+_BLOCK = 2**16
+
+
+def expectation(function: PairFunction, law: JointLaw) -> Linearised:
+    """E function(Y(1), Y(0)).
+
+    A general function has no shortcut, so it is evaluated at every pair of distinct outcomes.
+    To bound that cost, an arm with more than EXACT_UP_TO of them is first rounded to about
+    that many.
+    """
+    groups, points = zip(*map(_rounded, law.outcome), strict=True)
+    masses = [
+        np.column_stack([np.bincount(group, column) for column in mass.T])
+        for group, mass in zip(groups, law.masses, strict=True)
+    ]
+    against = [np.zeros(mass.shape) for mass in masses]
+    size = max(_BLOCK // len(points[1]), 1)
+    for start in range(0, len(points[0]), size):
+        rows = slice(start, start + size)
+        values = _evaluated(function, points[1], points[0][rows])
+        against[0][rows] = values @ masses[1]
+        against[1] += values.T @ masses[0][rows]
+    return law.means([lambda arm, positions: against[arm][groups[arm][positions]]])
+
+
+def _rounded(tally: Tally) -> tuple[IntArray, FloatArray]:
+    """A group for each distinct outcome, and the groups' means.
+
+    Groups are narrow both in probability and in the outcome, and a mass point is its own group.
+    """
+    values = tally.values
+    if len(values) <= EXACT_UP_TO:
+        return np.arange(len(values)), values
+    mass, count = np.diff(tally.cumulative, prepend=0), EXACT_UP_TO // 2
+    heavy = np.flatnonzero(mass > 1 / count)
+    starts = np.zeros(len(values) + 1, dtype=bool)
+    starts[quantile_positions(tally.cumulative, count) + 1] = True
+    starts[np.searchsorted(values, np.linspace(values[0], values[-1], count))] = True
+    starts[heavy] = starts[heavy + 1] = True
+    groups = np.cumsum(starts[:-1]) - 1
+    lowest, mass = values[starts[:-1]], mass + 1e-300
+    excess = np.bincount(groups, mass * (values - lowest[groups])) / np.bincount(groups, mass)
+    return groups, lowest + excess
+
+
+def _evaluated(function: PairFunction, treated: FloatArray, control: FloatArray) -> FloatArray:
+    """The function's values, indexed [control, treated]."""
+    first, second = np.tile(treated, len(control)), np.repeat(control, len(treated))
+    advice = (
+        "The function must take two arrays, Y(1) then Y(0), and return a number for each pair, "
+        "as lambda y1, y0: np.maximum(y1, y0) does"
+    )
+    try:
+        with np.errstate(all="ignore"):
+            values = np.asarray(function(first, second), dtype=float)
+    except (AttributeError, IndexError, TypeError, ValueError) as error:
+        raise OptionError(f"{advice}. It raised: {error}") from error
+    if values.shape != first.shape:
+        raise OptionError(f"{advice}. It returned shape {values.shape} for {len(first)} pairs.")
+    if not np.isfinite(values).all():
+        row, column = divmod(int(np.argmin(np.isfinite(values))), len(treated))
+        raise OptionError(
+            f"The function is not finite at Y(1) = {treated[column]:g}, Y(0) = {control[row]:g}. "
+            "Define it at every pair of a treated and a control outcome."
+        )
+    return values.reshape(len(control), len(treated))

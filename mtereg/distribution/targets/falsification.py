@@ -1,0 +1,52 @@
+"""The two falsification tests of Shin (2025, appendix B).
+
+Probabilities sum to one, so each distribution loses a category: the degrees of freedom are
+K (M - 1) and K - 1, not the paper's K M and K.
+"""
+
+import math
+
+from mtereg.arrays import FloatArray
+from mtereg.distribution.solvers.cells import CellScores
+from mtereg.distribution.solvers.factorisation import Factors
+from mtereg.distribution.solvers.mixture import FirstStep
+from mtereg.distribution.solvers.orthogonal import (
+    Expansion,
+    binned_laws,
+    corrected_unmixing,
+    type_shares,
+)
+from mtereg.errors import IdentificationError
+from mtereg.inference.estimates import WaldTest
+
+SAME_PROXY = "Same proxy law in both arms"
+SAME_SHARES = "Same type shares in both arms"
+
+
+def same_proxy_test(
+    table: FloatArray, scores: CellScores, factors: Factors, first_step: FirstStep
+) -> WaldTest:
+    """Equation 22: P(x | type) is the same when each arm is factorised on its own."""
+    try:
+        arms = [first_step.solve_near(table[[arm]], factors.arm(arm)) for arm in (0, 1)]
+        laws = binned_laws(table, corrected_unmixing(table, arms, common_proxy=False), "x")
+    except IdentificationError:
+        return WaldTest(SAME_PROXY, math.nan, factors.proxy[1:].size)
+    return _equal_across_arms(SAME_PROXY, laws, scores)
+
+
+def same_shares_test(table: FloatArray, scores: CellScores, factors: Factors) -> WaldTest:
+    """Equation 23: P(type | arm) is the same, as it is when the treatment is randomised."""
+    try:
+        unmixing = corrected_unmixing(table, [factors], common_proxy=False)
+    except IdentificationError:
+        return WaldTest(SAME_SHARES, math.nan, table.shape[-1] - 1)
+    shares = type_shares(table, factors.mixing, unmixing, within_arm=True)
+    return _equal_across_arms(SAME_SHARES, shares, scores)
+
+
+def _equal_across_arms(hypothesis: str, laws: Expansion, scores: CellScores) -> WaldTest:
+    """Compare distributions indexed [arm, category, ...], leaving out the first category."""
+    gaps = (laws.value[1, 1:] - laws.value[0, 1:]).ravel()
+    influence = laws.influence[:, 1, 1:] - laws.influence[:, 0, 1:]
+    return scores.wald(hypothesis, gaps, influence.reshape(-1, len(gaps)))

@@ -1,0 +1,177 @@
+"""Quantiles of the effect, from the rearranged distribution function.
+
+The estimated cdf is a step function with a step at each difference of a treated and a control
+outcome, and some steps go down. Its increasing rearrangement (Chernozhukov, Fernandez-Val and
+Galichon 2010) has as quantile the sum of the points where the cdf crosses the level upwards,
+less the sum of those where it crosses downwards. Crossings are bracketed on a grid, and a
+bracket is narrowed until the pairs inside it are few enough to list.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from mtereg.arrays import FloatArray, IntArray
+from mtereg.distribution.solvers.linearised import Linearised
+from mtereg.distribution.solvers.pairs import JointLaw
+from mtereg.numerics.blocks import row_blocks
+
+_GRID = 41
+_FEW_EFFECTS = 61
+_KNOTS = 33
+_FEW_PAIRS = 2**12
+_ROUNDING = 1e-11
+# Standard errors of the cdf over which the quantile function's slope is taken. Just under the
+# 95% critical value, so that an interval reaches a neighbouring mass point despite rounding.
+_REACH = 1.959
+
+
+@dataclass(frozen=True)
+class _Point:
+    effect: float
+    cdf: float
+    pairs: int  # pairs of distinct outcomes with a difference of at most `effect`
+
+
+@dataclass(frozen=True, eq=False)
+class EffectQuantiles:
+    """The rearranged cdf of Y(1) - Y(0) and its inverse."""
+
+    law: JointLaw
+
+    def at(self, levels: FloatArray, slack: FloatArray | float = 0.0) -> FloatArray:
+        """The quantiles; interpolated once they are bracketed to within `slack` of their level."""
+        return np.array(list(map(self._quantile, *np.broadcast_arrays(levels - _ROUNDING, slack))))
+
+    def linearised(self, levels: FloatArray) -> Linearised:
+        """Quantiles whose influence is that of the cdf, times minus the slope of its inverse."""
+        values = self.at(levels)
+        found: list[Linearised] = []
+
+        def influence(arm: int, rows: slice) -> FloatArray:
+            if not found:  # bootstrap draws never need the slopes
+                found.append(self._delta_method(levels, values))
+            return found[0].influence(arm, rows)
+
+        return Linearised(values, influence)
+
+    def rearranged(self, points: FloatArray, raw: FloatArray) -> FloatArray:
+        """The rearranged cdf, between 0 and 1, at points where the raw one is known."""
+        knots = [knot.effect for knot in self._knots]
+        points = np.clip(points, knots[0], knots[-1])
+        grid, first = np.unique([*points, *knots], return_index=True)
+        heights = np.clip([*raw, *(k.cdf for k in self._knots)], 0, 1)[first]
+        widths = np.maximum(np.diff(grid, append=grid[-1]), 1e-12 * np.ptp(grid))
+        order = np.argsort(heights, kind="stable")
+        # Each height holds up to the next point. Lay these stretches out in order of height, and
+        # read off the one under the middle of each original stretch.
+        found = np.searchsorted(np.cumsum(widths[order]), np.cumsum(widths) - widths / 2)
+        return heights[order][found][np.searchsorted(grid, points)]
+
+    def few_effects(self) -> FloatArray:
+        """Every difference of a treated and a control outcome; none if there are many."""
+        control, treated = self.law.support(0), self.law.support(1)
+        if len(control) + len(treated) - 1 > _FEW_EFFECTS:
+            return np.empty(0)
+        effects = np.unique(treated - control[:, None])
+        effects = effects[np.diff(effects, prepend=-np.inf) > 1e-9 * np.ptp(effects)]
+        return effects if len(effects) <= _FEW_EFFECTS else np.empty(0)
+
+    def default_grid(self) -> FloatArray:
+        """The few possible effects, or an even grid over the middle 96% of the distribution."""
+        if len(effects := self.few_effects()):
+            return effects
+        low, high = self.at(np.array([0.02, 0.98]), 0.004)
+        if low >= high:
+            low, high = self._knots[1].effect, self._knots[-1].effect
+        grid = np.linspace(low, high, _GRID)
+        # Zero, where the winners begin, is worth moving the grid by up to half a step.
+        return grid - grid[np.abs(grid).argmin()] if low < 0 < high else grid
+
+    def _delta_method(self, levels: FloatArray, values: FloatArray) -> Linearised:
+        """Slopes from the quantiles at the ends of the cdf's interval (Woodruff 1952)."""
+        law = self.law
+        cdf = law.means([law.at_most(value) for value in values])
+        errors = np.sqrt(np.diag(law.sampling.covariance(cdf.across_arms(law.controls))))
+        reach = np.maximum(_REACH * errors, 1e-9)
+        down, up = np.minimum(reach, 0.9 * levels), np.minimum(reach, 0.9 * (1 - levels))
+        left = values - self.at(levels - down, down / 8)
+        right = self.at(levels + up, up / 8) - values
+        jumps = cdf.values - law.means([law.at_most(v, strict=True) for v in values]).values
+        # At a mass point the interval is lopsided, so the error must cover its longer side.
+        slopes = np.where(
+            jumps > errors / 2, np.maximum(left / down, right / up), (left + right) / (down + up)
+        )
+        return cdf.mapped(values, -np.diag(slopes))
+
+    @cached_property
+    def _signed(self) -> FloatArray:
+        """The weight of each control outcome against each bin of the treated."""
+        return self.law.masses[0] @ self.law.mixture.pair_weights.value
+
+    @cached_property
+    def _knots(self) -> list[_Point]:
+        control, treated = (_spread(self.law.support(arm), _KNOTS) for arm in (0, 1))
+        effects = _spread(np.unique(treated - control[:, None]), _KNOTS)
+        margin = max(effects[-1] - effects[0], abs(effects[0])) / _KNOTS
+        return [_Point(effects[0] - margin, 0.0, 0), *map(self._point, effects)]
+
+    def _point(self, effect: float) -> _Point:
+        cdf, pairs = 0.0, 0
+        for block in row_blocks(len(self._signed)):
+            ranks = self.law.ranks(0, block, effect)
+            cdf += float(np.vdot(self._signed[block], self.law.cumulative[1].take(ranks, axis=0)))
+            pairs += int(ranks.sum())
+        return _Point(effect, cdf, pairs)
+
+    def _quantile(self, level: float, slack: float) -> float:
+        level = max(level, _ROUNDING)
+        return sum(self._crossing(*ends, level, slack) for ends in _brackets(self._knots, level))
+
+    def _crossing(self, low: _Point, high: _Point, level: float, slack: float) -> float:
+        """Upward less downward crossings between points on opposite sides of the level."""
+        few = _FEW_PAIRS + len(self.law.support(0)) + len(self.law.support(1))
+        halve, margin = False, 1 / 32
+        while high.pairs - low.pairs > few:
+            width, guess = high.effect - low.effect, (level - low.cdf) / (high.cdf - low.cdf)
+            if abs(high.cdf - low.cdf) < slack:
+                return math.copysign(1, high.cdf - low.cdf) * (low.effect + guess * width)
+            steps = [0.5] if halve else [guess - margin, guess + margin]
+            probes = [low.effect + step * width for step in steps]
+            inside = [self._point(probe) for probe in probes if low.effect < probe < high.effect]
+            if halve and not inside:
+                break
+            low, high = _brackets([low, *inside, high], level)[0]
+            halve = not halve and high.effect - low.effect > width / 2
+            # The narrower the bracket the straighter the cdf, so a good guess earns a bolder one.
+            margin = 1 / 256 if high.effect - low.effect < 3 * margin * width else 1 / 32
+        effects, steps_taken = self._steps(low, high)
+        below = np.concatenate([[low.cdf], low.cdf + np.cumsum(steps_taken[:-1]), [high.cdf]])
+        turns = np.diff((below < level).astype(int))
+        return -float(effects[turns != 0] @ turns[turns != 0])
+
+    def _steps(self, low: _Point, high: _Point) -> tuple[FloatArray, FloatArray]:
+        """The cdf's steps between two points: where they are, in order, and their sizes."""
+        law = self.law
+        first, last = (law.ranks(0, slice(None), end.effect) for end in (low, high))
+        counts = last - first
+        control: IntArray = np.repeat(np.arange(len(counts)), counts)
+        treated = np.arange(len(control)) + np.repeat(last - np.cumsum(counts), counts)
+        effects = law.support(1)[treated] - law.support(0)[control]
+        sizes = np.einsum(
+            "ij,ij->i", self._signed.take(control, axis=0), law.masses[1].take(treated, axis=0)
+        )
+        effects, position = np.unique(effects, return_inverse=True)
+        return effects, np.bincount(position, sizes).astype(float)
+
+
+def _brackets(points: list[_Point], level: float) -> list[tuple[_Point, _Point]]:
+    return [(a, b) for a, b in pairwise(points) if (a.cdf < level) != (b.cdf < level)]
+
+
+def _spread(values: FloatArray, count: int) -> FloatArray:
+    """At most `count` of the sorted values, evenly spaced in rank, with both ends."""
+    return values[np.unique(np.linspace(0, len(values) - 1, count).round().astype(int))]

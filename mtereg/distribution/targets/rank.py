@@ -1,0 +1,135 @@
+"""The number of types as the rank of P(x | arm, z) (Shin 2025, appendix C)."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from mtereg.arrays import FloatArray
+from mtereg.distribution.solvers.cells import CellScores, Cuts, Experiment
+from mtereg.errors import IdentificationError
+from mtereg.inference.estimates import WaldTest
+
+SIZE = 0.05
+CLEAR_REJECTION = 0.001
+_ROWS_PER_CELL = 25
+_FEWEST_BINS, _MOST_BINS = 4, 8
+
+
+@dataclass(frozen=True, eq=False)
+class RankEvidence:
+    """What the proxies say about the number of types.
+
+    Attributes:
+        eigenvalues: Those of H H' for H = P(x | arm, z), largest first.
+        tests: The Kleibergen-Paap test of each rank from 1 to the most types the bins allow.
+            The last has no degrees of freedom if it is the full rank of H.
+    """
+
+    eigenvalues: FloatArray
+    tests: tuple[WaldTest, ...]
+
+    def ratios(self) -> tuple[FloatArray, FloatArray]:
+        """Ahn and Horenstein's (2013) eigenvalue and growth ratios; NaN where undefined."""
+        values = np.maximum(self.eigenvalues, 1e-20 * self.eigenvalues[0])
+        remaining = np.cumsum(values[::-1])[::-1]
+        growth = np.log(remaining[:-1] / remaining[1:])
+        eigenvalue, growth = (
+            np.append(series[:-1] / series[1:], [np.nan] * 2)[: len(self.tests)]
+            for series in (values, growth)
+        )
+        return eigenvalue, growth
+
+    def choices(self) -> dict[str, int]:
+        """The number of types by each rule that applies."""
+        found = {
+            name: int(np.nanargmax(ratios)) + 1
+            for name, ratios in zip(
+                ("eigenvalue ratio", "growth ratio"), self.ratios(), strict=True
+            )
+            if np.isfinite(ratios).any()
+        }
+        kept = (k for k, test in enumerate(self.tests, 1) if not test.p_value < SIZE)
+        return found | {"rank test": next(kept, len(self.tests))}
+
+    def chosen(self) -> int:
+        """The rank test's choice, unless both ratios pick fewer and the test barely objects."""
+        *ratios, tested = self.choices().values()
+        if len(ratios) == 2 and 1 < ratios[0] == ratios[1] < tested:
+            return ratios[0] if self.tests[ratios[0] - 1].p_value > CLEAR_REJECTION else tested
+        if math.isnan(self.tests[tested - 1].statistic) and self.tests[tested - 1].df:
+            raise IdentificationError(
+                "There are too few clusters for the rank test that chooses the number of types. "
+                "Give the number, as in types=2."
+            )
+        if tested < 2:
+            raise IdentificationError(
+                "The two proxies look unrelated within the arms (the rank test of a single type "
+                f"has p = {self.tests[0].p_value:.2f}), so they reveal no latent types. Choose "
+                "proxies that measure the same trait, such as earlier and later outcomes."
+            )
+        return tested
+
+    def frame(self) -> pd.DataFrame:
+        numbers, choices = range(1, len(self.tests) + 1), self.choices()
+        eigenvalue, growth = self.ratios()
+        columns = {
+            "eigenvalue": self.eigenvalues[: len(self.tests)],
+            "eigenvalue_ratio": eigenvalue,
+            "growth_ratio": growth,
+            "statistic": [test.statistic for test in self.tests],
+            "df": [test.df for test in self.tests],
+            "p_value": [test.p_value for test in self.tests],
+            "chosen_by": [", ".join(r for r, k in choices.items() if k == n) for n in numbers],
+        }
+        return pd.DataFrame(columns, index=pd.Index(numbers, name="types"))
+
+
+def rank_evidence(experiment: Experiment, bins: int | None = None) -> RankEvidence:
+    """The evidence from `bins` even bins of each proxy; by default more rows get more bins."""
+    if bins is None:
+        supported = math.isqrt(min(experiment.arm_sizes) // _ROWS_PER_CELL)
+        bins = min(max(supported, _FEWEST_BINS), _MOST_BINS)
+    cuts = Cuts(
+        (np.empty(0),) * 2,
+        experiment.outcome_proxy.even_cuts(bins),
+        tuple(tally.even_cuts(bins) for tally in experiment.treatment_proxy),
+    )
+    cells = experiment.cells(cuts)
+    table, scores = cells.table(experiment.sampling), cells.scores(experiment.sampling)
+    columns = np.hstack(list(table[:, 0]))
+    totals = columns.sum(axis=0)
+    singular = np.linalg.svd(columns[:, totals > 0] / totals[totals > 0], compute_uv=False)
+    most = min(map(len, (cuts.outcome_proxy, *cuts.treatment_proxy))) + 1
+    tests = (rank_test(table, scores, rank, (0, 1)) for rank in range(1, most + 1))
+    return RankEvidence(singular**2, tuple(tests))
+
+
+def rank_test(table: FloatArray, scores: CellScores, rank: int, arms: tuple[int, ...]) -> WaldTest:
+    """Kleibergen and Paap's (2006) test that P(x | arm, z), over these arms, has this rank.
+
+    It is a Wald test that the matrix vanishes between its last left and right singular vectors.
+    Rows and columns are first scaled as in correspondence analysis, which evens out the noise.
+    """
+    joint = table.sum(axis=1) * np.isin([0, 1], arms)[:, None, None]
+    matrix = np.hstack(list(joint))
+    by_row, by_column = matrix.sum(axis=1), matrix.sum(axis=0)
+    rows, columns = by_row > 0, by_column > 0
+    scaled = matrix[np.ix_(rows, columns)] / np.sqrt(np.outer(by_row[rows], by_column[columns]))
+    hypothesis = f"Rank {rank}"
+    if rank > min(scaled.shape):
+        return WaldTest(hypothesis, 0.0, 1)
+    if rank == min(scaled.shape):
+        return WaldTest(hypothesis, math.nan, 0)
+    u, _, vt = np.linalg.svd(scaled)
+    left = np.zeros((len(rows), len(u) - rank))
+    right = np.zeros((len(columns), len(vt) - rank))
+    left[rows] = u[:, rank:] / np.sqrt(by_row[rows, None])
+    right[columns] = vt[rank:].T / np.sqrt(by_column[columns, None])
+    # With the singular vectors held fixed, each entry is a mean over the rows of the data.
+    terms = np.einsum("xi,azj->axzij", left, right.reshape(2, table.shape[-1], -1))
+    terms = terms.reshape(*joint.shape, -1)
+    means = np.tensordot(joint, terms, 3)
+    influence = np.broadcast_to((terms - means)[:, None], (*table.shape, len(means)))
+    return scores.wald(hypothesis, means, influence.reshape(table.size, -1))

@@ -1,0 +1,217 @@
+"""The two kinds of column that formulas compute with: numbers and factors."""
+
+import datetime
+import decimal
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from mtereg.arrays import BoolArray, FloatArray, IntArray
+from mtereg.errors import DataError
+
+_EXACT_INTEGERS = 2**53
+_NUMBERS = (numbers.Real, decimal.Decimal, np.bool_)
+_TIMES = (datetime.date, datetime.time, datetime.timedelta, pd.Period, np.datetime64)
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """A categorical column.
+
+    Attributes:
+        codes: Each row's position in `levels`, or -1 where it is missing.
+        levels: The values, the base level first.
+        ordered: Whether the order of the levels means something.
+        origin: "text" or "category" as read from the data, or "declared" by `factor()`.
+        contrast: The coding asked for in `C(x, contrast)`, or None for dummies.
+    """
+
+    codes: IntArray
+    levels: tuple[Any, ...]
+    ordered: bool = False
+    origin: str = "text"
+    contrast: Any = None
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    def __getitem__(self, rows: Any) -> "Factor":
+        return replace(self, codes=self.codes[rows])
+
+    def counts(self) -> IntArray:
+        """Rows at each level."""
+        return np.bincount(self.codes + 1, minlength=len(self.levels) + 1)[1:]
+
+    def compact(self) -> "Factor":
+        """The factor without the levels that no row has."""
+        used = np.flatnonzero(self.counts())
+        return self if len(used) == len(self.levels) else self.select(used.tolist())
+
+    def select(self, positions: Sequence[int]) -> "Factor":
+        """The factor with these levels in this order; rows at other levels become missing."""
+        recode = np.full(len(self.levels) + 1, -1)
+        recode[list(positions)] = np.arange(len(positions))
+        levels = tuple(self.levels[j] for j in positions)
+        return replace(self, codes=recode[self.codes], levels=levels)
+
+    def lookup(self, per_level: Any) -> FloatArray:
+        """Each row's number, given one for each level; NaN where the row is missing."""
+        return np.append(np.asarray(per_level, dtype=float), np.nan)[self.codes]
+
+    def labels(self) -> NDArray[np.object_]:
+        """Each row's level; None where it is missing."""
+        return np.fromiter([*self.levels, None], dtype=object)[self.codes]
+
+
+Column: TypeAlias = NDArray[Any] | Factor
+
+
+def read_column(values: Any, name: str) -> Column:
+    """A column of any dtype as numbers (NaN where missing) or as a factor.
+
+    Numbers keep a NumPy dtype and may be a view of the user's data. Blank text is missing, as
+    in Stata. Dates become a factor, which is refused later unless declared to be one.
+    """
+    if isinstance(values, Factor):
+        return values
+    series = values if isinstance(values, pd.Series) else as_series(values, name)
+    dtype = series.dtype
+    if isinstance(dtype, np.dtype) and dtype.kind in "biuf":
+        return series.to_numpy()
+    if isinstance(dtype, pd.CategoricalDtype):
+        levels = tuple(map(plain, dtype.categories.tolist()))
+        codes = series.cat.codes.to_numpy().astype(np.intp)
+        return _without_blanks(Factor(codes, levels, bool(dtype.ordered), "category"))
+    if dtype.kind == "c":
+        raise DataError(f"{name!r} holds complex numbers. Use their real part or their modulus.")
+    if dtype.kind in "biuf":
+        if dtype.kind in "iu" and not series.hasnans:
+            return series.to_numpy(dtype=f"{dtype.kind}8")
+        single = dtype.kind == "f" and getattr(dtype, "itemsize", 8) == 4
+        numbers = series.to_numpy(dtype=np.float32 if single else float, na_value=np.nan)
+        if dtype.kind not in "iu" or not too_long(numbers):
+            return numbers
+        series = series.astype(object)
+    return _read_objects(series, name)
+
+
+def as_series(values: Any, name: str) -> "pd.Series[Any]":
+    """A list, array, or polars or Arrow column as a pandas Series."""
+    if type(values).__module__.startswith(("polars", "pyarrow")):
+        values = _from_foreign(values)
+    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+        return values.iloc[:, 0]
+    if isinstance(values, np.ndarray) and values.shape[1:] == (1,):
+        values = values[:, 0]
+    listlike = pd.api.types.is_list_like(values, allow_sets=False) and not isinstance(values, dict)
+    if not listlike or getattr(values, "ndim", 1) != 1:
+        raise DataError(f"{name!r} must have one value for each row, as a column does.")
+    if isinstance(values, np.ndarray) and not values.dtype.isnative:
+        values = values.astype(values.dtype.newbyteorder("="))
+    return pd.Series(values, copy=False)
+
+
+def is_missing(column: Column) -> BoolArray | None:
+    """Which rows are missing, or None if none is."""
+    if isinstance(column, Factor):
+        missing = column.codes < 0
+    elif column.dtype.kind == "f":
+        missing = np.isnan(column)
+    else:
+        return None
+    return missing if missing.any() else None
+
+
+def to_factor(column: Column) -> Factor:
+    """Numbers as a factor with a level for each value, in increasing order."""
+    if isinstance(column, Factor):
+        return column
+    codes, values = pd.factorize(column, sort=True)
+    whole = values.dtype == float and not too_long(values) and not (values % 1).any()
+    levels = values.astype(int).tolist() if whole else map(plain, values)
+    return Factor(codes, tuple(levels), origin="declared")
+
+
+def plain(value: Any) -> Any:
+    """A level as a Python value, such that 2.0 prints as 2 and single precision 0.1 as 0.1."""
+    if isinstance(value, np.float32 | np.float16):
+        value = float(str(value))
+    elif isinstance(value, np.number | np.bool_ | np.str_):
+        value = value.item()
+    if isinstance(value, float) and value.is_integer() and abs(value) < _EXACT_INTEGERS:
+        return int(value)
+    return value
+
+
+def is_number(value: object) -> bool:
+    return isinstance(value, _NUMBERS) and not is_time(value)
+
+
+def is_time(value: object) -> bool:
+    return isinstance(value, (*_TIMES, np.timedelta64))
+
+
+def _read_objects(series: "pd.Series[Any]", name: str) -> Column:
+    if series.dtype == object and pd.api.types.infer_dtype(series) == "floating":
+        return series.to_numpy(dtype=float, na_value=np.nan)
+    try:
+        codes, uniques = pd.factorize(series)
+    except (TypeError, NotImplementedError):
+        raise DataError(
+            f"{name!r} holds lists or other containers. Give each its own column."
+        ) from None
+    levels = [plain(level) if not isinstance(level, str) else level for level in uniques.tolist()]
+    factor = _without_blanks(Factor(codes, tuple(levels)))
+    if all(map(is_number, factor.levels)):
+        numbers = np.array([float(level) for level in factor.levels])
+        if len(np.unique(numbers)) == len(numbers) or not too_long(numbers):
+            return factor.lookup(numbers)
+    order = range(len(factor.levels))
+    try:
+        return factor.select(sorted(order, key=factor.levels.__getitem__))
+    except TypeError:
+        return factor.select(sorted(order, key=lambda j: str(factor.levels[j])))
+
+
+def too_long(numbers: FloatArray) -> bool:
+    """Whether whole numbers, such as identifiers, may have lost digits as floats."""
+    return bool((np.abs(numbers) >= _EXACT_INTEGERS).any())
+
+
+def _without_blanks(factor: Factor) -> Factor:
+    kept = [
+        j for j, level in enumerate(factor.levels) if not isinstance(level, str) or level.strip()
+    ]
+    return factor if len(kept) == len(factor.levels) else factor.select(kept)
+
+
+def _from_foreign(values: Any) -> Any:
+    if type(values).__module__.startswith("pyarrow"):
+        return values.to_pandas()
+    import narwhals as nw
+
+    series = nw.from_native(values, series_only=True)
+    dtype = series.dtype
+    if isinstance(dtype, nw.Enum):
+        return pd.Categorical(series.to_list(), list(dtype.categories), ordered=True)
+    if dtype == nw.Categorical:
+        return pd.Categorical(series.to_list())
+    if dtype.is_float() or (dtype.is_integer() and not series.null_count()):
+        return series.to_numpy()
+    if dtype.is_integer() and not too_long(numbers := series.to_numpy()):
+        return numbers
+    return pd.Series(series.to_list(), dtype=object)
+
+
+def positions(levels: Any, wanted: Any) -> list[int]:
+    """Where each wanted value stands among the levels, or -1. As in R, "2" finds the level 2."""
+    found = {level: j for j, level in enumerate(levels)}
+    if all(value in found for value in wanted):
+        return [found[value] for value in wanted]
+    spelt = {str(level): j for j, level in enumerate(levels)}
+    return [found.get(value, spelt.get(str(value), -1)) for value in wanted]

@@ -1,0 +1,179 @@
+"""The user's data, whatever library holds it, as named columns with one row index."""
+
+import unicodedata
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mtereg.errors import DataError
+from mtereg.frames.columns import Column, Factor, as_series, read_column
+from mtereg.words import listing, suggestion
+
+_SEPARATORS = (";", "\t", ",", "|", " ")
+
+
+class Table:
+    """Reads single columns of a pandas, polars or Arrow table, or of a dict of arrays."""
+
+    def __init__(self, data: Any) -> None:
+        self._data = data
+        self._get: Callable[[Any], Any]
+        self.index: pd.Index[Any]
+        self.labelled = isinstance(data, pd.DataFrame)
+        if isinstance(data, np.ndarray) and data.dtype.names:
+            data = {name: data[name] for name in data.dtype.names}
+        if isinstance(data, pd.DataFrame):
+            if data.columns.nlevels > 1:
+                raise DataError(
+                    "The data have column names on several levels. Flatten them first: "
+                    "df.columns = ['_'.join(map(str, name)) for name in df.columns]."
+                )
+            keys, self._get, self.index = data.columns.tolist(), data.__getitem__, data.index
+        elif isinstance(data, Mapping):
+            keys, self._get = list(data), data.__getitem__
+            self.index = self._shared_index(data)
+        else:
+            keys, self._get, self.index = _open_foreign(data)
+        self._keys: dict[str, list[Any]] = defaultdict(list)
+        for key in keys:
+            self._keys[_normal(str(key))].append(key)
+        self._columns: dict[str, Column] = {}
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def __contains__(self, name: str) -> bool:
+        return _normal(name) in self._keys
+
+    def column(self, name: str) -> Column:
+        """All rows of a column; numbers may be a view of the user's data."""
+        if name not in self._columns:
+            if name not in self:
+                raise DataError(self.unknown(name))
+            keys = self._keys[_normal(name)]
+            if len(keys) > 1:
+                raise DataError(
+                    f"The data have {len(keys)} columns named {name!r}. Rename them, or keep "
+                    "the first with df.loc[:, ~df.columns.duplicated()]."
+                )
+            self._columns[name] = read_column(self._get(keys[0]), name)
+        return self._columns[name]
+
+    def per_row(self, values: Any, name: str) -> Column:
+        """An array or Series given beside the data, in the order of the data's rows."""
+        if self.labelled and isinstance(values, pd.Series):
+            values = match_labels(values, self.index, name)
+        column = read_column(values, name)
+        if len(column) != len(self):
+            raise DataError(
+                f"{name} has {len(column):,} values, but the data have {len(self):,} rows. "
+                "Give one value for each row, or the name of a column."
+            )
+        return column
+
+    def unknown(self, name: str) -> str:
+        """Say that a column does not exist, and what the likely reason is."""
+        return f"There is no column {name!r} in the data.{self._hint(name)}"
+
+    def _hint(self, name: str) -> str:
+        names = list(self._keys)
+        if name in self.index.names:
+            return " It is in the index: pass df.reset_index()."
+        if name == ".":
+            return " A dot for 'all other columns' is not supported: list them."
+        if name[:2] in ("i.", "c.") and name[2:] in self:
+            written = f"factor({name[2:]})" if name[0] == "i" else name[2:]
+            return f" Stata's {name} is written {written}."
+        for known in names:
+            if known.strip("\ufeffï»¿\u00a0\u200b \t\"'") == name:
+                cure = f"df = df.rename(columns={{{known!r}: {name!r}}})"
+                if known.strip() == name:
+                    cure = "df.columns = df.columns.str.strip()"
+                return f" There is {known!r}, with stray characters around the name. Use {cure}."
+        for separator in _SEPARATORS if len(names) <= 2 else _SEPARATORS[:2]:
+            for known in names:
+                fields = [field.strip("\"' ") for field in known.split(separator)]
+                if name in fields and len(fields) > 1 + (separator == " "):
+                    written = r'r"\s+"' if separator == " " else repr(separator)
+                    return (
+                        f" The header was read as the single name {known[:40]!r}, so the file "
+                        f"has another separator: use pd.read_csv(path, sep={written})."
+                    )
+        if (row := self._header_row(name)) is not None:
+            return (
+                f" That name stands in row {row + 1} of the data, so the header was read as "
+                "data. Read the file again, with header= or skiprows= set to the header's line."
+            )
+        if not names:
+            return " The data have no columns."
+        return suggestion(name, names) or f" The columns are {listing(map(repr, names), 10)}."
+
+    def _header_row(self, name: str) -> int | None:
+        if not isinstance(self._data, pd.DataFrame):
+            return None
+        top = self._data.iloc[:10, :200]
+        for row, (label, *cells) in enumerate(top.itertuples(name=None)):
+            cells += label if isinstance(label, tuple) else [label] * isinstance(label, str)
+            cells = [cell for cell in cells if pd.isna(cell) is not True]
+            if all(isinstance(cell, str) for cell in cells):
+                fields = [field.strip("\"' ") for cell in cells for field in cell.split(",")]
+                if name in fields and len(fields) > 1:
+                    return row
+        return None
+
+    def _shared_index(self, data: Mapping[Any, Any]) -> "pd.Index[Any]":
+        lengths = {
+            len(values if isinstance(values, Factor) else as_series(values, str(key))): key
+            for key, values in data.items()
+        }
+        if len(lengths) > 1:
+            sizes = listing(f"{key!r} has {length:,}" for length, key in lengths.items())
+            raise DataError(f"The columns differ in length: {sizes}. Give each one value a row.")
+        indexes = [values.index for values in data.values() if isinstance(values, pd.Series)]
+        if not all(index.equals(indexes[0]) for index in indexes):
+            raise DataError(
+                "The Series in the data have different indexes. Align them with pd.DataFrame(data)."
+            )
+        self.labelled = bool(indexes)
+        return indexes[0] if indexes else pd.RangeIndex(next(iter(lengths), 0))
+
+
+def match_labels(values: Any, index: "pd.Index[Any]", name: str) -> Any:
+    """The rows of a Series or frame that have these labels, in this order."""
+    if values.index.equals(index):
+        return values
+    if values.index.is_unique and index.is_unique and values.index.nlevels == index.nlevels:
+        positions = values.index.get_indexer(index)
+        if (positions >= 0).all():
+            return values.iloc[positions]
+    raise DataError(
+        f"The index of {name} does not match the index of the data. Give it the same labels, "
+        "or pass .to_numpy() to match rows by position."
+    )
+
+
+def _normal(name: str) -> str:
+    """One spelling for accented letters, which some systems store as two characters."""
+    return unicodedata.normalize("NFC", name)
+
+
+def _open_foreign(data: Any) -> tuple[list[Any], Callable[[Any], Any], "pd.Index[Any]"]:
+    if type(data).__module__.startswith("pyarrow") and hasattr(data, "column_names"):
+        return data.column_names, data.column, pd.RangeIndex(data.num_rows)
+    import narwhals as nw
+
+    frame = nw.from_native(data, eager_only=True, pass_through=True)
+    if isinstance(frame, nw.DataFrame):
+        return frame.columns, lambda key: frame[key].to_native(), pd.RangeIndex(len(frame))
+    cure = ""
+    if isinstance(data, str) or hasattr(data, "__fspath__"):
+        cure = " Read the file first, for example with pd.read_csv."
+    elif hasattr(data, "collect") or hasattr(data, "compute"):
+        cure = f" Call .{'collect' if hasattr(data, 'collect') else 'compute'}() on it first."
+    raise DataError(
+        "data must be a pandas, polars or Arrow table, or a dict of columns, not "
+        f"{type(data).__name__}.{cure}"
+    )

@@ -1,0 +1,84 @@
+"""A two-valued treatment in any coding, as zeros and ones."""
+
+from typing import Any
+
+from mtereg.arrays import FloatArray
+from mtereg.errors import DataError, IdentificationError
+from mtereg.frames.columns import Column, Factor, is_number, plain, positions, to_factor
+from mtereg.frames.text import answers, check_undeclared
+from mtereg.words import listing
+
+
+def binary_treatment(
+    column: Column, name: str, treated: Any, expects: str
+) -> tuple[FloatArray, str | None]:
+    """The treatment indicator, and the value that counts as treated unless that is 1 or True."""
+    if not isinstance(column, Factor) and treated is None:
+        ones = column == 1
+        if 0 < ones.sum() < len(column) and (ones | (column == 0)).all():
+            return ones.astype(float), None
+    factor = to_factor(column).compact()
+    levels = factor.levels
+    coded = answers(factor)
+    if coded is None and {str(level).strip() for level in levels} <= {"0", "1"}:
+        coded = [float(level) for level in levels]
+    count = len(set(coded or levels))
+    if count == 1:
+        refuse_constant(name, levels[0], expects)
+    if count > 2:
+        raise _not_binary(factor, name, expects)
+    if treated is not None:
+        position = _find(treated, levels, coded, name)
+    elif coded is not None:
+        position = coded.index(1)
+    elif factor.ordered:
+        position = 1
+    else:
+        raise DataError(
+            f"The treatment {name!r} takes the values {levels[0]!r} and {levels[1]!r}. Say which "
+            f"one is treated, with treated={levels[0]!r} or treated={levels[1]!r}."
+        )
+    groups = coded or [0.0, 1.0]
+    indicator = factor.lookup([group == groups[position] for group in groups])
+    return indicator, None if levels[position] == 1 and 0 in levels else str(levels[position])
+
+
+def refuse_constant(name: str, value: object, expects: str) -> None:
+    """Refuse a treatment that does not vary."""
+    raise ConstantError(
+        f"The treatment {name!r} is {plain(value)!r} in every row used, so there is nothing to "
+        "compare. Check the sample, the rows lost to missing values and the order of the parts: "
+        f"{expects}."
+    )
+
+
+class ConstantError(DataError, IdentificationError):
+    """A column that has to vary does not."""
+
+
+def _find(treated: Any, levels: tuple[Any, ...], coded: list[float] | None, name: str) -> int:
+    if isinstance(treated, str) or is_number(treated):
+        wanted = plain(treated)
+        if (position := positions(levels, [wanted])[0]) >= 0:
+            return position
+        folded = [str(level).strip().casefold() for level in levels]
+        word = str(wanted).strip().casefold()
+        if folded.count(word) == 1 or (coded is not None and word in folded):
+            return folded.index(word)
+    raise DataError(
+        f"treated={treated!r} is not a value of the treatment {name!r}. "
+        f"Use one of {listing(map(repr, levels))}."
+    )
+
+
+def _not_binary(factor: Factor, name: str, expects: str) -> DataError:
+    levels = factor.levels
+    check_undeclared(factor, name, offer_dummies=False)
+    middle = levels[(len(levels) - 1) // 2]
+    test = f"> {middle:.6g}" if all(map(is_number, levels)) else f"== {levels[-1]!r}"
+    shown = listing((f"{v:.6g}" if isinstance(v, float) else repr(v) for v in levels), 4)
+    return DataError(
+        f"The treatment {name!r} must take two values, but takes {len(levels):,}: {shown}. "
+        f"Check the order of the parts: {expects}, with the treatment "
+        f"first after the ~. Otherwise recode it, or make an indicator such as I({name} {test})."
+    )

@@ -1,0 +1,107 @@
+"""What to warn about in a latent-group fit."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from mtereg.arrays import FloatArray
+from mtereg.design import Design
+from mtereg.errors import (
+    ConvergenceWarning,
+    IdentificationWarning,
+    MteregWarning,
+)
+from mtereg.groups.columns import Equations
+from mtereg.groups.first_stage import ChoiceFit, all_columns, own_strength
+from mtereg.inference.estimates import Estimates
+
+_WEAK_F = 10.0
+_SMALL_SHARE, _FEW_MEMBERS = 0.02, 50
+_CERTAIN = 1e-3
+_MISFIT = 1e-6  # a p-value that correct scores all but never give
+
+
+def choice_notes(
+    fit: ChoiceFit, scores: FloatArray, shares: FloatArray, weights: FloatArray
+) -> Iterator[MteregWarning]:
+    """Warnings on divergence, rival maxima, vanishing groups and weak instruments."""
+    found, nobs = fit.search, len(weights)
+    cure = "Drop terms from first_stage=, merge rare categories, or use fewer groups."
+    if found.best.status != "finite":
+        yield ConvergenceWarning(
+            "The mixture's likelihood has no finite maximum here: some coefficients diverge or "
+            f"are not pinned down, so the estimates and their errors are unreliable. {cure}"
+        )
+    elif len(found.peaks) > 1 and sum(found.reached) == 1:
+        yield ConvergenceWarning(
+            f"Only 1 of {len(found.peaks)} starts reached the best maximum, so a higher one may "
+            "exist. Raise starts=."
+        )
+    if found.passed_over:
+        yield ConvergenceWarning(
+            f"The log-likelihood rose {found.passed_over:.2g} above the reported maximum along a "
+            "path where coefficients diverge. The data pin the groups down only weakly."
+        )
+    for j, strength in enumerate(fit.strength):
+        share = float(shares[j] @ weights) / nobs
+        certain = float((np.abs(scores[j] - 0.5) > 0.5 - _CERTAIN) @ weights) / nobs
+        if len(scores) > 1 and (share < _SMALL_SHARE or share * nobs < _FEW_MEMBERS):
+            yield IdentificationWarning(
+                f"Group {j + 1} all but vanishes: its share is {share:.2g}, about "
+                f"{share * nobs:,.0f} rows. Its estimates are unreliable; try fewer groups."
+            )
+        if certain > 0.5:
+            yield ConvergenceWarning(
+                f"The coefficients of group {j + 1} are so large that {certain:.0%} of its scores "
+                f"are within {_CERTAIN} of 0 or 1, a sign of divergence. {cure}"
+            )
+        if not strength >= _WEAK_F:
+            yield IdentificationWarning(
+                f"The instruments of group {j + 1} alone are weak (F = {strength:.1f}), so its "
+                "estimates and their errors may mislead."
+            )
+
+
+def known_notes(
+    design: Design, equations: Equations, scores: FloatArray, shares: FloatArray
+) -> Iterator[IdentificationWarning]:
+    """Warn if known scores ignore their groups' instruments, or do not predict the treatment."""
+    regressors, names = all_columns(design, equations)
+    columns, weights = regressors.rows(), design.sampling.weight_vector()
+    bread = np.linalg.pinv((columns.T * weights) @ columns, hermitian=True)
+    kept = pd.Index(["Intercept", *names])[regressors.kept]
+    for group, (values, own) in enumerate(zip(scores, equations.own, strict=True), 1):
+        slopes = bread @ ((weights * values) @ columns)
+        variance = max(float(design.sampling.mean((values - columns @ slopes) ** 2)), 1e-16)
+        inner = Estimates(kept, slopes, variance * bread)
+        if own_strength(inner.linear(regressors.transform[regressors.kept], kept), own) < _WEAK_F:
+            yield IdentificationWarning(
+                f"The given scores of group {group} hardly move with its own instruments "
+                f"({', '.join(own)}), which must identify its curve. Check that scores= is in "
+                "the order of the instrument parts."
+            )
+    moments = columns * (design.treatment - (shares * scores).sum(axis=0))[:, None]
+    gaps = Estimates(kept, design.sampling.mean(moments), design.sampling.covariance(moments))
+    if (test := gaps.wald("")).p_value < _MISFIT:
+        yield IdentificationWarning(
+            "The given scores and shares do not fit the treatment: its gap to their mixture varies "
+            f"with the columns or is not zero on average (chi2({test.df}) = {test.statistic:.0f}). "
+            "Check them and their order, or leave them out to have them estimated."
+        )
+
+
+def take_up_notes(
+    names: list[str], take_up: FloatArray, strength: FloatArray
+) -> Iterator[MteregWarning]:
+    for name, statistic in zip(names, strength, strict=True):
+        if statistic < _WEAK_F:
+            yield IdentificationWarning(
+                f"The instrument behind {name} is weak (F = {statistic:.1f}), so that estimate "
+                "and its error may mislead."
+            )
+    if "LATE" in names and take_up.min() < 0 < take_up.max():
+        yield IdentificationWarning(
+            "Some instruments raise take-up and others lower it, so the pooled LATE gives a group "
+            "negative weight. Recode each so that its larger value encourages treatment."
+        )

@@ -1,0 +1,135 @@
+"""Each group's choice equation, and the check that it has an instrument of its own."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from mtereg.design import Design
+from mtereg.errors import IdentificationError, IdentificationWarning, MteregWarning
+from mtereg.numerics.regressors import Regressors
+
+MEMBERSHIP = "membership"
+_FEW_VALUES = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Equation:
+    """A constant and some of a Design's blocks.
+
+    Attributes:
+        keys: The blocks' keys in the Design.
+        names: The name of each of their columns.
+        variables: The data columns behind each of them.
+        regressors: The columns in well-conditioned coordinates.
+    """
+
+    keys: tuple[str, ...]
+    names: tuple[str, ...]
+    variables: tuple[frozenset[str], ...]
+    regressors: Regressors
+
+    @classmethod
+    def of(cls, design: Design, *keys: str) -> "Equation":
+        blocks = [design.block(key) for key in keys]
+        return cls(
+            keys,
+            tuple(name for block in blocks for name in block.names),
+            tuple(frozenset(used) for block in blocks for used in block.column_variables),
+            Regressors(*[block.values for block in blocks] or [np.empty((design.nobs, 0))]),
+        )
+
+    @property
+    def terms(self) -> list[str]:
+        """The names of the coefficients."""
+        return [["Intercept", *self.names][j] for j in self.regressors.kept]
+
+    @property
+    def uses(self) -> frozenset[str]:
+        return frozenset().union(*self.variables)
+
+
+@dataclass(frozen=True, eq=False)
+class Equations:
+    """The right-hand sides of a latent-group model.
+
+    Attributes:
+        outcome: The covariates of the potential outcomes.
+        choices: Each group's choice equation.
+        membership: The covariates of the shares.
+        own: For each group, the names of the columns built from instruments that it alone has.
+        notes: Warnings about those instruments.
+    """
+
+    outcome: Equation
+    choices: tuple[Equation, ...]
+    membership: Equation
+    own: tuple[tuple[str, ...], ...]
+    notes: tuple[MteregWarning, ...]
+
+
+def first_stage_key(group: int) -> str:
+    """The Design's name for a choice equation that the user gave in full."""
+    return f"first_stage[{group}]"
+
+
+def build_equations(design: Design) -> Equations:
+    """Assemble the equations and check Assumption 2.1(ii) of Hoshino and Yanagi (2022)."""
+    outcome = Equation.of(design, "covariates")
+    membership = Equation.of(design, *{MEMBERSHIP} & design.parts.keys())
+    choices = tuple(
+        Equation.of(design, first_stage_key(group))
+        if first_stage_key(group) in design.parts
+        else Equation.of(design, "covariates", f"instruments[{group}]")
+        for group in range(1, len(design.instruments) + 1)
+    )
+    own, notes = [], []
+    for j, equation in enumerate(choices):
+        others = [outcome, membership, *choices[:j], *choices[j + 1 :]]
+        exclusive = frozenset(design.instruments[j].variables).difference(*(e.uses for e in others))
+        columns = [k - 1 for k in equation.regressors.kept[1:]]
+        columns = [k for k in columns if equation.variables[k] & exclusive]
+        values = _most_values(design, equation, columns, exclusive)
+        names = [equation.names[k] for k in columns]
+        if values <= 2:
+            raise _no_instrument(j + 1, names, exclusive)
+        if values < _FEW_VALUES:
+            notes.append(
+                IdentificationWarning(
+                    f"The instruments of group {j + 1} alone ({', '.join(names)}) take at most "
+                    f"{values} values, so its curve rests on the functional form."
+                )
+            )
+        own.append(tuple(names))
+    return Equations(outcome, choices, membership, tuple(own), tuple(notes))
+
+
+def _most_values(
+    design: Design, equation: Equation, columns: Sequence[int], exclusive: frozenset[str]
+) -> int:
+    """The most values that one column takes; a dummy times a covariate counts as a dummy."""
+    values = [column for key in equation.keys for column in design.block(key).values.T]
+    most = 0
+    for k in columns:
+        raw = max(
+            pd.Series(design.variable(v)).nunique() for v in equation.variables[k] & exclusive
+        )
+        most = max(most, min(raw, pd.Series(values[k]).nunique()))
+        if most >= _FEW_VALUES:
+            break
+    return most
+
+
+def _no_instrument(group: int, names: list[str], exclusive: frozenset[str]) -> IdentificationError:
+    if names:
+        cause = f"{', '.join(names)} only take(s) two values, or come(s) from a column that does"
+    elif exclusive:
+        cause = f"first_stage= leaves {', '.join(sorted(exclusive))} out of its equation"
+    else:
+        cause = "each of its instruments also enters another equation"
+    return IdentificationError(
+        f"Group {group} has no continuous instrument of its own: {cause}. Its MTE is identified "
+        "by moving its score while the other groups' scores stay put. With binary instruments, "
+        "mr.group_late estimates local average effects instead."
+    )

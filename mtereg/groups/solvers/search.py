@@ -1,0 +1,152 @@
+"""The search for the mixture's maximum: EM and then Newton, from several starts."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Literal
+
+import numpy as np
+from scipy import special
+
+from mtereg.arrays import FloatArray
+from mtereg.groups.solvers.mixture import Mixture
+from mtereg.inference.options import Inference
+from mtereg.inference.parallel import parallel_map
+
+_STREAM = 2  # keeps the starts' random numbers apart from the bootstrap's
+_EM_STEPS, _MAX_STEPS = 10, 150
+_CONVERGED = 1e-10  # a Newton decrement: the squared step in standard errors
+_FLAT = 1e-4  # information below this gives a standardised coefficient an error above 100
+_RUNAWAY = 60.0  # a standardised coefficient this large makes a step function of the score
+_SAME_HEIGHT = 1e-4
+_PILOT_ROWS = 20_000
+
+
+@dataclass(frozen=True, eq=False)
+class Peak:
+    """Where a climb ended.
+
+    Attributes:
+        coefficients: The point, in the coordinates of the mixture's columns.
+        log_likelihood: The weighted sum there.
+        information: Minus the Hessian of that sum.
+        status: "finite" at a proper maximum; "flat" where the likelihood has stopped rising
+            but does not pin down some coefficient; "runaway" where the climb was given up.
+    """
+
+    coefficients: FloatArray
+    log_likelihood: float
+    information: FloatArray
+    status: Literal["finite", "flat", "runaway"]
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    """The peak that was chosen, and the end of every start's climb."""
+
+    best: Peak
+    peaks: tuple[Peak, ...]
+
+    @property
+    def reached(self) -> list[bool]:
+        """Whether each start ended at the chosen peak."""
+        return [_same_height(peak, self.best) for peak in self.peaks]
+
+    @property
+    def passed_over(self) -> float:
+        """How much higher than the chosen peak a divergent climb rose; usually zero."""
+        gain = max(peak.log_likelihood for peak in self.peaks) - self.best.log_likelihood
+        return gain if gain > _SAME_HEIGHT else 0.0
+
+
+def search(
+    mixture: Mixture,
+    weights: FloatArray | None,
+    separate: FloatArray,
+    starts: int,
+    options: Inference,
+) -> Search:
+    """Climb from `separate` (each group's own fit, equal shares) and from points around it.
+
+    A mixture's likelihood can creep upwards as one group's score turns into a step function.
+    The highest finite maximum is therefore kept, unless a likelihood-ratio test at 5% would
+    reject it in favour of such a divergent climb.
+    """
+    spread = partial(parallel_map, n_jobs=options.n_jobs, progress=options.progress, label="Starts")
+    points = _starting_points(mixture, separate, starts, options.seed)
+    owners = list(range(starts))
+    stride = len(mixture.treatment) // max(_PILOT_ROWS, 200 * mixture.width)
+    if stride > 2:
+        # Explore on a part of the rows, then finish each distinct maximum once on them all.
+        pilots = spread(partial(climb, mixture, weights, stride=stride), points)
+        finite = [number for number, pilot in enumerate(pilots) if pilot.status == "finite"]
+        for number in finite:
+            owners[number] = next(k for k in finite if _same_height(pilots[k], pilots[number]))
+            points[number] = pilots[number].coefficients
+    distinct = sorted(set(owners))
+    ends = spread(partial(climb, mixture, weights), [points[number] for number in distinct])
+    peaks = tuple(ends[distinct.index(owner)] for owner in owners)
+    floor = max(peak.log_likelihood for peak in peaks) - special.chdtri(mixture.width, 0.05) / 2
+    best = max(
+        (peak for peak in peaks if peak.log_likelihood >= floor),
+        key=lambda peak: (peak.status == "finite", peak.status == "flat", peak.log_likelihood),
+    )
+    return Search(best, peaks)
+
+
+def climb(
+    mixture: Mixture,
+    weights: FloatArray | None,
+    start: FloatArray,
+    stride: int = 1,
+    em_steps: int = _EM_STEPS,
+) -> Peak:
+    """Ascend from one start.
+
+    An EM step maximises the expected complete-data likelihood by one Newton iteration. Those
+    steps are safe but slow, so Newton's method on the likelihood itself takes over. Where the
+    likelihood is not concave, absolute eigenvalues keep its direction uphill.
+    """
+    # Outliers shrink a column's bulk when it is standardised, and make even the start large.
+    coefficients, limit = start, max(_RUNAWAY, 20 * np.abs(start).max())
+    current = mixture.likelihood(coefficients, weights, stride, complete=em_steps > 0)
+    for number in range(_MAX_STEPS):
+        values, vectors = np.linalg.eigh(current.information)
+        sizes = np.maximum(np.abs(values), 1e-13 * max(values[-1], 1.0))
+        step = vectors @ (current.gradient @ vectors / sizes)
+        decrement = step @ current.gradient
+        if number >= em_steps:
+            if decrement < _CONVERGED and values[0] > _FLAT:
+                return Peak(coefficients + step, current.total, current.information, "finite")
+            if decrement < _CONVERGED:
+                return Peak(coefficients, current.total, current.information, "flat")
+            if np.abs(coefficients).max() > limit:
+                break
+        elif decrement < 1e-2:
+            em_steps = number + 1
+        step /= max(1.0, np.abs(step).max() / max(1.0, np.abs(coefficients).max() / 4))
+        for _ in range(30):
+            trial = mixture.likelihood(coefficients + step, weights, stride, number + 1 < em_steps)
+            if trial.total >= current.total - 1e-13 * abs(current.total):
+                break
+            step /= 2
+        coefficients, current = coefficients + step, trial
+    return Peak(coefficients, current.total, current.information, "runaway")
+
+
+def _starting_points(
+    mixture: Mixture, separate: FloatArray, starts: int, seed: int
+) -> list[FloatArray]:
+    """Rival maxima mostly swap the groups' slopes, so the random moves come in opposite pairs."""
+    scale = np.full(mixture.width, 0.5 / np.sqrt(mixture.membership.width))
+    for link, position in zip(mixture.links, mixture.positions, strict=False):
+        one_deviation = float(link.quantile(special.ndtr(np.ones(1)))[0])
+        scale[position] = one_deviation / np.sqrt(position.stop - position.start)
+    points = [separate]
+    for number in range(starts - 1):
+        move = np.random.default_rng([seed, _STREAM, number // 2]).standard_normal(mixture.width)
+        points.append(1.5 * separate + (-1) ** number * scale * move)
+    return points
+
+
+def _same_height(first: Peak, second: Peak) -> bool:
+    return abs(first.log_likelihood - second.log_likelihood) < _SAME_HEIGHT

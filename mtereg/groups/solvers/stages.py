@@ -1,0 +1,98 @@
+"""Where the second stage gets its scores and shares: a fitted mixture, or the user."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from mtereg.arrays import FloatArray
+from mtereg.errors import ConvergenceError
+from mtereg.groups.solvers.mixture import Choices, Mixture
+from mtereg.groups.solvers.search import Peak, climb
+from mtereg.inference.sampling import Sampling
+from mtereg.numerics.blocks import row_blocks
+
+
+class State(Protocol):
+    """Scores and shares for every row and group, as they are or as they would be."""
+
+    def choices(self, rows: slice, gradients: bool = False) -> Choices: ...
+
+
+class Stage(State, Protocol):
+    """Today's scores and shares, with the sampling error of their estimates."""
+
+    @property
+    def coefficients(self) -> FloatArray:
+        """What was estimated to get them."""
+
+    def influence(self, rows: slice) -> FloatArray:
+        """The influence values of the coefficients."""
+
+    def refit(self, sampling: Sampling) -> "Stage":
+        """The same stage on a bootstrap resample."""
+
+
+@dataclass(frozen=True, eq=False)
+class MixtureStage:
+    """A mixture at a maximum of its likelihood."""
+
+    mixture: Mixture
+    peak: Peak
+
+    @property
+    def coefficients(self) -> FloatArray:
+        return self.peak.coefficients
+
+    def choices(self, rows: slice, gradients: bool = False) -> Choices:
+        return self.mixture.choices(self.coefficients, rows, gradients)
+
+    def influence(self, rows: slice) -> FloatArray:
+        return self.mixture.moments(self.coefficients, rows) @ self._bread
+
+    def refit(self, sampling: Sampling) -> "MixtureStage":
+        peak = climb(self.mixture, sampling.weights, self.coefficients, em_steps=0)
+        if peak.status == "runaway":
+            raise ConvergenceError("The mixture's coefficients diverged.")
+        return MixtureStage(self.mixture, peak)
+
+    @cached_property
+    def _bread(self) -> FloatArray:
+        mean_information = self.peak.information / len(self.mixture.treatment)
+        return np.linalg.pinv(mean_information, rtol=1e-14, hermitian=True)
+
+
+@dataclass(frozen=True, eq=False)
+class KnownStage:
+    """Scores and shares that carry no sampling error, each with a row per group."""
+
+    scores: FloatArray
+    shares: FloatArray
+
+    @property
+    def coefficients(self) -> FloatArray:
+        return np.empty(0)
+
+    def choices(self, rows: slice, gradients: bool = False) -> Choices:
+        scores = self.scores[:, rows]
+        none = np.empty((*scores.shape, 0))
+        return Choices(scores, self.shares[:, rows], none, none)
+
+    def influence(self, rows: slice) -> FloatArray:
+        return np.empty((len(self.scores[0, rows]), 0))
+
+    def refit(self, sampling: Sampling) -> "KnownStage":
+        return self
+
+
+def all_choices(state: State, nobs: int) -> tuple[FloatArray, FloatArray]:
+    """The scores and the shares of all rows."""
+    blocks = [state.choices(rows) for rows in row_blocks(nobs)]
+    return np.hstack([b.scores for b in blocks]), np.hstack([b.shares for b in blocks])
+
+
+def posterior(scores: FloatArray, shares: FloatArray, treatment: FloatArray) -> FloatArray:
+    """Each row's probability of being in each group given its treatment, by Bayes' rule."""
+    joint = shares * np.maximum(np.where(treatment == 1, scores, 1 - scores), 1e-100)
+    return joint / joint.sum(axis=0)

@@ -1,0 +1,162 @@
+"""Treatment effects as averages of the groups' MTE curves over people and resistance."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from mtereg.arrays import BoolArray, FloatArray
+from mtereg.groups.solvers.mixture import Choices, Columns
+from mtereg.groups.solvers.series import SeriesFit
+from mtereg.groups.solvers.stages import Stage, State
+
+# The scores at which outcomes are averaged: nobody treated, everybody, today's, a policy's.
+_NOBODY, _EVERYBODY, _TODAY, _POLICY = range(4)
+_OUTCOME, _TREATED = range(2)
+
+
+def label(name: str, group: int) -> str:
+    """The name of one group's estimate; groups count from 1."""
+    return f"{name} (group {group})"
+
+
+@dataclass(frozen=True, eq=False)
+class Averages:
+    """Ratios of contrasts between the means of pi_j E[Y | X, group j, score p] and of pi_j p.
+
+    Moving everyone's score from p to p' changes the first mean by the integral of MTE_j between
+    them, and the second by the share who switch. The ATE moves p from 0 to 1, the ATT from 0 to
+    P_j, the ATU from P_j to 1, and a policy from P_j to its new score.
+
+    Attributes:
+        names: One for each ratio.
+        contrasts: For each ratio, its numerator's and its denominator's weights on the means,
+            which have the shape (outcome or treated, scores, groups).
+        covariates: X.
+        states: Gives today's state, and any policy's, from a fitted first stage.
+    """
+
+    names: tuple[str, ...]
+    contrasts: FloatArray
+    covariates: Columns
+    states: Callable[[Stage], Sequence[State]]
+
+    def values(self, fit: SeriesFit) -> FloatArray:
+        return self._ratios(self._means(fit, gradients=False)[0])[0]
+
+    def linearised(self, fit: SeriesFit) -> tuple[FloatArray, Callable[[slice], FloatArray]]:
+        """The ratios, and the influence values of the fit's parameters followed by theirs."""
+        means, jacobian = self._means(fit, gradients=True)
+        values, gradient = self._ratios(means)
+        states, through_fit = self.states(fit.stage), (gradient @ jacobian).T
+
+        def influence(rows: slice) -> FloatArray:
+            choices = [state.choices(rows) for state in states]
+            covariates, shares = self.covariates.rows(rows), choices[0].shares
+            own = np.empty((*self.contrasts.shape[2:], len(covariates)))
+            for t, j, scores, _, outcome in self._points(fit, covariates, choices):
+                own[:, t, j] = shares[j] * outcome, shares[j] * scores
+            parameters = fit.influence(rows)
+            # A ratio does not change with the scale of the means, so these have mean zero.
+            direct = (gradient @ own.reshape(len(means), -1)).T
+            return np.hstack([parameters, direct + parameters @ through_fit])
+
+        return values, influence
+
+    def _ratios(self, means: FloatArray) -> tuple[FloatArray, FloatArray]:
+        top, bottom = self.contrasts.reshape(len(self.names), 2, -1).transpose(1, 0, 2)
+        size = bottom @ means
+        # A policy can leave a group alone, and its PRTE is then undefined.
+        size[np.abs(size) < 1e-12] = np.nan
+        values = top @ means / size
+        return values, (top - values[:, None] * bottom) / size[:, None]
+
+    def _points(
+        self, fit: SeriesFit, covariates: FloatArray, choices: list[Choices]
+    ) -> Iterator[tuple[int, int, FloatArray, FloatArray, FloatArray]]:
+        """Which scores and group, the scores, the terms there, and the expected outcome."""
+        coefficients, ones = fit.coefficients[..., None], np.ones(len(covariates))
+        for j, terms in enumerate(fit.series.terms):
+            for t, scores in enumerate([0 * ones, ones, *(state.scores[j] for state in choices)]):
+                values = terms.values(covariates, scores)
+                yield t, j, scores, values, (values @ coefficients[:, j]).sum(axis=0)[:, 0]
+
+    def _means(self, fit: SeriesFit, gradients: bool) -> tuple[FloatArray, FloatArray]:
+        """The means, and their derivatives in the fit's parameters."""
+        shape, width = self.contrasts.shape[2:], len(fit.stage.coefficients)
+        weights = fit.sampling.weight_vector() / fit.sampling.nobs
+        states, coefficients = self.states(fit.stage), fit.coefficients[..., None]
+        means, first = np.zeros(shape), np.zeros((*shape, width))
+        second = np.zeros((*shape, *fit.series.shape))
+        for rows in fit.series.blocks():
+            choices = [state.choices(rows, gradients) for state in states]
+            covariates, today = self.covariates.rows(rows), choices[0]
+            for t, j, scores, values, outcome in self._points(fit, covariates, choices):
+                weight, both = weights[rows] * today.shares[j], np.array([outcome, scores])
+                means[:, t, j] += both @ weight
+                if not gradients:
+                    continue
+                second[_OUTCOME, t, j, :, j] += weight @ values
+                first[:, t, j] += (both * weights[rows]) @ today.share_gradients[j]
+                if t >= _TODAY:
+                    slopes = fit.series.terms[j].slopes(covariates, scores)
+                    mte = (slopes @ coefficients[:, j]).sum(axis=0)[:, 0]
+                    moves = choices[t - _TODAY].score_gradients[j]
+                    first[:, t, j] += np.array([weight * mte, weight]) @ moves
+        unused = np.zeros((*shape, len(fit.means)))
+        jacobian = np.concatenate([first, second.reshape(*shape, -1), unused], axis=-1)
+        return means.ravel(), jacobian.reshape(means.size, -1)
+
+
+def standard_averages(covariates: Columns, groups: int) -> Averages:
+    """ATE, ATT and ATU for everybody and for each group, then the groups' shares."""
+    change = partial(_change, (2, 3, groups))
+    spans = {"ATE": (_NOBODY, _EVERYBODY), "ATT": (_NOBODY, _TODAY), "ATU": (_TODAY, _EVERYBODY)}
+    ratios = {
+        name if j is None else label(name, j + 1): (
+            change(_OUTCOME, span, j),
+            change(_TREATED, span, j),
+        )
+        for j in (None, *range(groups))
+        for name, span in spans.items()
+    }
+    everybody = change(_TREATED, spans["ATE"], None)
+    for j in range(groups):
+        ratios[label("Share", j + 1)] = change(_TREATED, spans["ATE"], j), everybody
+    return Averages(tuple(ratios), np.array(list(ratios.values())), covariates, _as_it_is)
+
+
+def policy_averages(
+    covariates: Columns, moved: BoolArray, states: Callable[[Stage], Sequence[State]]
+) -> Averages:
+    """The PRTE, and the changes in the mean outcome and in take-up whose ratio it is.
+
+    `moved` says whose scores change, so that the other groups get zeros and not rounding error.
+    """
+    groups = len(moved)
+    change = partial(_change, (2, 4, groups))
+    ratios = {}
+    for j in (None, *range(groups)):
+        people = change(_TREATED, (_NOBODY, _EVERYBODY), j)
+        gain, switchers = (moved * change(k, (_TODAY, _POLICY), j) for k in (_OUTCOME, _TREATED))
+        for name, ratio in (
+            ("PRTE", (gain, switchers)),
+            ("Outcome change", (gain, people)),
+            ("Take-up change", (switchers, people)),
+        ):
+            ratios[name if j is None else label(name, j + 1)] = ratio
+    return Averages(tuple(ratios), np.array(list(ratios.values())), covariates, states)
+
+
+def _change(
+    shape: tuple[int, int, int], kind: int, span: tuple[int, int], group: int | None
+) -> FloatArray:
+    contrast = np.zeros(shape)
+    members = slice(None) if group is None else slice(group, group + 1)
+    contrast[kind, span[0], members], contrast[kind, span[1], members] = -1, 1
+    return contrast
+
+
+def _as_it_is(stage: Stage) -> tuple[State]:
+    return (stage,)

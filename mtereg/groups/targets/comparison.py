@@ -1,0 +1,53 @@
+"""Candidate first stages side by side, by AIC and BIC."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mtereg.design import Design
+from mtereg.errors import OptionError
+from mtereg.groups.columns import Equations
+from mtereg.groups.first_stage import ChoiceFit, common_link, fit_choices
+from mtereg.groups.settings import DEFAULT_STARTS
+from mtereg.inference.options import Inference
+
+
+def compare(own: ChoiceFit, design: Design, others: Any, options: Inference) -> pd.DataFrame:
+    """A row for the one-group model, for `own` and for each other fit or model."""
+    rows = {"One group": own.one_group_criteria, "This model": own.criteria}
+    if not isinstance(others, Mapping):
+        listed = others if isinstance(others, Sequence) else [others]
+        others = {f"Candidate {number}": other for number, other in enumerate(listed, 1)}
+    for name, other in others.items():
+        equations = getattr(other, "_equations", None)
+        if not isinstance(equations, Equations):
+            raise OptionError(f"{name!r} must be a GroupMTE model or a result of group_mte.")
+        if name in rows:
+            raise OptionError(f"{name!r} already names a row of the comparison. Use another name.")
+        if not _same_sample(design, other._design):
+            raise OptionError(
+                f"{name!r} has other rows, weights or treatment values, so its likelihood cannot "
+                "be compared. Drop the rows that any candidate misses, and fit again."
+            )
+        known = getattr(other, "_known", None) is not None
+        if known or (hasattr(other, "_choice") and other._choice is None):
+            raise OptionError(f"{name!r} has known scores, so it has no likelihood to compare.")
+        choice = getattr(other, "_choice", None)
+        if choice is None:
+            links = (common_link(own.stage.mixture.links),) * len(equations.choices)
+            starts = max(len(own.search.peaks), DEFAULT_STARTS)
+            choice = fit_choices(other._design, equations, links, starts, options)
+        rows[name] = choice.criteria
+    frame = pd.DataFrame([asdict(row) for row in rows.values()], pd.Index(list(rows), name="model"))
+    return frame[["groups", "parameters", "log_likelihood", "aic", "bic", "finite"]]
+
+
+def _same_sample(first: Design, second: Design) -> bool:
+    return (
+        first.index.equals(second.index)
+        and np.array_equal(first.treatment, second.treatment)
+        and np.allclose(first.sampling.weight_vector(), second.sampling.weight_vector())
+    )

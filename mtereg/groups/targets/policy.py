@@ -1,0 +1,161 @@
+"""Policies that move the groups' scores (appendix C.2 of Hoshino and Yanagi 2022)."""
+
+import numbers
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mtereg.arrays import FloatArray
+from mtereg.design import Design
+from mtereg.design.requests import instrument_changes
+from mtereg.errors import DataError, OptionError
+from mtereg.groups.columns import Equation, Equations
+from mtereg.groups.settings import per_group
+from mtereg.groups.solvers.mixture import Choices, Columns
+from mtereg.groups.solvers.stages import MixtureStage, Stage, State, all_choices
+from mtereg.propensity.policies import score_function
+
+_STEP = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class _ChangedColumns:
+    """An equation's columns after some of the data have changed."""
+
+    design: Design
+    equation: Equation
+    changes: Mapping[str, Any]
+
+    @property
+    def width(self) -> int:
+        return self.equation.regressors.width
+
+    def rows(self, rows: slice) -> FloatArray:
+        return self._values[rows]
+
+    @cached_property
+    def _values(self) -> FloatArray:
+        values = np.hstack([self.design.rebuild(key, self.changes) for key in self.equation.keys])
+        if not np.isfinite(values).all():
+            raise DataError(
+                f"The new values of {', '.join(self.changes)} make a term missing or infinite. "
+                "Keep them where the formula's functions are defined."
+            )
+        return self.equation.regressors.encode(values)
+
+
+@dataclass(frozen=True, eq=False)
+class _NewScores:
+    """A state whose scores are replaced; `slopes[j, k]` is d new score j / d old score k."""
+
+    before: State
+    scores: FloatArray
+    slopes: FloatArray | None
+
+    def choices(self, rows: slice, gradients: bool = False) -> Choices:
+        old = self.before.choices(rows, gradients)
+        if self.slopes is None:
+            moves = np.zeros_like(old.score_gradients)
+        else:
+            moves = np.einsum("jki,kip->jip", self.slopes[:, :, rows], old.score_gradients)
+        return old._replace(scores=self.scores[:, rows], score_gradients=moves)
+
+
+@dataclass(frozen=True, eq=False)
+class Policy:
+    """New instrument values or new scores, for people whose covariates may be set.
+
+    Attributes:
+        fixed: Values of covariates that everybody is given, before and after the policy.
+        changes: New values of instruments.
+        scores: Or the new scores, a row per group, or a function that gives them.
+    """
+
+    design: Design
+    equations: Equations
+    fixed: Mapping[str, Any]
+    changes: Mapping[str, Any]
+    scores: FloatArray | Callable[[FloatArray], FloatArray] | None
+
+    @property
+    def covariates(self) -> Columns:
+        return self._columns(self.equations.outcome, self.fixed)
+
+    def states(self, stage: Stage) -> tuple[State, State]:
+        """Before the policy and after it."""
+        before = self._stage(stage, self.fixed)
+        if self.scores is None:
+            return before, self._stage(stage, {**self.fixed, **self.changes})
+        if not callable(self.scores):
+            return before, _NewScores(before, self.scores, None)
+        old, _ = all_choices(before, self.design.nobs)
+        new, slopes = _apply(self.scores, old), np.empty((len(old), *old.shape))
+        for k in range(len(old)):
+            step, moved = np.where(old[k] < 0.5, _STEP, -_STEP), old.copy()
+            moved[k] += step
+            slopes[:, k] = (_apply(self.scores, moved) - new) / step
+        return before, _NewScores(before, new, slopes)
+
+    def _columns(self, equation: Equation, changes: Mapping[str, Any]) -> Columns:
+        used = {name: value for name, value in changes.items() if name in equation.uses}
+        return _ChangedColumns(self.design, equation, used) if used else equation.regressors
+
+    def _stage(self, stage: Stage, changes: Mapping[str, Any]) -> Stage:
+        if not changes:
+            return stage
+        if not isinstance(stage, MixtureStage):
+            raise OptionError(
+                "Known scores do not say how they respond to instruments or covariates. Give the "
+                "policy as new scores, without at=."
+            )
+        mixture = replace(
+            stage.mixture,
+            choice_columns=tuple(self._columns(e, changes) for e in self.equations.choices),
+            membership=self._columns(self.equations.membership, changes),
+        )
+        return replace(stage, mixture=mixture)
+
+
+def check_policy(
+    design: Design,
+    equations: Equations,
+    stage: Stage,
+    policy: Any,
+    at: Mapping[str, Any] | None,
+    analytic: bool,
+) -> Policy:
+    """Turn the arguments of `prte` into a Policy."""
+    design.at("covariates", at)  # refuses unknown names and unseen levels
+    fixed = {} if at is None else dict(at)
+    if isinstance(policy, Mapping):
+        instruments = frozenset().union(*(equation.uses for equation in equations.choices))
+        instruments -= equations.outcome.uses | equations.membership.uses
+        changes = instrument_changes(design, policy, sorted(instruments))
+        return Policy(design, equations, fixed, changes, None)
+    if callable(policy):
+        today = all_choices(stage, design.nobs)[0].T
+        function = score_function(policy, today, analytic and isinstance(stage, MixtureStage))
+        return Policy(design, equations, fixed, {}, function)
+    if policy is None or isinstance(policy, str | numbers.Number):
+        raise OptionError(
+            'policy must be changed instruments, as in {"z": lambda z: z + 1}, a function of the '
+            f"scores, as in lambda p: p + 0.05, or each group's new scores, not {policy!r}."
+        )
+    given = per_group("policy", policy, len(equations.choices))
+    scores = np.array([_per_row(design, values) for values in given], dtype=float)
+    if not ((scores >= 0) & (scores <= 1)).all():
+        raise DataError("The policy's scores must lie between 0 and 1; clip them with np.clip.")
+    return Policy(design, equations, fixed, {}, scores)
+
+
+def _per_row(design: Design, values: Any) -> FloatArray:
+    if isinstance(values, numbers.Real):
+        return np.full(design.nobs, values)
+    return design.align(values, "policy")
+
+
+def _apply(function: Callable[[FloatArray], FloatArray], scores: FloatArray) -> FloatArray:
+    return np.clip(function(scores.T).T, 0, 1)

@@ -1,0 +1,59 @@
+"""Where each group's score has data, and how much of an effect's weight lies elsewhere."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mtereg.arrays import FloatArray
+from mtereg.groups.solvers.stages import posterior
+from mtereg.groups.targets.averages import label
+from mtereg.propensity.support import Support, arm_histograms
+
+
+@dataclass(frozen=True, eq=False)
+class Coverage:
+    """What the groups' scores cover.
+
+    Attributes:
+        supports: The range of each group's score by arm.
+        histograms: The share of a group that is in an arm and in a bin of the score: groups, arms
+            (the treated first), bins. Rows count by their posterior probability of membership.
+        outside: The share of each effect's weight that lies outside the common support.
+    """
+
+    supports: tuple[Support, ...]
+    histograms: FloatArray
+    outside: Mapping[str, float]
+
+    @classmethod
+    def of(
+        cls, scores: FloatArray, shares: FloatArray, treatment: FloatArray, weights: FloatArray
+    ) -> "Coverage":
+        supports = tuple(Support.of(values, treatment) for values in scores)
+        members = posterior(scores, shares, treatment) * weights
+        histograms = [arm_histograms(p, treatment, w) for p, w in zip(scores, members, strict=True)]
+        nobody, everybody = np.zeros((len(scores), 1)), np.ones((len(scores), 1))
+        spans = {"ATE": (nobody, everybody), "ATT": (nobody, scores), "ATU": (scores, everybody)}
+        outside = outside_shares(supports, spans, shares * weights)
+        return cls(supports, np.array(histograms), outside)
+
+
+def outside_shares(
+    supports: Sequence[Support],
+    spans: Mapping[str, tuple[FloatArray, FloatArray]],
+    members: FloatArray,
+) -> dict[str, float]:
+    """The share outside the support of those whose resistance lies between two scores.
+
+    The scores and the weights `members` have a row per group. The population's shares come
+    first; a group in which the two scores are the same is left out.
+    """
+    low, high = np.array([(s.low, s.high) for s in supports]).T[:, :, None]
+    sums = {}
+    for name, (start, stop) in spans.items():
+        inside = np.clip(stop, low, high) - np.clip(start, low, high)
+        sums[name] = np.array([(np.abs(d) * members).sum(axis=1) for d in (inside, stop - start)])
+    pairs = {name: both.sum(axis=1) for name, both in sums.items()}
+    pairs |= {label(name, j + 1): sums[name][:, j] for j in range(len(low)) for name in sums}
+    return {name: float(1 - inside / total) for name, (inside, total) in pairs.items() if total > 0}

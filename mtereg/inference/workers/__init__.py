@@ -1,1 +1,0 @@
-"""Where `parallel_map` runs its items: here, in helper processes or on a Dask cluster."""

@@ -1,0 +1,136 @@
+"""The options that every estimator takes, each with its type, default and help.
+
+A new one is declared here, and used in `design.build_design` or `inference.Inference`.
+"""
+
+import inspect
+import re
+import textwrap
+from collections.abc import Callable, Mapping
+from functools import wraps
+from importlib import import_module
+from typing import (
+    Annotated,
+    Any,
+    Literal,
+    ParamSpec,
+    TypeAlias,
+    TypedDict,
+    TypeVar,
+    cast,
+    get_args,
+)
+
+from mtereg.words import suggestion
+
+Vcov: TypeAlias = Literal["analytic", "bootstrap", "none"]
+Arguments = ParamSpec("Arguments")
+Value = TypeVar("Value")
+
+
+class DataOptions(TypedDict, total=False):
+    """Those that a model takes, where it reads the data."""
+
+    subset: Annotated[
+        Any, None, 'The rows to use: a condition such as "age < 30", or true or false for each row.'
+    ]
+    weights: Annotated[Any, None, "Sampling weights, as a column name or an array."]
+    cluster: Annotated[Any, None, "The clusters, as a column name or an array."]
+    treated: Annotated[Any, None, "The value that counts as treated, where that is not plain."]
+    missing: Annotated[
+        Literal["drop", "raise"], "drop", '"drop" rows with missing values, or "raise" an error.'
+    ]
+    engine: Annotated[
+        Literal["formulaic", "patsy"],
+        "formulaic",
+        '"formulaic" reads terms as R does; "patsy" as statsmodels does.',
+    ]
+    context: Annotated[
+        Mapping[str, Any] | None, None, "Your own functions and constants for the formula."
+    ]
+
+
+class FitOptions(TypedDict, total=False):
+    """Those that a model's `fit` takes."""
+
+    vcov: Annotated[
+        Vcov | None, None, '"analytic" (the default), "bootstrap" or "none". Every stage counts.'
+    ]
+    reps: Annotated[int | None, None, "Bootstrap draws; by default 200."]
+    n_jobs: Annotated[
+        int | None, None, "Workers for draws, folds and starts, or -1 for all. No number changes."
+    ]
+    progress: Annotated[
+        bool | None, None, "Whether to show a progress bar; by default on long interactive work."
+    ]
+    level: Annotated[float, 0.95, "The confidence level."]
+    seed: Annotated[int, 0, "Fixes draws, folds, starts and uniform bands."]
+
+
+class Options(DataOptions, FitOptions, total=False):
+    """All of them, as an estimator's function takes them."""
+
+
+def data_options(given: Mapping[str, Any]) -> DataOptions:
+    """Every option of a model: as given, or at its default."""
+    return cast(DataOptions, _filled(DataOptions, given))
+
+
+def fit_options(given: Mapping[str, Any]) -> FitOptions:
+    """Every option of a fit: as given, or at its default."""
+    return cast(FitOptions, _filled(FitOptions, given))
+
+
+def with_shared_options(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
+    """Spell out a last parameter `**shared: Unpack[...]` in the signature and the help.
+
+    Any other keyword is refused. An option that the docstring describes keeps those words.
+    """
+    signature = inspect.signature(function)
+    *own, rest = signature.parameters.values()
+    declared = _declared(get_args(rest.annotation)[0])
+    shared = [
+        inspect.Parameter(name, rest.KEYWORD_ONLY, default=default, annotation=kind)
+        for name, (kind, default, _) in declared.items()
+    ]
+    signature = signature.replace(parameters=[*own, *shared])
+
+    @wraps(function)
+    def checked(*args: Arguments.args, **keywords: Arguments.kwargs) -> Value:
+        for name in keywords.keys() - signature.parameters.keys():
+            raise _unexpected(function.__qualname__, name, signature)
+        return function(*args, **keywords)
+
+    vars(checked)["__signature__"] = signature
+    if found := re.search(r"^( *)Args:\n(.+\n)+", text := function.__doc__ or "", re.MULTILINE):
+        indent = found[1] + "    "
+        lines = (
+            textwrap.fill(f"{name}: {words}", 100, initial_indent=indent) + "\n"
+            for name, (_, _, words) in declared.items()
+            if f"\n{indent}{name}:" not in text
+        )
+        checked.__doc__ = text[: found.end()] + "".join(lines) + text[found.end() :]
+    return checked
+
+
+def _declared(options: Any) -> dict[str, tuple[Any, ...]]:
+    return {name: get_args(hint) for name, hint in options.__annotations__.items()}
+
+
+def _filled(options: Any, given: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: given.get(name, default) for name, (_, default, _) in _declared(options).items()}
+
+
+def _unexpected(caller: str, name: str, signature: inspect.Signature) -> TypeError:
+    """Python's own error, followed by where the keyword belongs or what it resembles."""
+    api = import_module("mtereg.api")
+    owners = [f for f in api.MODELS if name in inspect.signature(api.load(f)).parameters]
+    model, _, method = caller.partition(".")
+    if any(api.MODELS[function] == model for function in owners):
+        hint = f" Pass it to {model}{'' if method == 'fit' else '.fit'}(...)."
+    elif owners:
+        hint = f" It is an option of {', '.join(owners)}, and does not apply here."
+    else:
+        hint = suggestion(name, signature.parameters)
+    caller = caller.removesuffix(".__init__")
+    return TypeError(f"{caller}() got an unexpected keyword argument {name!r}.{hint}")

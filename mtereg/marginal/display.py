@@ -1,0 +1,91 @@
+"""The summary of `mte`."""
+
+from collections.abc import Iterator
+
+import pandas as pd
+
+from mtereg.marginal.checks import certain_words, shortfall
+from mtereg.marginal.fit import Fit
+from mtereg.marginal.settings import METHOD_LABELS
+from mtereg.marginal.solvers.instrument import MANY
+from mtereg.propensity.given import GivenStage
+from mtereg.report.summary import Section
+
+
+def _design_words(fit: Fit) -> list[str]:
+    instrument, treatment = fit.instrument, fit.design.treatment
+    arms = (instrument.certain & (treatment == arm) for arm in (0, 1))
+    return [certain_words(fit, a, rows) for a, rows in enumerate(arms) if instrument.decides[a]]
+
+
+def sections(fit: Fit, effects: pd.DataFrame, tests: pd.DataFrame | None) -> list[Section]:
+    """The effects with their shares beyond the instruments, and any tests."""
+    effects, known = effects.drop(columns="statistic"), effects["estimate"].dropna().index
+    beyond = {name: f"{share:.0%}" for name, share in fit.beyond.items() if name in known}
+    effects["Beyond"] = [beyond.get(name, "") for name in effects.index]
+    note = "Beyond: share of the weight beyond the instruments' reach at given covariates."
+    if fit.estimator.settings.method == "semiparametric":
+        note += " The curve exists on the common support only, and every target is rescaled "
+        note += "to that support."
+    if fit.readout.gaps is not None:
+        note += f" A dot: not identified, because {shortfall(fit)}."
+    tested = [] if tests is None or tests.empty else [Section("Test", tests)]
+    return [Section("Effect", effects, note), *tested]
+
+
+def footer(fit: Fit) -> dict[str, str | float | int]:
+    """A table's rows on the curve, the trimming and the first stage."""
+    settings, rows = fit.estimator.settings, dict[str, str | float | int]()
+    if settings.shape is not None:
+        degree = "" if settings.shape == "normal" else f" ({settings.degree})"
+        rows["Curve"] = settings.shape.capitalize() + degree
+    if fit.trimmed:
+        rows["Rows trimmed"] = fit.trimmed
+    return rows | {"First-stage F": fit.first_stage_f}
+
+
+def facts(fit: Fit) -> list[tuple[str, str]]:
+    """The summary's lines on the method, the first stage and the support."""
+    settings, sample, support = fit.estimator.settings, fit.sample, fit.support
+    method = METHOD_LABELS[settings.method]
+    if shape := shape_label(fit):
+        method += f"; {shape}"
+    stage = sample.stage.label
+    if isinstance(sample.stage, GivenStage) and settings.method != "efficient":
+        stage += ", taken as known"
+    lines = [
+        ("Method", method),
+        *_choice(fit),
+        *(("Design", words) for words in _design_words(fit)),
+        *fit.solution.facts,
+        ("Propensity", f"{stage}; instruments' F = {fit.first_stage_f:,.1f} (linear, robust)"),
+        ("Support", support.describe()),
+    ]
+    if (trim := settings.trim) is not None:
+        rule = f"{trim[0]:g} to {trim[1]:g}" if isinstance(trim, tuple) else "the common support"
+        lines.append(("Trimmed", f"{fit.trimmed:,} rows outside {rule}; effects are for the rest"))
+    return lines
+
+
+def _choice(fit: Fit) -> Iterator[tuple[str, str]]:
+    """Why the default method is the one it is."""
+    settings, instrument = fit.estimator.settings, fit.instrument
+    if not settings.by_default:
+        return
+    count = instrument.open_values if settings.method == "contrast" else instrument.values
+    values = "many values" if count >= MANY else f"{count} value{'s' * (count > 1)}"
+    if settings.method == "contrast" and count < instrument.values:
+        yield "Chosen", f"treatment is open at {values} of the instruments, too few for local IV"
+    elif settings.method == "contrast":
+        yield "Chosen", f"the instruments have {values}, too few for local IV"
+    elif shortfall(fit) is None:
+        yield "Chosen", f"the instruments have {values}, enough for local IV"
+    else:
+        yield "Chosen", "the arms have too few rows for contrasts"
+
+
+def shape_label(fit: Fit) -> str:
+    """The curve's shape in words; empty for the semiparametric method."""
+    settings = fit.estimator.settings
+    label = getattr(fit.readout.basis, "label", "")
+    return f"{label}, varying with the covariates" if settings.interact else label

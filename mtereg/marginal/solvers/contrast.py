@@ -1,0 +1,251 @@
+"""The separate approach with its slopes taken from the instruments alone.
+
+Let t be the first stage's index, S its projection on the covariates X, and V the instruments'
+part of t - S. With m(P) the mean of the basis over an arm's range of u, each arm solves
+
+    sum of  w (X, V, V^2, ...)' (Y - X'b - m(P)'k) = 0,    w = h / Pr(own arm | x, z),
+
+where h = F(S) (1 - F(S)). The inverse scores undo selection into the arm, and V has mean zero
+given x, so an omitted g(x) drops out of the slopes' equations. Both arms project g on X over
+one population, so a g that they share cancels from every effect. The estimator is our own.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy import special
+
+from mtereg.arrays import BoolArray, FloatArray, IntArray
+from mtereg.errors import InferenceWarning, MteregWarning
+from mtereg.marginal.solvers.arms import Arms
+from mtereg.marginal.solvers.instrument import MANY, Instrument
+from mtereg.marginal.solvers.regression import check_singular
+from mtereg.marginal.solvers.sample import Rows, Sample
+from mtereg.marginal.solvers.solution import Influence, Readout, Solution
+from mtereg.marginal.solvers.steps import FIRST, Indexes, Steps
+from mtereg.numerics.linalg import singular_columns
+from mtereg.numerics.links import PROBIT
+from mtereg.propensity.given import GivenStage
+from mtereg.propensity.index import IndexStage
+from mtereg.propensity.stage import inside
+
+# Without a link, a score can be 0 or 1 against the row's own treatment. Weights stop here.
+_LEAST_CHANCE = 0.01
+# Rows that their covariates make certain count just enough to fix their own dummies.
+_SLIGHT = 1e-4
+_SPARE_COLLINEAR = 1e-7
+_FEW_EFFECTIVE = 10
+
+
+class Equations:
+    """The weights and instruments of each arm on one sample.
+
+    Where a value of the instruments makes an arm certain, q(x) is a logit for that value among
+    the arm's possible members. Its residual is a further instrument, and w gains a factor 1 - q.
+    An arm that is seen at one score only is fitted by least squares, as both are if there are no
+    covariates; h then loses the factor that leaves the other arm with this one's population.
+    """
+
+    def __init__(self, sample: Sample, arms: Arms, instrument: Instrument) -> None:
+        self.arms, self.steps = arms, Steps(sample)
+        self._instrument, self._stage = instrument, sample.stage
+        stage, columns = sample.stage, sample.columns
+        self._own_link = stage.model.link if isinstance(stage, IndexStage) else None
+        self._link = self._own_link or PROBIT
+        self._open = ~instrument.certain
+        if isinstance(stage, IndexStage) and stage.model.certain is not None:
+            self._open = ~stage.model.certain.rows  # a bootstrap draw can have more
+        self._decided = [
+            instrument.decided & (columns.treatment == arm) & instrument.decides[arm]
+            for arm in (0, 1)
+        ]
+        self.plain = [columns.n_level == 1 or instrument.arm_values(arm) == 1 for arm in (0, 1)]
+        self._powers = min(arms.slopes, instrument.open_values - 1)
+        if all(self.plain):
+            return
+        project = partial(self.steps.project, among=self._open, width=columns.n_level)
+        project("S", self._index)
+        if self._powers:
+            project("S + V", self._index, width=columns.regressors.width)
+        for power in range(2, self._powers + 1):
+            project(f"V^{power}", partial(_power, power))
+        for arm in (0, 1):
+            if instrument.decides[arm]:
+                self.steps.logit(f"q{arm}", self._decided[arm], self._open | self._decided[arm])
+
+    def scores(self, rows: Rows, at: Indexes) -> FloatArray:
+        """The scores at these indexes."""
+        if not isinstance(self._stage, IndexStage):
+            return rows.scores
+        return np.where(
+            self._open[rows.span], self._stage.model.probability(at[FIRST]), rows.scores
+        )
+
+    def factors(
+        self, rows: Rows, at: Indexes, treatment: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        """The arms' functions of the score, and w followed by w times their instruments."""
+        scores = self.scores(rows, at)
+        functions = self.arms.functions(scores, treatment)
+        factors = np.zeros((len(functions) + 1, len(scores)))
+        for arm, place in enumerate(self.arms.places):
+            member = treatment == arm
+            if self.plain[arm]:
+                weight, instruments = member * 1.0, functions[place]
+            else:
+                weight, instruments = self._arm(arm, rows.span, at, scores)
+                weight *= member
+            factors[0] += weight
+            factors[1:][place] = weight * instruments
+        return functions, factors
+
+    def _index(self, at: Indexes) -> FloatArray:
+        if self._own_link is not None:
+            return at[FIRST]
+        return special.ndtri(np.clip(at[FIRST], _LEAST_CHANCE, 1 - _LEAST_CHANCE))
+
+    def _arm(
+        self, arm: int, span: slice, at: Indexes, scores: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        is_open, decided, link = self._open[span], self._decided[arm][span], self._link
+        typical = link.cdf(at["S"])
+        own = typical if arm else link.cdf(-at["S"])
+        weight = (1 - own) * (1 if self.plain[1 - arm] else own)
+        chance = scores if arm else 1 - scores
+        weight /= chance if self._own_link else np.maximum(chance, _LEAST_CHANCE)
+        found = []
+        if self._powers:
+            v = _power(1, at) * is_open
+            higher = range(2, self._powers + 1)
+            found = [v, *((v**power - at[f"V^{power}"]) * is_open for power in higher)]
+            if self._instrument.values == MANY:
+                # Inverse scores have long tails in V. This factor is even, so V stays centred.
+                weight *= 4 * link.cdf(v) * link.cdf(-v)
+        if self._instrument.decides[arm]:
+            share = special.expit(at[f"q{arm}"])
+            weight *= 1 - share
+            jump = (decided - share) * (is_open | decided)
+            if found:  # about P less its mean given x
+                found[0] = found[0] * link.pdf(at["S"]) + jump * (arm - typical)
+            found.append(jump)
+        # Slopes beyond what the instruments identify are kept for the targets that need no curve.
+        spare = range(1, self.arms.slopes - len(found) + 1)
+        found += [found[0] * (typical - 0.5) ** power for power in spare]
+        return np.where(is_open | decided, weight, _SLIGHT), np.array(found[: self.arms.slopes])
+
+
+def _power(power: int, at: Indexes) -> FloatArray:
+    return (at["S + V"] - at["S"]) ** power
+
+
+@dataclass(frozen=True, eq=False)
+class Contrast:
+    """Instrumental variables in each arm, with the instruments and weights of `Equations`."""
+
+    arms: Arms
+    instrument: Instrument
+
+    @property
+    def readout(self) -> Readout:
+        return self.arms.readout
+
+    def solve(self, sample: Sample) -> "ContrastSolution":
+        arms, sample = self.arms, _pinned(sample, self.instrument.certain)
+        equations = Equations(sample, arms, self.instrument)
+        gram, mixed, squares = np.zeros((3, arms.width, arms.width))
+        cross, pulls = np.zeros(arms.width), np.zeros((2, 2))
+        for rows in sample.blocks():
+            at = equations.steps.at(rows.span)
+            functions, factors = equations.factors(rows, at, rows.treatment)
+            regressors = arms.expand(rows, np.vstack([np.ones(len(rows.scores)), functions]))
+            instruments = arms.expand(rows, factors)
+            weighted = rows.weighted(instruments)
+            gram += rows.weighted(regressors) @ regressors.T
+            squares += weighted / np.maximum(factors[0], 1e-300) @ instruments.T
+            mixed += weighted @ regressors.T
+            cross += weighted @ rows.outcome
+            pull = rows.weighted(factors[1 :: arms.slopes]) ** 2
+            pulls += [pull.sum(axis=1), (pull**2).sum(axis=1)]
+        active, notes = self._active(sample, gram, squares)
+        block, bread = np.ix_(active, active), np.zeros_like(mixed)
+        scales = np.outer(np.diag(squares)[active], np.diag(gram)[active]) ** -0.5
+        bread[block] = np.linalg.inv(mixed[block] * scales) * scales.T
+        parameters = bread @ cross
+        effective = [pulls[0, a] ** 2 / pulls[1, a] for a in (0, 1) if not equations.plain[a]]
+        if effective and min(effective) < _FEW_EFFECTIVE:
+            text = (
+                f"A few rows with a very unlikely treatment carry an arm's slope (in effect "
+                f"{min(effective):.0f} rows), so the intervals may be too short. Check the first "
+                'stage, leave out extreme scores with trim=0.01, and compare method="separate".'
+            )
+            notes += (InferenceWarning(text),)
+        return ContrastSolution(
+            sample=sample,
+            parameters=parameters,
+            effect=self.readout.effect @ parameters,
+            notes=notes,
+            arms=arms,
+            instrument=self.instrument,
+            bread=bread * sample.sampling.nobs,
+        )
+
+    def _active(
+        self, sample: Sample, *grams: FloatArray
+    ) -> tuple[IntArray, tuple[MteregWarning, ...]]:
+        """The parameters to solve for. A slope that nobody will see may be left at zero."""
+        spare = self.arms.spare
+        idle = {j for gram in grams for j in singular_columns(gram)} - spare
+        notes = check_singular(sample, sorted(idle), self.arms.covariate_of, self.arms.too_flexible)
+        idle |= {j for gram in grams for j in singular_columns(gram, _SPARE_COLLINEAR)} & spare
+        return np.delete(np.arange(self.arms.width), list(idle)), notes
+
+
+def _pinned(sample: Sample, certain: BoolArray) -> Sample:
+    """A first stage without an index only comes near the scores of certain rows."""
+    stage = sample.stage
+    if isinstance(stage, IndexStage) or not certain.any():
+        return sample
+    scores = np.where(certain, inside(sample.columns.treatment), stage.scores)
+    return replace(sample, stage=replace(stage, scores=scores))  # type: ignore[type-var]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ContrastSolution(Solution):
+    """The errors count the first stage, the projections and the logits behind the weights.
+
+    A nonparametric first stage passes on E[d moment / dP | x, z] (D - P) (Newey, 1994), taken
+    where the outcomes are linear in the covariates. Ready scores count as known.
+    """
+
+    arms: Arms
+    instrument: Instrument
+    bread: FloatArray
+
+    def influence(self, on_parameters: FloatArray, on_index: FloatArray | None) -> Influence:
+        arms, parameters, on_moments = self.arms, self.parameters, on_parameters @ self.bread
+        equations = Equations(self.sample, arms, self.instrument)
+
+        def factors(rows: Rows, at: Indexes) -> FloatArray:
+            functions, values = equations.factors(rows, at, rows.treatment)
+            return values * (rows.outcome - arms.fitted(rows, functions, parameters))
+
+        stacked = equations.steps.moments(factors, arms.expand)
+
+        def evaluate(rows: Rows) -> tuple[FloatArray, FloatArray]:
+            moments = stacked(rows)
+            if not isinstance(self.sample.stage, IndexStage | GivenStage):
+                moments += self._nonparametric_term(rows, equations)
+            passed = on_moments @ moments
+            return moments, passed if on_index is None else passed + rows.through_index(on_index)
+
+        return Influence(self.bread, evaluate)
+
+    def _nonparametric_term(self, rows: Rows, equations: Equations) -> FloatArray:
+        total, at = np.zeros((self.arms.width, len(rows.scores))), equations.steps.at(rows.span)
+        for arm, chance in enumerate((1 - rows.scores, rows.scores)):
+            treatment = np.full(len(chance), float(arm))
+            slope = self.arms.slope(rows, treatment, self.parameters)
+            factors = equations.factors(rows, at, treatment)[1] * (chance * slope * rows.surprise)
+            total -= self.arms.expand(rows, rows.masked(factors), treatment)
+        return total

@@ -1,0 +1,73 @@
+"""The efficient estimator of Patel, DiTraglia and Burgess (2026)."""
+
+from dataclasses import dataclass
+
+from mtereg.arrays import FloatArray
+from mtereg.marginal.solvers.regression import normal_equations
+from mtereg.marginal.solvers.sample import Rows, Sample
+from mtereg.marginal.solvers.solution import Influence, Readout, Solution
+from mtereg.marginal.solvers.terms import Terms
+
+
+@dataclass(frozen=True, eq=False)
+class Efficient:
+    """Solves mean of r (Y - r'g - R'g (D - P)) = 0, where R = dr / dP.
+
+    The moment's derivative in the score has mean zero, so errors in the first stage have no
+    first-order effect. Targets use one Newton step on it from least squares (the paper's
+    Table 1), and the coefficients and the curve its exact solution (Proposition 1).
+    """
+
+    terms: Terms
+
+    @property
+    def readout(self) -> Readout:
+        return self.terms.readout
+
+    def solve(self, sample: Sample) -> "EfficientSolution":
+        equations = normal_equations(sample, self.terms, correct=True)
+        plain_bread = equations.invert(equations.gram)
+        bread = equations.invert(equations.gram + equations.correction)
+        plain = plain_bread @ equations.cross
+        one_step = plain - plain_bread @ (equations.correction @ plain)
+        return EfficientSolution(
+            sample=sample,
+            parameters=bread @ equations.cross,
+            effect=self.readout.effect @ one_step,
+            pilot=self.readout.effect @ plain,
+            # The authors' errors have the bread transposed, which changes nothing in the limit.
+            reported_errors=bread.T @ (equations.gram + equations.correction),
+            notes=equations.notes,
+            terms=self.terms,
+            plain=plain,
+            plain_bread=plain_bread,
+            bread=bread,
+        )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class EfficientSolution(Solution):
+    """Each estimate's influence is evaluated where it was: targets at least squares (`plain`)."""
+
+    terms: Terms
+    plain: FloatArray
+    plain_bread: FloatArray
+    bread: FloatArray
+
+    def influence(self, on_parameters: FloatArray, on_index: FloatArray | None) -> Influence:
+        terms, on_moments = self.terms, on_parameters @ self.plain_bread
+
+        def evaluate(rows: Rows) -> tuple[FloatArray, FloatArray]:
+            values = terms.values(rows, rows.treatment)
+
+            def residual(parameters: FloatArray) -> FloatArray:
+                shift = terms.mean_slope(rows, rows.treatment, parameters) * rows.surprise
+                return rows.masked(rows.outcome - terms.dot(rows, values, parameters) - shift)
+
+            passed = terms.dot(rows, values, on_moments)
+            passed *= residual(self.plain)
+            if on_index is not None:
+                passed += rows.through_index(on_index)
+            return terms.times(rows, values, residual(self.parameters)), passed
+
+        return Influence(self.bread, evaluate)

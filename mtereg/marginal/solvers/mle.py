@@ -1,0 +1,161 @@
+"""The switching regression with jointly normal errors, by maximum likelihood.
+
+D = 1 if V < W'a, and Y(d) = x'b_d + U_d, with V standard normal, sd(U_d) = sigma_d and
+corr(U_d, V) = rho_d. Then MTE(x, u) = x'(b_1 - b_0) + (sigma_1 rho_1 - sigma_0 rho_0) qnorm(u)
+(Bjorklund and Moffitt, 1987).
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from mtereg.arrays import FloatArray
+from mtereg.errors import ConvergenceError, ConvergenceWarning, MteregWarning
+from mtereg.marginal.solvers.likelihood import SwitchingLikelihood
+from mtereg.marginal.solvers.regression import Regression
+from mtereg.marginal.solvers.sample import Rows, Sample
+from mtereg.marginal.solvers.shapes import Normal
+from mtereg.marginal.solvers.solution import (
+    Influence,
+    Solution,
+    arm_coefficients,
+    parametric_readout,
+)
+from mtereg.marginal.solvers.terms import ArmTerms
+from mtereg.numerics.linalg import symmetric_pseudo_inverse
+from mtereg.numerics.links import normal_pdf
+from mtereg.propensity.index import IndexStage
+
+_MAX_STEPS = 100
+_CONVERGED = 1e-8  # Newton decrement of the summed log-likelihood
+_NEAR_BOUNDARY = 0.99
+_LARGEST_START = 0.9
+
+
+class MaximumLikelihood:
+    """Parameters: a, b_0 (with common ones), b_1 - b_0, then sigma rho, sigma and rho by arm."""
+
+    def __init__(self, sample: Sample) -> None:
+        assert isinstance(sample.stage, IndexStage)
+        columns = sample.columns
+        self._two_step = Regression(ArmTerms(sample, Normal(), interact=False))
+        sizes = [len(sample.stage.coefficients), columns.n_level, columns.n_covariates, 2, 2, 2]
+        index, level, gain, slope, sigma, rho = np.split(np.eye(sum(sizes)), np.cumsum(sizes)[:-1])
+        untreated, effect = np.stack([level, 0 * level]), np.stack([gain, 0 * gain])
+        untreated[1, 0], effect[1, 0] = slope[0], slope[1] - slope[0]
+        named = arm_coefficients(columns, Normal(), untreated, effect, interact=False)
+        named |= {"sigma0": sigma[0], "sigma1": sigma[1], "rho0": rho[0], "rho1": rho[1]}
+        self.readout = parametric_readout(named, Normal(), effect, untreated, index)
+
+    def solve(self, sample: Sample) -> "LikelihoodSolution":
+        assert isinstance(sample.stage, IndexStage)
+        likelihood, start, notes = self._start(sample, sample.stage)
+        point, information, steps, decrement = _maximise(likelihood, start)
+        parameters, jacobian = likelihood.natural(point)
+        correlations = parameters[-2:]
+        if decrement > _CONVERGED:
+            raise ConvergenceError(
+                f"The likelihood did not converge in {steps} steps (correlations "
+                f"{correlations[0]:.3f} and {correlations[1]:.3f}). The errors may be far from "
+                'normal. method="separate", shape="normal" fits the same curve with fewer '
+                "assumptions."
+            )
+        if np.abs(correlations).max() > _NEAR_BOUNDARY:
+            text = (
+                "An estimated correlation is all but 1 or -1, where the standard errors fail. "
+                'Compare method="separate", shape="normal".'
+            )
+            notes += (ConvergenceWarning(text),)
+        size = len(sample.stage.coefficients)
+        inverse, _ = symmetric_pseudo_inverse(information)
+        stage = sample.stage.model.at(point[:size], inverse[:size, :size], sample.stage.notes)
+        total = likelihood.total(point)
+        report = f"{total:,.2f}; converged in {steps} steps (Newton decrement {decrement:.0e})"
+        return LikelihoodSolution(
+            sample=replace(sample, stage=stage),
+            parameters=parameters,
+            effect=self.readout.effect @ parameters,
+            facts=(("Log-likelihood", report),),
+            details={"log_likelihood": total, "iterations": steps, "newton_decrement": decrement},
+            notes=notes,
+            likelihood=likelihood,
+            point=point,
+            bread=jacobian @ inverse,
+        )
+
+    def _start(
+        self, sample: Sample, stage: IndexStage
+    ) -> tuple[SwitchingLikelihood, FloatArray, tuple[MteregWarning, ...]]:
+        """Heckman's (1979) two-step estimates, which are consistent."""
+        fit, readout = self._two_step.solve(sample), self._two_step.readout
+        assert readout.untreated is not None
+        untreated, terms = readout.untreated @ fit.parameters, self._two_step.terms
+        slopes = untreated[1, 0] + np.array([0, fit.effect[1, 0]])
+        sums = np.zeros((3, 2))
+        for rows in sample.blocks():
+            residual = rows.outcome - terms.dot(
+                rows, terms.values(rows, rows.treatment), fit.parameters
+            )
+            index = special.ndtri(rows.scores)
+            mills = normal_pdf(index) / (rows.scores - 1 + rows.treatment)
+            values = np.stack([np.ones(len(index)), residual**2, mills * (mills + index)])
+            sums += rows.weighted(values) @ np.stack([1 - rows.treatment, rows.treatment]).T
+        sigma = np.sqrt((sums[1] + slopes**2 * sums[2]) / sums[0])
+        if sigma.min() <= 1e-8 * sigma.max():
+            raise ConvergenceError(
+                "The outcome has no error variance in one arm, so the likelihood has no maximum. "
+                'Use method="separate".'
+            )
+        rho = np.clip(slopes / sigma, -_LARGEST_START, _LARGEST_START)
+        unit = float(np.sqrt(sums[1].sum() / sums[0].sum()))
+        means = np.r_[untreated[0], fit.effect[0]] / unit
+        start = np.r_[stage.coefficients, means, np.log(sigma / unit), np.arctanh(rho)]
+        return SwitchingLikelihood(sample, unit), start, fit.notes
+
+
+def _maximise(
+    likelihood: SwitchingLikelihood, start: FloatArray
+) -> tuple[FloatArray, FloatArray, int, float]:
+    """The maximum, minus the mean Hessian there, the steps taken and the Newton decrement."""
+    from scipy.optimize import minimize
+
+    with np.errstate(over="ignore", invalid="ignore"):
+        found = minimize(
+            lambda point: -likelihood.derivatives(point)[0],
+            start,
+            jac=lambda point: -likelihood.derivatives(point)[1],
+            hess=lambda point: likelihood.derivatives(point)[2],
+            method="trust-exact",
+            options={"gtol": 1e-7, "maxiter": _MAX_STEPS},
+        )
+    # The trust region stops where the likelihood's rounding hides its gains; Newton's last
+    # step needs only the gradient.
+    _, gradient, information = likelihood.derivatives(found.x)
+    point = found.x + symmetric_pseudo_inverse(information)[0] @ gradient
+    _, gradient, information = likelihood.derivatives(point)
+    step = symmetric_pseudo_inverse(information)[0] @ gradient
+    decrement = float(step @ gradient) * likelihood.nobs
+    if not (np.abs(gradient).max() < 1e-5 and np.isfinite(decrement)):
+        decrement = np.inf
+    return point, information, found.nit + 1, decrement
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LikelihoodSolution(Solution):
+    """The errors are the sandwich of the scores, which allows for weights and clusters."""
+
+    likelihood: SwitchingLikelihood
+    point: FloatArray
+    bread: FloatArray
+
+    def influence(self, on_parameters: FloatArray, on_index: FloatArray | None) -> Influence:
+        on_moments = on_parameters @ self.bread
+        if on_index is not None:
+            on_moments += on_index @ self.bread[: on_index.shape[1]]
+
+        def evaluate(rows: Rows) -> tuple[FloatArray, FloatArray]:
+            moments = rows.masked(self.likelihood.scores(rows, self.point))
+            return moments, on_moments @ moments
+
+        return Influence(self.bread, evaluate)

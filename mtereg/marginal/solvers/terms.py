@@ -1,0 +1,172 @@
+"""The regressors of the outcome: covariates, and functions of the score times covariates."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from mtereg.arrays import FloatArray
+from mtereg.errors import IdentificationError
+from mtereg.marginal.solvers.sample import Rows, Sample
+from mtereg.marginal.solvers.shapes import Shape, arm_means, arm_slopes
+from mtereg.marginal.solvers.solution import (
+    Readout,
+    arm_coefficients,
+    parametric_readout,
+    pooled_coefficients,
+)
+from mtereg.numerics.linalg import condition
+
+_PILOT_ROWS = 10_000
+
+
+class Terms(ABC):
+    """r = (level regressors, x f_1(P, D), f_2(P, D), ...), with x f_j throughout if `interact`.
+
+    Powers of a score with a narrow range are nearly collinear, so the functions are centred,
+    scaled and residualised on those before them; `readout` undoes that.
+    """
+
+    cure: str
+    readout: Readout
+
+    def __init__(self, sample: Sample, shape: Shape, interact: bool) -> None:
+        self.columns, self.shape, self.interact = sample.columns, shape, interact
+        stride = max(sample.sampling.nobs // _PILOT_ROWS, 1)
+        for step in sorted({stride, 1}, reverse=True):
+            rows = Rows(sample, slice(None, None, step))
+            values = self._functions(rows, rows.treatment)
+            values = values if rows.kept is None else values[:, rows.kept]
+            if values.size and not (found := condition([values.T])).dependent:
+                break
+        else:
+            raise self.too_flexible(sample)
+        self._means, self._mix = found.means[:, None], found.transform.T
+        count, size, level = len(values), self.columns.n_covariates, self.columns.n_level
+        self._wide = count if interact else 1
+        self.width = level + self._wide * size + count - self._wide
+        # Entry (j, c) picks the parameter of function j (0 is the constant) times regressor c.
+        pick, identity = np.zeros((count + 1, level, self.width)), np.eye(self.width)
+        pick[0] = identity[:level]
+        narrow = level + self._wide * size
+        pick[1 : self._wide + 1, :size] = identity[level:narrow].reshape(self._wide, size, -1)
+        pick[self._wide + 1 :, 0] = identity[narrow:]
+        undo = np.eye(count + 1)
+        undo[0, 1:], undo[1:, 1:] = -found.means @ found.transform, found.transform
+        self.readout = self._readout(np.tensordot(undo, pick, 1))
+
+    @abstractmethod
+    def _functions(self, rows: Rows, treatment: FloatArray) -> FloatArray: ...
+
+    @abstractmethod
+    def _slopes(self, rows: Rows, treatment: FloatArray) -> FloatArray:
+        """The derivatives of the functions in the score."""
+
+    @abstractmethod
+    def _readout(self, maps: FloatArray) -> Readout:
+        """Given the map to the coefficient of each function times each regressor."""
+
+    def values(
+        self, rows: Rows, treatment: FloatArray, out: FloatArray | None = None
+    ) -> FloatArray:
+        """The regressors that follow the level ones."""
+        return self._expand(rows, self._mix @ (self._functions(rows, treatment) - self._means), out)
+
+    def slopes(
+        self, rows: Rows, treatment: FloatArray, factor: FloatArray, out: FloatArray | None = None
+    ) -> FloatArray:
+        """Their derivatives in the score, times a factor for each row."""
+        return self._expand(rows, self._mix @ self._slopes(rows, treatment) * factor, out)
+
+    def mean_slope(self, rows: Rows, treatment: FloatArray, parameters: FloatArray) -> FloatArray:
+        """The derivative of the fitted outcome in the score."""
+        level, size = self.columns.n_level, self.columns.n_covariates
+        narrow = level + self._wide * size
+        slopes = self._mix @ self._slopes(rows, treatment)
+        varying = parameters[level:narrow].reshape(self._wide, size) @ rows.covariates
+        total = np.einsum("jn,jn->n", varying, slopes[: self._wide])
+        return total + parameters[narrow:] @ slopes[self._wide :]
+
+    def dot(self, rows: Rows, values: FloatArray, parameters: FloatArray) -> FloatArray:
+        """parameters @ r, given the regressors that follow the level ones."""
+        level = self.columns.n_level
+        return parameters[..., :level] @ rows.level + parameters[..., level:] @ values
+
+    def times(self, rows: Rows, values: FloatArray, factor: FloatArray) -> FloatArray:
+        """r times a factor for each row."""
+        out = np.empty((self.width, len(factor)))
+        np.multiply(rows.level, factor, out=out[: self.columns.n_level])
+        np.multiply(values, factor, out=out[self.columns.n_level :])
+        return out
+
+    def covariate_of(self, position: int) -> str | None:
+        """The covariate in the regressor at this position, if there is one."""
+        level, size = self.columns.n_level, self.columns.n_covariates
+        if position >= level:
+            position = (position - level) % size if position < level + self._wide * size else 0
+        return self.columns.names[position] if position else None
+
+    def too_flexible(self, sample: Sample) -> IdentificationError:
+        """The error for a curve with more parameters than the scores can tell apart."""
+        count = len(np.unique(sample.stage.scores[sample.weight_vector() > 0].round(10)))
+        cause = f"takes only {count} value(s)" if count < 50 else "varies too little"
+        return IdentificationError(
+            f"The MTE curve ({self.shape.label}) has more parameters than the instrument can "
+            f"identify: the propensity score {cause}. {self.cure}"
+        )
+
+    def _expand(self, rows: Rows, functions: FloatArray, out: FloatArray | None) -> FloatArray:
+        size = self.columns.n_covariates
+        if out is None:
+            out = np.empty((self.width - self.columns.n_level, functions.shape[1]))
+        for j in range(self._wide):
+            np.multiply(rows.covariates, functions[j], out=out[j * size : (j + 1) * size])
+        out[self._wide * size :] = functions[self._wide :]
+        return out
+
+
+class PooledTerms(Terms):
+    """E[Y | x, P] = x'b + the integral of MTE(x, u) from 0 to P (Heckman and Vytlacil, 1999)."""
+
+    cure = (
+        'Use a lower degree or fewer knots, or method="contrast" or method="separate", which '
+        "need one value fewer: a binary instrument identifies their degree 1."
+    )
+
+    def _functions(self, rows: Rows, treatment: FloatArray) -> FloatArray:
+        return rows.integral
+
+    def _slopes(self, rows: Rows, treatment: FloatArray) -> FloatArray:
+        return rows.value
+
+    def _readout(self, maps: FloatArray) -> Readout:
+        effect = maps[1:, : self.columns.n_covariates]
+        named = pooled_coefficients(self.columns, self.shape, maps[0], effect, self.interact)
+        return parametric_readout(named, self.shape, effect)
+
+
+class ArmTerms(Terms):
+    """E[Y | x, P, D] is the mean of that arm's response curve below P (treated) or above it.
+
+    This is the separate approach of Brinch, Mogstad and Wiswall (2017). The functions are D,
+    each basis function's mean over the row's range of u, and D times those means.
+    """
+
+    cure = (
+        "Use a lower degree or fewer knots: an instrument with k values identifies degree k - 1. "
+        'method="contrast" reports the effects that need no curve.'
+    )
+
+    def _functions(self, rows: Rows, treatment: FloatArray) -> FloatArray:
+        means = arm_means(self.shape, rows.scores, treatment)
+        return np.vstack([treatment, means, means * treatment])
+
+    def _slopes(self, rows: Rows, treatment: FloatArray) -> FloatArray:
+        slopes = arm_slopes(self.shape, rows.scores, treatment)
+        return np.vstack([np.zeros(len(treatment)), slopes, slopes * treatment])
+
+    def _readout(self, maps: FloatArray) -> Readout:
+        count = len(maps) // 2
+        untreated = maps[[0, *range(2, count + 1)]]
+        effect = maps[[1, *range(count + 1, 2 * count)], : self.columns.n_covariates]
+        named = arm_coefficients(self.columns, self.shape, untreated, effect, self.interact)
+        return parametric_readout(named, self.shape, effect, untreated)

@@ -1,0 +1,130 @@
+"""Estimates of targets, and their influence values, from a solution."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mtereg.arrays import FloatArray
+from mtereg.marginal.solvers.sample import Rows, Sample
+from mtereg.marginal.solvers.solution import Gaps, Solution
+from mtereg.marginal.targets.weights import Instrumental, Target
+from mtereg.propensity.given import GivenStage
+from mtereg.propensity.index import IndexStage
+
+_EMPTY = 1e-9  # a target with less total weight than this is undefined
+
+
+class Averages:
+    """Targets averaged over the kept rows of `sample`, which may be a subgroup.
+
+    A target's error has three sources: the MTE's parameters, the rows it averages over, and
+    the scores in its load. The last enters through the first stage's coefficients where it has
+    any, and otherwise, as in a one-step estimator, as d load / dP times (D - P).
+
+    Attributes:
+        values: The estimates; NaN for a target without any weight, or that is not identified.
+        loads: For each target, the derivative of the estimate in the MTE's matrix T.
+    """
+
+    def __init__(
+        self, solution: Solution, sample: Sample, targets: Sequence[Target], gaps: Gaps | None
+    ) -> None:
+        self._sample, self._targets = sample, targets
+        self._has_index = isinstance(sample.stage, IndexStage)
+        self._effect = solution.effect if solution.pilot is None else solution.pilot
+        self._corrected = [
+            solution.pilot is not None and (target.one_step or not self._has_index)
+            for target in targets
+        ]
+        loads, corrections = self._sums(solution.effect.shape)
+        totals = loads[:, 0, 0] + corrections[:, 0, 0]
+        totals[np.abs(totals) < _EMPTY * sample.sampling.nobs] = np.nan
+        if gaps is not None:
+            totals[[not target.is_identified(gaps) for target in targets]] = np.nan
+        corrections[np.logical_not(self._corrected)] = 0
+        sums = np.tensordot(loads, solution.effect) + np.tensordot(corrections, self._effect)
+        self.values: FloatArray = sums / totals
+        self.loads: FloatArray = loads / totals[:, None, None]
+        self._totals = totals / sample.sampling.nobs
+
+    def _sums(self, shape: tuple[int, ...]) -> FloatArray:
+        """Sums of the covariates times each load, and times its slope and D - P if needed."""
+        sums = np.zeros((2, len(self._targets), *shape))
+        for rows in self._sample.blocks():
+            covariates = rows.weighted(rows.covariates)
+            pieces = {}
+            for j, target in enumerate(self._targets):
+                pieces[0, j] = target.load(rows)
+                needed = self._corrected[j] or target.observed_share
+                if needed and (slope := target.slope(rows)) is not None:
+                    pieces[1, j] = slope * rows.surprise
+            # One wide product is several times faster than a narrow one for each piece.
+            stack = np.empty((len(pieces), shape[0], len(rows.scores)))
+            for place, piece in zip(stack, pieces.values(), strict=True):
+                place[:] = piece
+            products = stack.reshape(-1, len(rows.scores)) @ covariates.T
+            sums[*np.transpose(list(pieces))] += products.reshape(len(pieces), *shape)
+        return sums
+
+    def linearise(self) -> FloatArray | None:
+        """Prepare `influence`; return the targets' derivative in the first stage's coefficients."""
+        sample = self._sample
+        self._cross = np.zeros((len(self._targets), sample.columns.regressors.width))
+        jacobian = None
+        if isinstance(sample.stage, IndexStage):
+            jacobian = np.zeros((len(self._targets), len(sample.stage.coefficients)))
+        for rows in sample.blocks():
+            curves = self._effect @ rows.covariates
+            for j, target in enumerate(self._targets):
+                if isinstance(target, Instrumental):
+                    gain = self._surplus(j, curves, rows.integral)
+                    if self._corrected[j]:
+                        gain += self._surplus(j, curves, rows.value) * rows.surprise
+                    self._cross[j] += rows.part.cross(rows.weighted(gain))
+                if jacobian is None or self._corrected[j]:
+                    continue
+                if (slope := target.slope(rows)) is not None:
+                    change = self._surplus(j, curves, slope, not target.observed_share)
+                    jacobian[j] += rows.index_cross(rows.weighted(change * rows.density))
+                for slope, movement in target.shifts(rows):
+                    jacobian[j] += movement @ rows.weighted(self._surplus(j, curves, slope))
+        self._cross /= sample.sampling.nobs
+        return (
+            None if jacobian is None else jacobian / (self._totals * sample.sampling.nobs)[:, None]
+        )
+
+    def influence(self, rows: Rows) -> FloatArray:
+        """The influence values from the rows averaged over, and from scores without an index."""
+        curves = self._effect @ rows.covariates
+        nonparametric = not isinstance(self._sample.stage, IndexStage | GivenStage)
+        values = np.empty((len(self._targets), len(rows.scores)))
+        for j, target in enumerate(self._targets):
+            values[j] = self._surplus(j, curves, target.load(rows))
+            corrected = self._corrected[j] or nonparametric
+            if (corrected or target.observed_share) and (slope := target.slope(rows)) is not None:
+                change = (
+                    self._surplus(j, curves, slope) if corrected else -self.values[j] * slope[0]
+                )
+                values[j] += change * rows.surprise
+            if isinstance(target, Instrumental):
+                values[j] += target.two_stage.estimation_term(rows, self._cross[j])
+        values /= self._totals[:, None]
+        return rows.masked(values)
+
+    def _surplus(
+        self, j: int, curves: FloatArray, load: FloatArray, net: bool = True
+    ) -> FloatArray:
+        """Each row's load times its curve, less (if `net`) the target times the load's weight."""
+        gross = load[:, 0] @ curves if load.shape[1] == 1 else np.einsum("jn,jn->n", curves, load)
+        return gross - self.values[j] * load[0] if net else gross
+
+
+def total_loads(sample: Sample, targets: Sequence[Target]) -> FloatArray:
+    """Each target's load (a row) on the sample's basis, summed over the kept rows."""
+    total: FloatArray = np.zeros(())
+    for rows in sample.blocks():
+        weight = np.ones(len(rows.scores)) if rows.weight is None else rows.weight
+        loads = (target.load(rows) for target in targets)
+        sums = [v[:, 0] * weight.sum() if v.shape[1] == 1 else v @ weight for v in loads]
+        total = total + np.array(sums)
+    return total

@@ -1,0 +1,225 @@
+"""Always-takers, compliers and never-takers: their shares and their means.
+
+Everything follows from the means of W D(z) and W (1 - D(z)) at a low and a high value z of the
+instruments, where W is one, the outcome or a covariate (Imbens and Rubin, 1997; Abadie, 2003).
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from mtereg.arrays import BoolArray, FloatArray
+from mtereg.errors import IdentificationWarning, MteregWarning
+from mtereg.inference.estimates import Estimates
+from mtereg.inference.options import Inference
+from mtereg.inference.sampling import Sampling
+from mtereg.inference.variance import estimate_variance
+from mtereg.marginal.solvers.sample import Rows, Sample
+from mtereg.marginal.solvers.shapes import arm_means, arm_slopes
+from mtereg.marginal.solvers.steps import Indexes, Steps
+from mtereg.marginal.targets.weights import Threshold
+from mtereg.numerics.linalg import symmetric_pseudo_inverse
+from mtereg.propensity.index import IndexStage
+
+ALWAYS, COMPLIERS, NEVER = "Always-takers", "Compliers", "Never-takers"
+
+_NOBODY = 1e-7
+_UNSEEN, _UNSEEN_SHARE = 1e-4, 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class Sums:
+    """Sums by value (low, high), arm and variable W, with their influence values by block.
+
+    Each value's sums are means but for a common factor.
+    """
+
+    values: FloatArray
+    influence: Callable[[], Callable[[Rows], FloatArray]]
+    notes: tuple[MteregWarning, ...] = ()
+
+
+class Comparison(Protocol):
+    """A way to estimate the Sums of some variables (rows)."""
+
+    def __call__(self, sample: Sample, variables: FloatArray) -> Sums: ...
+
+
+@dataclass(frozen=True, eq=False)
+class ObservedValues:
+    """The rows that have each value, weighted by the inverse of a logit for having it."""
+
+    members: tuple[BoolArray, BoolArray]
+
+    def __call__(self, sample: Sample, variables: FloatArray) -> Sums:
+        steps, names = Steps(sample), ("low", "high")
+        for name, member in zip(names, self.members, strict=True):
+            steps.logit(name, member, np.ones(len(member), dtype=bool))
+
+        def weights(rows: Rows, at: Indexes) -> FloatArray:
+            pairs = zip(names, self.members, strict=True)
+            return np.array(
+                [m[rows.span] / special.expit(at[name] * m[rows.span]) for name, m in pairs]
+            )
+
+        def expand(rows: Rows, factors: FloatArray) -> FloatArray:
+            arms = np.stack([1 - rows.treatment, rows.treatment])
+            products = np.einsum("zn,dn,wn->zdwn", factors, arms, variables[:, rows.span])
+            return products.reshape(-1, len(rows.scores))
+
+        blocks = (r.weighted(expand(r, weights(r, steps.at(r.span)))) for r in sample.blocks())
+        total = np.sum([block.sum(axis=1) for block in blocks], axis=0)
+        rarest = special.expit(np.minimum(*(steps.indexes[name] for name in names)))
+        unseen = float(np.average(rarest < _UNSEEN, weights=sample.weight_vector()))
+        notes = tuple(_unseen_notes(unseen))
+        return Sums(total / sample.sampling.nobs, lambda: steps.moments(weights, expand), notes)
+
+
+def _unseen_notes(share: float) -> Iterator[MteregWarning]:
+    if share > _UNSEEN_SHARE:
+        yield IdentificationWarning(
+            f"{share:.0%} of the rows have covariates at which one of the two values of the "
+            "instruments never occurs, so the groups that are compared differ. Merge rare levels, "
+            "or leave those rows out."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class FittedCurves:
+    """The separate approach for each variable, integrated up to and beyond two thresholds."""
+
+    thresholds: tuple[Threshold, Threshold]
+
+    def __call__(self, sample: Sample, variables: FloatArray) -> Sums:
+        shape, nobs, level = sample.basis, sample.sampling.nobs, sample.columns.n_level
+        whole = shape.integral(np.ones(1))
+
+        def regressors(rows: Rows) -> FloatArray:
+            """Those of the untreated, then of the treated, each zero in the other arm."""
+            both = np.vstack([rows.level, arm_means(shape, rows.scores, rows.treatment)])
+            return both * np.stack([1 - rows.treatment, rows.treatment])[:, None]
+
+        def spread(rows: Rows, below: FloatArray, total: FloatArray | float) -> FloatArray:
+            """By arm, what multiplies the coefficients, given the basis' integral."""
+            ones = np.ones(len(rows.scores))
+            arms = (total - below, below)
+            return np.array([np.vstack([rows.level * a[0], a[1:] * ones]) for a in arms])
+
+        def loads(rows: Rows) -> FloatArray:
+            return np.array([spread(rows, t.integral(rows), whole) for t in self.thresholds])
+
+        gram, cross, means = np.zeros((3, 1))
+        for rows in sample.blocks():
+            values = regressors(rows)
+            gram = gram + rows.weighted(values) @ values.transpose(0, 2, 1) / nobs
+            cross = cross + rows.weighted(values) @ variables[:, rows.span].T / nobs
+            means = means + rows.weighted(loads(rows)).sum(axis=-1) / nobs
+        bread = np.array([symmetric_pseudo_inverse(arm, 1e-13)[0] for arm in gram])
+        slopes, levers = bread @ cross, np.einsum("zdk,dkj->zdj", means, bread)
+
+        def parts(rows: Rows) -> tuple[FloatArray, FloatArray]:
+            """Each row's pull on the sums through its arm's regression, and its residuals."""
+            values = regressors(rows)
+            fitted = np.einsum("dkw,dkn->wn", slopes, values)
+            return np.einsum("zdk,dkn->zdn", levers, values), variables[:, rows.span] - fitted
+
+        def on_index(rows: Rows) -> FloatArray:
+            pull, residuals = parts(rows)
+            change = arm_slopes(shape, rows.scores, rows.treatment) * rows.density
+            change = change * np.stack([1 - rows.treatment, rows.treatment])[:, None]
+            own = np.einsum("zdk,dkn,wn->zdwn", levers[..., level:], change, residuals)
+            own -= np.einsum("zdn,dkw,dkn->zdwn", pull, slopes[:, level:], change)
+            total = rows.index_cross(rows.weighted(own).reshape(-1, len(rows.scores)))
+            for place, threshold in zip(np.split(total, 2), self.thresholds, strict=True):
+                if (shift := threshold.shift(rows)) is not None:
+                    moved = np.einsum("dkw,dkn->dwn", slopes, spread(rows, shift[0], 0))
+                    place += rows.weighted(moved).reshape(len(place), -1) @ shift[1].T
+            return total / nobs
+
+        def influence() -> Callable[[Rows], FloatArray]:
+            indexed = isinstance(sample.stage, IndexStage)
+            jacobian = np.sum([*map(on_index, sample.blocks())], axis=0) if indexed else None
+
+            def evaluate(rows: Rows) -> FloatArray:
+                pull, residuals = parts(rows)
+                values = np.einsum("dkw,zdkn->zdwn", slopes, loads(rows))
+                values += pull[:, :, None] * residuals
+                values = rows.masked(values.reshape(-1, len(rows.scores)))
+                return values if jacobian is None else values + rows.through_index(jacobian)
+
+            return evaluate
+
+        return Sums(np.einsum("zdk,dkw->zdw", means, slopes).ravel(), influence)
+
+
+def describe_types(
+    sample: Sample,
+    resampled: Callable[[Sampling], Sample],
+    comparison: Comparison,
+    covariates: Mapping[str, FloatArray],
+    inference: Inference,
+) -> tuple[Estimates, tuple[MteregWarning, ...]]:
+    """The share of each type, its mean outcomes and its mean covariates, and any warnings."""
+    outcome = sample.columns.outcome
+    variables = np.vstack([np.ones(len(outcome)), outcome, *covariates.values()])
+    centres = np.r_[0, np.average(variables[1:], axis=1, weights=sample.weight_vector())]
+    variables -= centres[:, None]
+
+    def estimate(sample: Sample) -> tuple[Sums, FloatArray]:
+        sums = comparison(sample, variables)
+        return sums, np.r_[sums.values, variables @ sample.weight_vector() / len(outcome)]
+
+    sums, moments = estimate(sample)
+    values = _by_type(moments, centres)
+    defined = np.isfinite(values)
+
+    def analytic() -> FloatArray:
+        # The estimates are rational in the moments, so a complex step gives exact derivatives.
+        steps = moments + 1e-30j * np.eye(len(moments))
+        jacobian = np.array([_by_type(step, centres).imag * 1e30 for step in steps]).T
+        jacobian[~defined] = 0
+        evaluate = sums.influence()
+
+        def influence(span: slice) -> FloatArray:
+            rows = Rows(sample, span)
+            return (jacobian @ np.vstack([evaluate(rows), rows.masked(variables[:, span])])).T
+
+        return sample.sampling.covariance(influence)
+
+    def refit(sampling: Sampling) -> FloatArray:
+        drawn = replace(resampled(sampling), basis=sample.basis)
+        return np.where(defined, _by_type(estimate(drawn)[1], centres), 0)
+
+    variance = estimate_variance(
+        len(values), sample.sampling, inference, analytic=analytic, refit=refit
+    )
+    everyone = (ALWAYS, COMPLIERS, NEVER)
+    labels = [
+        *(("Share", kind) for kind in everyone),
+        *(("Y(1)", kind) for kind in everyone[:2]),
+        *(("Y(0)", kind) for kind in everyone[1:]),
+        *((name, kind) for name in covariates for kind in everyone),
+    ]
+    index = pd.MultiIndex.from_tuples(labels, names=["variable", "type"])
+    notes = (*sums.notes, *variance.notes)
+    return Estimates(index, values, variance.covariance).without(~defined), notes
+
+
+def _by_type(moments: FloatArray, centres: FloatArray) -> FloatArray:
+    """The estimates, from the Sums followed by the sums of the variables over everyone."""
+    count = len(centres)
+    sums, everyone = moments[:-count].reshape(2, 2, count), moments[-count:] / moments[-count]
+    low, high = sums / sums[:, :, 0].sum(axis=1)[:, None, None]
+    always, never = low[1], high[0]
+
+    def mean(total: FloatArray) -> FloatArray:
+        return total / total[0] + centres if abs(total[0]) > _NOBODY else total * np.nan
+
+    types = (always, everyone - always - never, never)
+    shares = [total[0] * (abs(total[0]) > _NOBODY) for total in types]
+    outcomes = [mean(total)[1] for total in (always, high[1] - always, low[0] - never, never)]
+    return np.r_[shares, outcomes, np.array([mean(total)[2:] for total in types]).T.ravel()]

@@ -1,0 +1,138 @@
+"""Curves in u and predictions for new rows, as linear functions of the parameters."""
+
+from collections.abc import Mapping
+from typing import Any, Literal, TypeAlias, get_args
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from mtereg.arrays import BoolArray, FloatArray
+from mtereg.errors import ExtrapolationWarning, OptionError, emit
+from mtereg.inference.estimates import Estimates, estimate_frame
+from mtereg.marginal.checks import gap_notes, uncovered_notes
+from mtereg.marginal.columns import first_stage_keys, level_keys
+from mtereg.marginal.fit import Fit
+from mtereg.numerics.blocks import row_blocks
+from mtereg.options import check_choice, check_number, check_numbers, refuse_unused
+from mtereg.propensity.stage import SCORE_MARGIN
+
+At: TypeAlias = Mapping[str, Any] | None
+Prediction: TypeAlias = Literal["ATE", "ATT", "ATU", "MTE"]
+
+_ENDS = {"ATE": (0, 1), "ATT": (0,), "ATU": (1,)}  # of the unit interval, that an effect takes in
+
+
+def mte_curve(fit: Fit, points: ArrayLike | None, at: At) -> Estimates:
+    """The MTE by u; NaN where the method gives no curve."""
+    u = _points(fit, points)
+    coefficients = _coefficients(fit, at).at(slice(len(fit.readout.effect)))
+    curve = coefficients.linear(fit.readout.basis.value(u).T, pd.Index(u, name="u"))
+    return curve.without(~_in_domain(fit, u) | (fit.readout.gaps is not None))
+
+
+def response_curves(fit: Fit, points: ArrayLike | None, at: At) -> Estimates:
+    """E[Y(0) | x, u] and E[Y(1) | x, u]."""
+    if fit.readout.untreated is None:
+        raise OptionError(
+            f'method="{fit.estimator.settings.method}" identifies only the difference of the '
+            'response curves. Fit with method="contrast", method="separate" or "mle".'
+        )
+    u = _points(fit, points)
+    basis = fit.readout.basis.value(u).T
+    index = pd.MultiIndex.from_product([["Y0", "Y1"], u], names=["response", "u"])
+    curves = _coefficients(fit, at).linear(np.block([[0 * basis, basis], [basis, basis]]), index)
+    gaps = fit.readout.gaps
+    return curves if gaps is None else curves.without(np.repeat(gaps.arms, len(u)))
+
+
+def predictions(
+    fit: Fit, data: Any, effect: Prediction | None, u: float | None, level: float
+) -> pd.DataFrame:
+    """An estimate frame with a row for each row of the data, or of the fit's sample."""
+    effect = effect or ("ATE" if u is None else "MTE")
+    check_choice("effect", effect, get_args(Prediction))
+    design, basis = fit.design, fit.readout.basis
+    if data is None:
+        covariates, index = design.covariates.values, design.index
+    else:
+        covariates, index = design.encode("covariates", data)
+    low, high = np.zeros(len(index)), np.ones(len(index))
+    if effect == "MTE":
+        if u is None:
+            raise OptionError('effect="MTE" needs the resistance, as in u=0.5.')
+        low[:] = check_number("u", u, 0, 1)
+        _in_domain(fit, low[:1])
+    else:
+        refuse_unused(f'to effect="{effect}"', u=u)
+        if effect != "ATE":
+            (high if effect == "ATT" else low)[:] = _scores(fit, data)
+    known = np.isfinite(low + high) & ((high - low > 2 * SCORE_MARGIN) | (effect == "MTE"))
+    gaps = fit.readout.gaps
+    if gaps and not (effect in _ENDS and all(map(gaps.reaches, _ENDS[effect]))):
+        known[:] = False
+        emit(gap_notes(fit, f"The {effect} of a row"))
+    parameters = fit.parameters
+    maps = fit.readout.effect.reshape(-1, len(parameters.values))
+    used = maps.any(axis=1)
+    coefficients = parameters.linear(maps[used], pd.RangeIndex(int(used.sum())))
+    values, variances = np.full((2, len(index)), np.nan)
+    for rows in row_blocks(len(index), len(maps)):
+        start, stop = np.where(known[rows], [low[rows], high[rows]], 0.5)
+        load = (
+            basis.value(start) if effect == "MTE" else basis.integral(stop) - basis.integral(start)
+        )
+        load = load / np.where(known[rows] & (load[0] > 0), load[0], np.nan)
+        x = fit.sample.columns.encode(covariates[rows])
+        weights = (load.T[:, :, None] * x[:, None]).reshape(len(x), -1)[:, used]
+        values[rows] = weights @ coefficients.values
+        variances[rows] = np.einsum("nj,nj->n", weights @ coefficients.covariance, weights)
+    return estimate_frame(index, values, np.sqrt(np.maximum(variances, 0)), level)
+
+
+def _scores(fit: Fit, data: Any) -> FloatArray:
+    if data is None:
+        return fit.sample.stage.scores
+    values = np.hstack([fit.design.encode(key, data)[0] for key in first_stage_keys(fit.design)])
+    complete, scores = np.isfinite(values).all(axis=1), np.full(len(values), np.nan)
+    if complete.any():
+        scores[complete] = fit.sample.stage.predict(values[complete])
+    return scores
+
+
+def _points(fit: Fit, points: ArrayLike | None) -> FloatArray:
+    if points is not None:
+        closed = fit.estimator.settings.shape != "normal"
+        return check_numbers("points", points, 0, 1, closed=closed)
+    grid, (low, high) = np.arange(1, 100) / 100, fit.readout.domain
+    return grid[(grid >= low) & (grid <= high)]
+
+
+def _in_domain(fit: Fit, u: FloatArray) -> BoolArray:
+    low, high = fit.readout.domain
+    inside = (u >= low) & (u <= high)
+    if not inside.all():
+        text = (
+            f"The semiparametric curve exists on the common support only, {low:.3f} to "
+            f"{high:.3f}; other points are left missing."
+        )
+        emit([ExtrapolationWarning(text)])
+    return inside
+
+
+def _coefficients(fit: Fit, at: At) -> Estimates:
+    """The coefficients of b(u) in the MTE, then in the untreated response if there is one."""
+    if at is None:
+        return fit.joint.estimates.at(fit.joint.mean_curves)
+    design, sample = fit.design, fit.sample
+    keys = level_keys(design)
+    row = np.concatenate([design.at(key, at) for key in keys])
+    if sample.kept is not None:
+        weights = sample.weight_vector()
+        changed = [weights @ design.rebuild(key, dict(at)) for key in keys]
+        row = np.concatenate(changed) / weights.sum()
+    x = sample.columns.encode(row[None])[0]
+    if np.isnan(x).any():
+        emit(uncovered_notes())
+    maps = np.vstack([x[: maps.shape[1]] @ maps for maps in fit.readout.curves])
+    return fit.parameters.linear(maps, pd.RangeIndex(len(maps)))

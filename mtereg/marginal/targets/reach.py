@@ -1,0 +1,176 @@
+"""Where each target puts its weight, and how much of it the instruments reach."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from mtereg.arrays import FloatArray, IntArray
+from mtereg.design import Design
+from mtereg.marginal.columns import excluded_variables, first_stage_keys
+from mtereg.marginal.solvers.instrument import Instrument
+from mtereg.marginal.solvers.sample import Rows, Sample
+from mtereg.marginal.solvers.shapes import Bins
+from mtereg.marginal.targets.averages import total_loads
+from mtereg.marginal.targets.weights import Target, Weighted
+from mtereg.numerics.linalg import symmetric_pseudo_inverse
+from mtereg.propensity.given import GivenStage
+from mtereg.propensity.index import IndexStage
+from mtereg.propensity.support import Support
+
+_TAILS = np.array([0.001, 0.999])
+_TRY_ALL = 8  # values of the instruments
+_ROUNDING = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Reach:
+    """For each row, the lowest and highest score as the instruments move and x stays.
+
+    As a basis of u it has three indicators: below that range, within it, and above it.
+    """
+
+    low: FloatArray
+    high: FloatArray
+
+    def value(self, u: FloatArray) -> FloatArray:
+        below, above = u < self.low - _ROUNDING, u > self.high + _ROUNDING
+        return np.stack([below, ~(below | above), above]).astype(float)
+
+    def integral(self, u: FloatArray) -> FloatArray:
+        below, above = np.minimum(u, self.low), np.maximum(u - self.high, 0)
+        return np.stack([below, u - below - above, above])
+
+    def derivative(self, u: FloatArray) -> FloatArray:
+        return np.zeros((3, len(self.low)))
+
+    def mean(self, sample: Sample) -> tuple[float, float]:
+        """The mean of each end over the kept rows."""
+        weights = sample.weight_vector()
+        return float(np.average(self.low, None, weights)), float(
+            np.average(self.high, None, weights)
+        )
+
+    def beyond(self, sample: Sample, targets: Sequence[Target]) -> FloatArray:
+        """The share of each target's weight that lies outside the rows' ranges."""
+        sums = np.zeros((len(targets), 3))
+        for block in sample.blocks():
+            part = Reach(self.low[block.span], self.high[block.span])
+            rows = Rows(replace(sample, basis=part), block.span, block.part)
+            weight = rows.weighted(np.ones(len(rows.scores)))
+            for total, target in zip(sums, targets, strict=True):
+                if isinstance(target, Weighted):
+                    low, high = target.cumulative(part.low), target.cumulative(part.high)
+                    total += np.stack([low, high - low, 1 - high]) @ weight
+                else:
+                    total += target.load(rows) @ weight
+        totals = sums.sum(axis=1)
+        shares = np.abs(sums[:, [0, 2]]).sum(axis=1) / np.where(totals == 0, np.nan, np.abs(totals))
+        return np.minimum(shares, 1).round(8)
+
+
+def find_reach(
+    design: Design, sample: Sample, instrument: Instrument, at: Mapping[str, Any] | None = None
+) -> Reach:
+    """The ranges, with any covariates in `at` set, and within the scores that trimming leaves."""
+    reach = _moved(design, sample, instrument, at)
+    if sample.kept is None:
+        return reach
+    kept = sample.stage.scores[sample.kept]
+    return Reach(*(np.clip(end, kept.min(), kept.max()) for end in (reach.low, reach.high)))
+
+
+def _moved(
+    design: Design, sample: Sample, instrument: Instrument, at: Mapping[str, Any] | None
+) -> Reach:
+    """Move the instruments' part of the index from its 0.1% to its 99.9% quantile.
+
+    Without an index, the score's normal quantile stands in for it, and the instruments' part is
+    that of its linear fit.
+    """
+    stage, regressors, keys = sample.stage, sample.columns.regressors, first_stage_keys(design)
+
+    def scores_at(changes: Mapping[str, Any]) -> FloatArray:
+        changes = {**(at or {}), **changes}
+        if not changes or isinstance(stage, GivenStage):
+            return stage.scores
+        return stage.predict(np.hstack([design.rebuild(key, changes) for key in keys]))
+
+    excluded = excluded_variables(design)
+    own = isinstance(stage, IndexStage) and stage.model.regressors is regressors
+    additive = not excluded or set(design.instruments[0].variables) == set(excluded)
+    if isinstance(stage, IndexStage) and own and additive and stage.model.certain is None:
+        part = _instruments_part(sample, stage.coefficients)
+        rest = stage.index - part
+        if at:
+            moved = np.hstack([design.rebuild(key, at) for key in keys])
+            rest = stage.model.encode(moved) @ stage.coefficients - part
+        return Reach(*(stage.model.probability(rest + end) for end in _ends(sample, part)))
+    weights = sample.sampling.weight_vector() * ~instrument.certain
+    precision, _ = symmetric_pseudo_inverse(regressors.gram(weights))
+    index = special.ndtri(np.clip(stage.scores, *_TAILS))
+    part = _instruments_part(sample, precision @ regressors.cross(weights * index))
+    if isinstance(stage, IndexStage) and excluded:
+        settings = (
+            {name: design.variable(name)[row] for name in excluded}
+            for row in _extreme_rows(sample, instrument, part)
+        )
+        scores = np.array([scores_at(setting) for setting in settings])
+        return Reach(scores.min(axis=0), scores.max(axis=0))
+    rest = special.ndtri(np.clip(scores_at({}), *_TAILS)) - part
+    if (certain := instrument.certain).any():
+        rest[certain] = regressors.dot(precision @ regressors.cross(weights * rest))[certain]
+    low, high = (special.ndtr(rest + end) for end in _ends(sample, part))
+    never, always = instrument.decides
+    return Reach(low * (not never), np.maximum(high, always))
+
+
+def _instruments_part(sample: Sample, coefficients: FloatArray) -> FloatArray:
+    """The sum over the user's own instrument columns, but for a constant."""
+    columns = sample.columns
+    regressors, level = columns.regressors, columns.n_level
+    transform = regressors.transform[regressors.kept]
+    slopes = transform @ coefficients
+    slopes[:level] = 0
+    return (
+        regressors.dot(np.linalg.solve(transform, slopes)) if slopes.any() else 0 * columns.outcome
+    )
+
+
+def _ends(sample: Sample, part: FloatArray) -> FloatArray:
+    weights = sample.sampling.weights
+    return np.quantile(part, _TAILS + 1e-11, weights=weights, method="inverted_cdf")
+
+
+def _extreme_rows(sample: Sample, instrument: Instrument, part: FloatArray) -> IntArray:
+    """Rows whose instruments give the lowest and highest scores."""
+    codes, treatment = instrument.codes, sample.columns.treatment
+    if codes is not None and codes.max() < _TRY_ALL:
+        return np.unique(codes, return_index=True)[1]
+    shares = (
+        np.linspace(_TAILS[0], _TAILS[1], 5) + 1e-11
+    )  # the score need not be monotone in the part
+    marks = np.quantile(part, shares, weights=sample.sampling.weights, method="inverted_cdf")
+    rows = [np.argmax(part == mark) for mark in marks]
+    for arm in (0, 1):
+        decided = instrument.decided & (treatment == arm)
+        if sample.sampling.mean(decided * 1.0) > _TAILS[0]:
+            rows.append(decided.argmax())
+    return np.array(rows)
+
+
+def weight_shares(sample: Sample, targets: Sequence[Target], edges: FloatArray) -> FloatArray:
+    """The share of each target's weight (a row) between consecutive edges."""
+    loads = total_loads(replace(sample, basis=Bins(edges)), targets)
+    totals = loads.sum(axis=1, keepdims=True)
+    return loads / np.where(totals == 0, np.nan, totals)
+
+
+def outside_shares(sample: Sample, targets: Sequence[Target], support: Support) -> FloatArray:
+    """The share of each target's weight that lies outside the common support."""
+    if support.low > support.high:
+        return np.ones(len(targets))
+    edges = np.array([0, support.low - _ROUNDING, support.high + _ROUNDING, 1])
+    return np.abs(weight_shares(sample, targets, edges)[:, [0, 2]]).sum(axis=1)

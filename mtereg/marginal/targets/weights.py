@@ -1,0 +1,309 @@
+"""Target parameters as weighted averages of the MTE (Heckman and Vytlacil, 2005).
+
+A target puts a weight w(u) on each row's curve. Its *load* on that row is the integral of
+w(u) b(u), so the target is mean(load' T x) / mean(first entry of the load).
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from scipy import special
+
+from mtereg.arrays import FloatArray
+from mtereg.marginal.solvers.sample import Rows
+from mtereg.marginal.solvers.shapes import arm_means, arm_slopes
+from mtereg.marginal.solvers.solution import Gaps
+from mtereg.marginal.targets.two_stage import TwoStage
+from mtereg.numerics.links import normal_pdf
+from mtereg.propensity.index import IndexStage
+from mtereg.propensity.stage import SCORE_MARGIN, inside
+
+# A correction term is evaluated no nearer than this to 0 or 1, where it can be unbounded.
+_CORRECTION_MARGIN = 0.005
+_CERTAIN = 1e-6  # separation leaves scores at least this near to 0 or 1
+_STEP = 1e-6
+
+
+class Threshold:
+    """A point on the u axis for each row. This base is the row's own score."""
+
+    def integral(self, rows: Rows) -> FloatArray:
+        """The basis integrated from 0 to the point."""
+        return rows.integral
+
+    def slope(self, rows: Rows) -> FloatArray | None:
+        """The derivative of that integral in the row's score."""
+        return rows.value
+
+    def shift(self, rows: Rows) -> tuple[FloatArray, FloatArray] | None:
+        """For a predicted score: the basis there, and its derivative in the first stage."""
+        return None
+
+    def is_reached(self, gaps: Gaps) -> bool:
+        """Whether integrals of the MTE up to here are identified although its curve is not."""
+        return type(self) is Threshold
+
+
+@dataclass(frozen=True, eq=False)
+class Known(Threshold):
+    """One number for all rows."""
+
+    point: float
+
+    def integral(self, rows: Rows) -> FloatArray:
+        return rows.sample.basis.integral(np.array([self.point]))
+
+    def slope(self, rows: Rows) -> None:
+        return None
+
+    def is_reached(self, gaps: Gaps) -> bool:
+        return self.point in (0, 1) and gaps.reaches(int(self.point))
+
+
+_ZERO = Known(0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Shifted(Threshold):
+    """The row's score plus a given amount, cut to the unit interval."""
+
+    amounts: FloatArray
+
+    def integral(self, rows: Rows) -> FloatArray:
+        return rows.sample.basis.integral(inside(rows.scores + self.amounts[rows.span]))
+
+    def slope(self, rows: Rows) -> FloatArray:
+        points = rows.scores + self.amounts[rows.span]
+        return rows.sample.basis.value(inside(points)) * (points == inside(points))
+
+
+@dataclass(frozen=True, eq=False)
+class Transformed(Threshold):
+    """A function of the row's score, cut to the unit interval."""
+
+    function: Callable[[FloatArray], FloatArray]
+
+    def integral(self, rows: Rows) -> FloatArray:
+        return rows.sample.basis.integral(self._apply(rows.scores))
+
+    def slope(self, rows: Rows) -> FloatArray:
+        basis = rows.sample.basis
+        return basis.value(self._apply(rows.scores)) * _derivative(self._apply, rows.scores)
+
+    def _apply(self, scores: FloatArray) -> FloatArray:
+        return inside(self.function(scores))
+
+
+@dataclass(frozen=True, eq=False)
+class Predicted(Threshold):
+    """The first stage's score at other values of its columns, `observed` in the data or not."""
+
+    values: FloatArray
+    observed: bool = True
+
+    def is_reached(self, gaps: Gaps) -> bool:
+        return self.observed
+
+    def integral(self, rows: Rows) -> FloatArray:
+        return rows.sample.basis.integral(rows.sample.stage.predict(self.values[rows.span]))
+
+    def slope(self, rows: Rows) -> None:
+        return None
+
+    def shift(self, rows: Rows) -> tuple[FloatArray, FloatArray]:
+        regressors = rows.index_stage.model.encode(self.values[rows.span])
+        scores, density = rows.index_stage.evaluate(regressors)
+        return rows.sample.basis.value(scores), regressors.T * density
+
+
+class Target(ABC):
+    """A weighted average of the MTE.
+
+    Attributes:
+        one_step: Whether the efficient method corrects the load for errors in the score even
+            when the first stage has a linear index. Otherwise its errors count that stage.
+        observed_share: Whether to divide by the share actually treated (or untreated), and
+            not by the share that the scores predict.
+    """
+
+    one_step: bool = False
+    observed_share: bool = False
+
+    @abstractmethod
+    def load(self, rows: Rows) -> FloatArray:
+        """A column for each row, or one for all."""
+
+    def slope(self, rows: Rows) -> FloatArray | None:
+        """The derivative of the load in the row's score."""
+        return None
+
+    def shifts(self, rows: Rows) -> list[tuple[FloatArray, FloatArray]]:
+        """The load's derivative in each predicted score, and that score's in the first stage."""
+        return []
+
+    def is_identified(self, gaps: Gaps) -> bool:
+        """Whether it is identified although the curve is not."""
+        return False
+
+
+@dataclass(frozen=True, eq=False)
+class Between(Target):
+    """The effect on people whose resistance lies between two thresholds."""
+
+    low: Threshold
+    high: Threshold
+    one_step: bool = False
+    observed_share: bool = False
+
+    def load(self, rows: Rows) -> FloatArray:
+        high = self.high.integral(rows)
+        return high if self.low is _ZERO else high - self.low.integral(rows)
+
+    def slope(self, rows: Rows) -> FloatArray | None:
+        low, high = self.low.slope(rows), self.high.slope(rows)
+        if low is None:
+            return high
+        return -low if high is None else high - low
+
+    def shifts(self, rows: Rows) -> list[tuple[FloatArray, FloatArray]]:
+        found = ((-1, self.low.shift(rows)), (1, self.high.shift(rows)))
+        return [(sign * shift[0], shift[1]) for sign, shift in found if shift is not None]
+
+    def is_identified(self, gaps: Gaps) -> bool:
+        return self.low.is_reached(gaps) and self.high.is_reached(gaps)
+
+
+@dataclass(frozen=True, eq=False)
+class OwnArm(Target):
+    """The ATT or ATU as a mean over the arm's own rows, whose outcomes then need no model."""
+
+    arm: int
+
+    def load(self, rows: Rows) -> FloatArray:
+        means = arm_means(rows.sample.basis, rows.scores, np.full(1, self.arm))
+        return np.vstack([np.ones(len(rows.scores)), means]) * (rows.treatment == self.arm)
+
+    def slope(self, rows: Rows) -> FloatArray:
+        slopes = arm_slopes(rows.sample.basis, rows.scores, np.full(1, self.arm))
+        # A nonparametric first stage passes on the derivative's mean given x and z.
+        treated = rows.treatment if isinstance(rows.sample.stage, IndexStage) else rows.scores
+        return np.vstack([0 * treated, slopes]) * (treated if self.arm else 1 - treated)
+
+    def is_identified(self, gaps: Gaps) -> bool:
+        return gaps.reaches(1 - self.arm)
+
+
+@dataclass(frozen=True, eq=False)
+class Instrumental(Target):
+    """What 2SLS estimates if the fitted MTE is the true one."""
+
+    two_stage: TwoStage
+    one_step: bool = True
+
+    def load(self, rows: Rows) -> FloatArray:
+        return rows.integral * self._instrument(rows)
+
+    def slope(self, rows: Rows) -> FloatArray:
+        return rows.value * self._instrument(rows)
+
+    def is_identified(self, gaps: Gaps) -> bool:
+        return True
+
+    def _instrument(self, rows: Rows) -> FloatArray:
+        return self.two_stage.instrument_values[rows.span]
+
+
+@dataclass(frozen=True)
+class Marginal(Target):
+    """The effect on people at the margin (Carneiro, Heckman and Vytlacil, 2010).
+
+    The policy adds a little to the choice index, adds a little to the score, or raises the
+    score in proportion. Without a fitted link, the index is the score's normal quantile. A
+    function g moves the score by a small multiple of g(P) (Zhou and Xie, 2019).
+    """
+
+    policy: Literal["index", "additive", "proportional"] | Callable[[FloatArray], FloatArray]
+
+    def load(self, rows: Rows) -> FloatArray:
+        load = rows.value if self.policy == "additive" else rows.value * self._weight(rows)
+        return _at_a_margin(rows, load)
+
+    def slope(self, rows: Rows) -> FloatArray:
+        if isinstance(rows.sample.stage, IndexStage):
+            scores, derivative = rows.scores, rows.derivative
+        else:
+            scores = np.clip(rows.scores, _CORRECTION_MARGIN, 1 - _CORRECTION_MARGIN)
+            derivative = rows.sample.basis.derivative(scores)
+        if self.policy != "additive":
+            derivative = derivative * self._weight(rows)
+            derivative += rows.value * self._weight_slope(rows, scores)
+        return _at_a_margin(rows, derivative)
+
+    def _weight(self, rows: Rows) -> FloatArray:
+        if callable(self.policy):
+            return self.policy(rows.scores)
+        if self.policy == "proportional":
+            return rows.scores
+        if isinstance(rows.sample.stage, IndexStage):
+            return rows.density
+        return normal_pdf(special.ndtri(rows.scores))
+
+    def _weight_slope(self, rows: Rows, scores: FloatArray) -> FloatArray | float:
+        stage = rows.sample.stage
+        if callable(self.policy):
+            return _derivative(self.policy, scores)
+        if self.policy == "proportional":
+            return 1.0
+        if not isinstance(stage, IndexStage):
+            return -special.ndtri(scores)
+        link = stage.model.link
+        return 0.0 if link is None else link.log_pdf_slope(stage.index[rows.span])
+
+
+@dataclass(frozen=True, eq=False)
+class Weighted(Target):
+    """The user's weights, one for each of many equal cells of the unit interval."""
+
+    weights: FloatArray
+
+    def load(self, rows: Rows) -> FloatArray:
+        edges = np.linspace(0, 1, len(self.weights) + 1)
+        return np.diff(rows.sample.basis.integral(edges), axis=1) @ self.weights[:, None]
+
+    def cumulative(self, u: FloatArray) -> FloatArray:
+        """The share of the weight below u."""
+        totals = np.r_[0, self.weights.cumsum()]
+        return np.interp(u, np.linspace(0, 1, len(totals)), totals / totals[-1])
+
+
+def _at_a_margin(rows: Rows, values: FloatArray) -> FloatArray:
+    """Zero for rows whose treatment is certain, at whose score a curve may be infinite."""
+    stage = rows.sample.stage
+    if isinstance(stage, IndexStage) and not stage.notes and stage.model.certain is None:
+        return values
+    return values * (np.abs(rows.scores - 0.5) < 0.5 - _CERTAIN)
+
+
+def _derivative(function: Callable[[FloatArray], FloatArray], scores: FloatArray) -> FloatArray:
+    step = _STEP * np.minimum(scores, 1 - scores) + SCORE_MARGIN / 2
+    return (function(scores + step) - function(scores - step)) / (2 * step)
+
+
+def standard_targets(
+    two_stage: TwoStage, observed_share: bool = False, gaps: Gaps | None = None
+) -> dict[str, Target]:
+    """The targets of `effects()`, apart from the ASG, which is the ATT less the ATU."""
+    own, everyone = Threshold(), Known(1.0)
+    unknown = (False, False) if gaps is None else gaps.arms
+    return {
+        "ATE": Between(_ZERO, everyone),
+        "ATT": OwnArm(1) if unknown[1] else Between(_ZERO, own, True, observed_share),
+        "ATU": OwnArm(0) if unknown[0] else Between(own, everyone, True, observed_share),
+        "LATE": Instrumental(two_stage),
+        "MPRTE_index": Marginal("index"),
+        "MPRTE_additive": Marginal("additive"),
+        "MPRTE_proportional": Marginal("proportional"),
+    }

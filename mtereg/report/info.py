@@ -1,0 +1,28 @@
+"""How a result came about."""
+
+from dataclasses import dataclass
+
+from mtereg.design.info import SampleInfo
+from mtereg.errors import MteregWarning
+from mtereg.inference.options import Inference
+
+
+@dataclass(frozen=True)
+class FitInfo:
+    """How a result came about.
+
+    Attributes:
+        title: The summary's first line, such as "Marginal treatment effects".
+        method: A few words for a table's footer, such as "Efficient".
+        sample: The formula and the rows used.
+        inference: The level, seed and other inference options.
+        variance: The words for the variance type (`Variance.label`).
+        notes: Every warning of the fit, the Design's included.
+    """
+
+    title: str
+    method: str
+    sample: SampleInfo
+    inference: Inference
+    variance: str
+    notes: tuple[MteregWarning, ...]

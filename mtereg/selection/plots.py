@@ -1,0 +1,131 @@
+"""Figures of Lee bounds: lines for a continuous dose, bars and points for a discrete one."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from mtereg.arrays import FloatArray
+from mtereg.design.info import SampleInfo
+from mtereg.report import drawing
+from mtereg.selection.solvers.windows import dose_label
+from mtereg.selection.targets.intervals import crossing
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_NAIVE = {"selected": ("Selected only", "--", "o"), "zero_filled": ("Missing as zero", ":", "s")}
+_DODGE = 0.14  # between the series at one level, as a share of the smallest gap between levels
+
+
+@dataclass(frozen=True)
+class Canvas:
+    """Where and how to draw: the caller's Axes, the variables' names and the type of dose."""
+
+    ax: "Axes | None"
+    sample: SampleInfo
+    discrete: bool
+
+    def bounds(
+        self,
+        curve: pd.DataFrame,
+        naive: pd.DataFrame | None,
+        label: str | None,
+        interval: str | None,
+    ) -> "Axes":
+        """The bounds with their intervals, and any naive curves."""
+        ax = drawing.new_axes(self.ax)
+        self._draw_bounds(ax, curve, label or "Bounds", interval)
+        if naive is not None:
+            for name, (words, dashes, marker) in _NAIVE.items():
+                means = np.asarray(naive.loc[name, "estimate"])
+                look: dict[str, Any] = {"linestyle": dashes, "linewidth": 1.2}
+                if self.discrete:
+                    look = {"linestyle": "none", "marker": marker, "markerfacecolor": "white"}
+                ax.plot(_doses(curve), means, color="#222222", label=words, **look)
+        if not np.isfinite(curve["lower"]).any():
+            words = "Uninformative: the always-observed share is zero"
+            ax.text(0.5, 0.5, words, ha="center", transform=ax.transAxes)
+        return self._finish(ax, _doses(curve), f"Mean {self.sample.outcome}, always observed")
+
+    def selection(
+        self, rates: pd.DataFrame, share: float, label: str | None, interval: str | None
+    ) -> "Axes":
+        """The selection rate, against the always-observed share."""
+        ax, doses = drawing.new_axes(self.ax), _doses(rates)
+        label = label or "Selection rate" + (f", {interval}" if interval else "")
+        if self.discrete:
+            places, style = self._places(ax, doses), drawing.next_style(ax)
+            style |= {"linestyle": "none", "marker": "o", "label": drawing.plain(label)}
+            ax.plot(places, rates["estimate"].to_numpy(), **style)
+            if interval:
+                ax.vlines(places, rates["conf_low"], rates["conf_high"], color=style["color"])
+        else:
+            drawing.draw_curve(ax, rates, label, band=bool(interval))
+        drawing.draw_reference(ax, share, "Always observed")
+        return self._finish(ax, doses, f"Share with {self.sample.outcome} observed")
+
+    def sufficient(self, shares: pd.Series) -> "Axes":
+        """The share of people for whom each dose is sufficient."""
+        ax, doses = drawing.new_axes(self.ax), _doses(shares)
+        width = np.diff(doses).min() * (0.5 if self.discrete else 0.85)
+        colour = drawing.COLOURS[0]
+        ax.bar(doses, shares.to_numpy(), width, color=colour, edgecolor=colour, linewidth=0.5)
+        self._finish(ax, doses, "Share of people")
+        ax.set_xlabel(drawing.plain(f"Sufficient dose of {self.sample.treatment}"))
+        return ax
+
+    def sensitivity(self, curves: Mapping[str, pd.DataFrame]) -> "Axes":
+        """The bounds under each sufficient dose or set."""
+        ax = drawing.new_axes(self.ax)
+        for label, curve in curves.items():
+            informative = np.isfinite(curve["lower"]).any()
+            name = label if informative else f"{label}: uninformative"
+            self._draw_bounds(ax, curve, name, None, shaded=False)
+        doses = np.unique(np.concatenate([_doses(curve) for curve in curves.values()]))
+        self._finish(ax, doses, f"Mean {self.sample.outcome}, always observed")
+        if (legend := ax.get_legend()) is not None:
+            legend.set_title("Sufficient doses")
+            legend.get_title().set_fontsize("small")
+            legend.set_alignment("left")
+        return ax
+
+    def _draw_bounds(
+        self, ax: "Axes", curve: pd.DataFrame, label: str, interval: str | None, shaded: bool = True
+    ) -> None:
+        curve = curve.where(np.isfinite(curve))
+        lower, upper = curve["lower"].to_numpy(), curve["upper"].to_numpy()
+        low, high = curve["conf_low"].to_numpy(), curve["conf_high"].to_numpy()
+        places, style = self._places(ax, _doses(curve)), drawing.next_style(ax)
+        colour, shown = style["color"], interval is not None and bool(np.isfinite(low).any())
+        if self.discrete:
+            style |= {"linestyle": "none", "marker": "_", "markersize": 13, "markeredgewidth": 2}
+            ax.vlines(places, lower, upper, color=colour, linewidth=9, alpha=0.45)
+            if shown:
+                ax.vlines(places, low, high, color=colour, linewidth=1, label=str(interval))
+        elif shaded:
+            ax.fill_between(places, lower, upper, color=colour, alpha=0.3, linewidth=0)
+            if shown:
+                ax.fill_between(places, low, high, color=colour, alpha=0.13, lw=0, label=interval)
+        ax.plot(places, lower, label=drawing.plain(label), **style)
+        del style["gid"]
+        ax.plot(places, upper, **style)
+        if (crossed := crossing(lower, upper)).any():
+            middle = (lower + upper)[crossed] / 2
+            ax.plot(places[crossed], middle, "kx", markersize=5, label="Bounds cross")
+
+    def _places(self, ax: "Axes", doses: FloatArray) -> FloatArray:
+        """Positions on the axis; each further series of a discrete dose moves to the right."""
+        return doses + self.discrete * drawing.series_count(ax) * _DODGE * np.diff(doses).min()
+
+    def _finish(self, ax: "Axes", doses: FloatArray, ylabel: str) -> "Axes":
+        if self.discrete:
+            ax.set_xticks(doses, [dose_label(dose) for dose in doses])
+            ax.set_xmargin(0.5 / len(doses))
+        return drawing.finish(ax, self.sample.treatment, ylabel)
+
+
+def _doses(frame: pd.DataFrame | pd.Series) -> FloatArray:
+    return frame.index.to_numpy(dtype=float)

@@ -1,0 +1,315 @@
+"""The result of `lee_bounds`."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from mtereg.arrays import FloatArray, IntArray
+from mtereg.errors import OptionError, emit
+from mtereg.inference.estimates import Estimates
+from mtereg.inference.options import Band, plotted_band
+from mtereg.options import check_choice, check_flag, check_number, check_numbers, refuse_unused
+from mtereg.report.result import Result
+from mtereg.report.summary import Section
+from mtereg.selection import checks, display, plots
+from mtereg.selection.estimator import Estimator, Sufficient
+from mtereg.selection.fit import Fit
+from mtereg.selection.settings import TreatmentType, snap, window_counts
+from mtereg.selection.solvers.solution import (
+    LOWER,
+    SELECTED_MEAN,
+    SELECTION,
+    UPPER,
+    ZERO_FILLED_MEAN,
+)
+from mtereg.selection.solvers.windows import dose_list
+from mtereg.selection.targets.effects import contrasts, move_label
+from mtereg.selection.targets.intervals import Interval, bound_frame
+from mtereg.selection.targets.sensitivity import refit_under
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LeeBoundsResult(Result):
+    """Bounds on the mean outcome of the always observed at each dose, and on effects.
+
+    A bound frame has the columns `lower`, `upper`, `lower_se`, `upper_se`, `conf_low` and
+    `conf_high`. Its interval covers the true value (Imbens and Manski 2004), or with
+    `interval="set"` the whole range between the true bounds. `tidy()` and `params` list the
+    ends of the headline effects and the always-observed share.
+    """
+
+    _estimator: Estimator
+    _fit: Fit
+    _kind: TreatmentType
+    _index: pd.Index
+    _rows: IntArray
+
+    @property
+    def treatment_type(self) -> TreatmentType:
+        """How the treatment was read: "binary", "multivalued" or "continuous"."""
+        return self._kind
+
+    @property
+    def always_observed_share(self) -> float:
+        """The share selected at every dose of the grid; under a set, its lower limit."""
+        return self._fit.share
+
+    @property
+    def sufficient(self) -> tuple[float, ...] | None:
+        """The sufficient dose or set, or None if it varies by person."""
+        return tuple(self._estimator.grid[list(self._fit.findings.sufficient)].tolist()) or None
+
+    @property
+    def informative(self) -> bool:
+        """False if the always-observed share is zero, which makes the bounds infinite."""
+        return self._fit.findings.informative
+
+    @property
+    def crossed(self) -> tuple[float, ...]:
+        """The doses of the grid at which the estimated lower bound exceeds the upper."""
+        return tuple(self._fit.crossed.tolist())
+
+    @property
+    def bandwidth(self) -> "float | pd.Series | None":
+        """The bandwidth: by dose for the plug-in rule, and None for a discrete treatment."""
+        if not self._estimator.plug_in:
+            return self._estimator.bandwidth
+        widths = self._fit.windows.reach.copy()
+        return pd.Series(widths, self._dose_index(self._estimator.grid), name="bandwidth")
+
+    def effects(
+        self, *, level: float | None = None, interval: Interval | None = None
+    ) -> pd.DataFrame:
+        """Bounds on the headline effects for the always observed.
+
+        They are the `ATE` of a binary treatment, each level of a multivalued one against the
+        lowest, and the moves between the ends and the middle of a continuous grid.
+        """
+        labels, starts, ends = contrasts(self._estimator.grid, self._kind)
+        bounds = self._fit.differences(starts, ends)
+        return self._frame(self._fit, bounds, pd.Index(labels), level, interval)
+
+    def effect(
+        self, d0: float, d1: float, *, level: float | None = None, interval: Interval | None = None
+    ) -> pd.Series:
+        """Bounds on E[Y(d1) - Y(d0)] for the always observed, as one row of a bound frame."""
+        doses = np.array([check_number("d0", d0), check_number("d1", d1)])
+        fit, positions = _locate(self._estimator, self._fit, doses)
+        bounds = fit.differences(positions[:1], positions[1:])
+        return self._frame(fit, bounds, pd.Index([move_label(*doses)]), level, interval).iloc[0]
+
+    def curve(
+        self,
+        points: ArrayLike | None = None,
+        *,
+        level: float | None = None,
+        band: Band = "pointwise",
+        interval: Interval | None = None,
+    ) -> pd.DataFrame:
+        """Bounds on the mean outcome of the always observed, and the selection rate, by dose.
+
+        Points between those of a continuous grid are estimated afresh, for the same people.
+        `band="uniform"` covers the true bounds at all the points at once.
+        """
+        fit, positions, index = self._at(points)
+        frame = self._frame(fit, fit.at([LOWER, UPPER], positions), index, level, interval, band)
+        return frame.assign(selection_rate=fit.curves[SELECTION, positions])
+
+    def selection_curve(
+        self,
+        points: ArrayLike | None = None,
+        *,
+        level: float | None = None,
+        band: Band = "pointwise",
+    ) -> pd.DataFrame:
+        """The share of people who would be selected at each dose, as an estimate frame."""
+        fit, positions, index = self._at(points)
+        rates = replace(fit.at([SELECTION], positions), index=index)
+        return rates.frame(self._level(level), band, self._info.inference.seed)
+
+    def naive_curves(
+        self, points: ArrayLike | None = None, *, level: float | None = None
+    ) -> pd.DataFrame:
+        """Two dose-response curves that ignore selection, indexed by curve and dose.
+
+        `selected` is the mean among those observed, which is causal if outcomes are missing at
+        random. `zero_filled` counts each unobserved outcome as zero. Both adjust for any
+        covariates.
+        """
+        fit, positions, doses = self._at(points)
+        index = pd.MultiIndex.from_product(
+            [pd.Index(["selected", "zero_filled"], name="curve"), doses]
+        )
+        means = replace(fit.at([SELECTED_MEAN, ZERO_FILLED_MEAN], positions), index=index)
+        return means.frame(self._level(level))
+
+    def sensitivity(
+        self,
+        sets: Iterable[Sufficient] | None = None,
+        *,
+        d0: float | None = None,
+        d1: float | None = None,
+        level: float | None = None,
+        interval: Interval | None = None,
+    ) -> pd.DataFrame:
+        """Bounds on the effect from `d0` to `d1` under each sufficient dose or set.
+
+        Each of `sets` is a value of `sufficient=`. By default they grow from one dose to
+        three, and to all doses of a discrete treatment; the effect spans the grid. The frame
+        adds `always_observed_share` and `informative`.
+        """
+        grid = self._estimator.grid
+        first = grid[0] if d0 is None else check_number("d0", d0)
+        doses = np.array([first, grid[-1] if d1 is None else check_number("d1", d1)])
+        rows = []
+        for label, (estimator, fit) in refit_under(self._estimator, self._fit, sets).items():
+            fit, positions = _locate(estimator, fit, doses)
+            bounds, index = fit.differences(positions[:1], positions[1:]), pd.Index([label])
+            row = self._frame(fit, bounds, index, level, interval)
+            rows.append(
+                row.assign(always_observed_share=fit.share, informative=fit.findings.informative)
+            )
+        return pd.concat(rows).rename_axis("sufficient")
+
+    def sufficient_doses(self) -> pd.Series:
+        """Each row's sufficient dose, under the labels of the user's data."""
+        findings = self._fit.findings
+        if len(findings.sufficient) > 1:
+            raise OptionError(
+                "This fit assumes a sufficient set, which is the same for everybody: see the "
+                "attribute `sufficient`."
+            )
+        positions = np.empty(self.nobs, dtype=int)
+        positions[self._rows] = (
+            findings.sufficient if findings.personal is None else findings.personal
+        )
+        return pd.Series(
+            self._estimator.grid[positions], self._index.copy(), name="sufficient_dose"
+        )
+
+    def overlap(self) -> pd.DataFrame:
+        """The `rows` and the `selected` rows that inform each dose.
+
+        With covariates, `effective_rows` is Kish's sample size under the inverse-density
+        weights, and `unsupported` is the share of people for whom the dose is under 5% as
+        likely as it is on average.
+        """
+        rows, selected = window_counts(self._estimator.sample, self._fit.windows)
+        overlap = self._fit.findings.overlap
+        columns = {"rows": rows, "selected": selected, **({} if overlap is None else vars(overlap))}
+        return pd.DataFrame(columns, self._dose_index(self._estimator.grid), copy=True)
+
+    def plot(
+        self,
+        kind: Literal["bounds", "selection", "sufficient", "sensitivity"] = "bounds",
+        *,
+        ax: "Axes | None" = None,
+        level: float | None = None,
+        band: Band | Literal["none"] | None = None,
+        naive: bool | None = None,
+        sets: Iterable[Sufficient] | None = None,
+        label: str | None = None,
+    ) -> "Axes":
+        """Draw the result and return the Axes.
+
+        Args:
+            kind: "bounds" by dose with their intervals, the "selection" rate by dose, the
+                distribution of "sufficient" doses, or the bounds under the sets of
+                "sensitivity".
+            ax: Axes to draw on, which may hold other fits.
+            level: The confidence level of "bounds" and "selection".
+            band: "pointwise" (the default), "uniform" or "none": the intervals of those two.
+            naive: Add the two naive curves to "bounds".
+            sets: The sets of "sensitivity".
+            label: The legend's name for this fit in "bounds" and "selection".
+        """
+        check_choice("kind", kind, ("bounds", "selection", "sufficient", "sensitivity"))
+        reason, estimator = f"to kind={kind!r}", self._estimator
+        refuse_unused(reason, naive=None if kind == "bounds" else naive)
+        refuse_unused(reason, sets=None if kind == "sensitivity" else sets)
+        canvas = plots.Canvas(ax, self._info.sample, self._kind != "continuous")
+        if kind in ("sufficient", "sensitivity"):
+            refuse_unused(reason, level=level, band=band, label=label)
+            if kind == "sufficient":
+                return canvas.sufficient(display.sufficient_shares(estimator, self._fit))
+            variants = refit_under(estimator, self._fit, sets).items()
+            fits = {name: replace(self, _estimator=own, _fit=fit) for name, (own, fit) in variants}
+            return canvas.sensitivity({name: fit.curve() for name, fit in fits.items()})
+        drawn = plotted_band(band, level)
+        level = check_number("level", self._level(level), 0, 1)
+        words = None
+        if band != "none" and self._info.inference.vcov != "none":
+            words = f"{100 * level:g}% {'uniform band' if band == 'uniform' else 'interval'}"
+        if kind == "selection":
+            rates = self.selection_curve(level=level, band=drawn)
+            return canvas.selection(rates, self.always_observed_share, label, words)
+        others = self.naive_curves() if naive is not None and check_flag("naive", naive) else None
+        return canvas.bounds(self.curve(level=level, band=drawn), others, label, words)
+
+    def _sections(self) -> list[Section]:
+        return display.sections(self.effects(), self.curve(), self._kind)
+
+    def _facts(self) -> list[tuple[str, str]]:
+        return display.facts(self._estimator, self._fit, self._kind)
+
+    def _footer(self) -> Mapping[str, str | float | int]:
+        return display.footer(self._estimator, self._fit, self.always_observed_share)
+
+    def _dose_index(self, doses: FloatArray) -> pd.Index:
+        return pd.Index(doses, name=self._estimator.treatment, copy=True)
+
+    def _at(self, points: ArrayLike | None) -> tuple[Fit, IntArray, pd.Index]:
+        doses = self._estimator.grid if points is None else check_numbers("points", points)
+        return *_locate(self._estimator, self._fit, doses), self._dose_index(doses)
+
+    def _frame(
+        self,
+        fit: Fit,
+        bounds: Estimates,
+        index: pd.Index,
+        level: float | None,
+        interval: Interval | None,
+        band: Band = "pointwise",
+    ) -> pd.DataFrame:
+        return bound_frame(
+            bounds,
+            index,
+            informative=fit.findings.informative,
+            level=self._level(level),
+            interval=interval,
+            band=band,
+            seed=self._info.inference.seed,
+        )
+
+
+def _locate(estimator: Estimator, fit: Fit, doses: FloatArray) -> tuple[Fit, IntArray]:
+    """Estimates that include these doses, and where they stand in them."""
+    grid = estimator.grid
+    doses = snap(doses, grid)
+    known = np.isin(doses, grid)
+    extra = np.unique(doses[~known])
+    if not extra.size:
+        return fit, np.searchsorted(grid, doses)
+    if estimator.bandwidth is None:
+        raise OptionError(
+            f"Dose {dose_list(extra)} is not one of the fit's: {dose_list(grid, 20)}."
+        )
+    if (outside := extra[(extra < grid[0]) | (extra > grid[-1])]).size:
+        raise OptionError(
+            f"Dose {dose_list(outside)} lies outside the grid, {move_label(grid[0], grid[-1])}, "
+            "over which people are always observed. Fit again with a grid= that includes it."
+        )
+    wider = estimator.estimate(extra)
+    if len(wider.crossed) > len(fit.crossed):
+        emit(checks.crossing_notes(estimator, wider))
+    positions = np.where(
+        known, np.searchsorted(grid, doses), len(grid) + np.searchsorted(extra, doses)
+    )
+    return wider, positions

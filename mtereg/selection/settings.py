@@ -1,0 +1,152 @@
+"""The type of treatment, the grid of doses, and whether the data reach each dose."""
+
+import numbers
+from typing import Literal, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mtereg.arrays import BoolArray, FloatArray, IntArray
+from mtereg.errors import DataError, DataWarning, MteregWarning, OptionError
+from mtereg.options import check_choice, check_integer, check_numbers
+from mtereg.selection.solvers.sample import Sample
+from mtereg.selection.solvers.trimming import weighted_quantiles
+from mtereg.selection.solvers.windows import Windows, dose_label, dose_list
+
+TreatmentType: TypeAlias = Literal["binary", "multivalued", "continuous"]
+
+DEFAULT_POINTS = 21
+_RANGE = np.array([0.1, 0.9])  # the quantiles of the dose that a default grid spans
+_MOST_LEVELS, _ROWS_PER_LEVEL = 20, 5  # of a treatment that counts as multivalued by default
+_MOST_DOSES = 500
+_ROUNDING = 1e-15  # 0.1 + 0.2 and 0.3 are one level
+_LATTICE = 200  # a default grid keeps to the observed values if there are no more than this
+_LEAST_SELECTED = {"discrete": 2, "continuous": 5}
+
+
+def classify(levels: FloatArray, nobs: int, given: TreatmentType | None) -> TreatmentType:
+    """The type of a treatment with these distinct values."""
+    if given is None:
+        if len(levels) == 2:
+            return "binary"
+        few = len(levels) <= min(_MOST_LEVELS, max(nobs // _ROWS_PER_LEVEL, 3))
+        return "multivalued" if few else "continuous"
+    check_choice("treatment_type", given, ("binary", "multivalued", "continuous"))
+    if (given == "binary") != (len(levels) == 2):
+        cure = "Leave treatment_type= out"
+        if given == "binary":
+            cure = 'To compare two of them, use treatment_type="multivalued" and list them in grid='
+        raise OptionError(
+            f"treatment_type={given!r} does not fit a treatment with {len(levels)} values. {cure}."
+        )
+    return given
+
+
+def rule_of_thumb(sample: Sample) -> float:
+    """The bandwidth 1.05 sd(D) n^(-1/5)."""
+    variance = sample.sampling.mean((sample.dose - sample.sampling.mean(sample.dose)) ** 2)
+    return 1.05 * float(np.sqrt(variance * sample.nobs / (sample.nobs - 1))) * sample.nobs**-0.2
+
+
+def make_windows(doses: FloatArray, bandwidth: float | None, size: int | None = None) -> Windows:
+    """Windows of one width; the first `size` doses (by default all) are the grid."""
+    widths = None if bandwidth is None else np.full(len(doses), bandwidth)
+    return Windows(doses, widths, len(doses) if size is None else size)
+
+
+def choose_grid(
+    sample: Sample, levels: FloatArray, grid: ArrayLike | None, bandwidth: float | None
+) -> tuple[FloatArray, list[MteregWarning]]:
+    """The increasing doses, given rows sorted by dose; `bandwidth` is None if it is discrete.
+
+    Doses with too little data are left out of a continuous grid that the user did not list.
+    """
+    if grid is not None and not isinstance(grid, numbers.Real):
+        doses = np.unique(listed_doses("grid", grid))
+        if len(doses) < 2:
+            raise OptionError("grid must list at least two different doses.")
+        return (doses if bandwidth else np.unique(snap(doses, levels))), []
+    if bandwidth is None:
+        if grid is not None:
+            raise OptionError(
+                f"grid={grid!r} is a number of doses, which does not apply to a discrete "
+                "treatment. List the values to compare, or leave it out."
+            )
+        if len(levels) > _MOST_DOSES:
+            raise OptionError(
+                f"The treatment has {len(levels):,} values, too many to bound one by one. List "
+                'some in grid=, or use treatment_type="continuous".'
+            )
+        return levels, []
+    count = DEFAULT_POINTS if grid is None else check_integer("grid", grid, 2, _MOST_DOSES)
+    low, high = weighted_quantiles(sample.dose, sample.weights, _RANGE)
+    if low == high:
+        raise DataError(
+            f"Most rows have the dose {dose_label(low)}, so there is no default range. "
+            "List the doses of interest in grid=."
+        )
+    doses = np.linspace(low, high, count)
+    if grid is None and len(levels) <= min(_LATTICE, sample.nobs // _ROWS_PER_LEVEL):
+        doses = np.unique(levels[_nearest(doses + 1e-9 * (high - low), levels)])
+    thin = too_thin(sample, make_windows(doses, bandwidth))
+    if not thin.any() or np.count_nonzero(~thin) < 2:
+        return doses, []
+    note = DataWarning(
+        f"Too few outcomes are observed at dose {dose_list(doses[thin])}, which the grid "
+        "leaves out. The always observed are those selected at the remaining doses."
+    )
+    return doses[~thin], [note]
+
+
+def listed_doses(option: str, doses: object) -> FloatArray:
+    """Checked doses whose order is of no account, so that they may come as a set."""
+    return check_numbers(option, list(doses) if isinstance(doses, set | frozenset) else doses)
+
+
+def window_counts(sample: Sample, windows: Windows) -> tuple[IntArray, IntArray]:
+    """The rows and the selected rows in each window, given rows sorted by dose."""
+    spans = windows.spans(sample.dose)
+    rows = np.array([span.stop - span.start for span in spans])
+    return rows, np.array([np.count_nonzero(sample.selected[span]) for span in spans])
+
+
+def too_thin(sample: Sample, windows: Windows) -> BoolArray:
+    """The doses with too few observed outcomes, given rows sorted by dose."""
+    return window_counts(sample, windows)[1] < _least_selected(windows)
+
+
+def require_data(sample: Sample, windows: Windows, treatment: str) -> None:
+    """Refuse, by name, doses that the data do not reach; the rows are sorted by dose."""
+    low, high = sample.dose[0], sample.dose[-1]
+    thin, discrete = too_thin(sample, windows), windows.bandwidths is None
+    if thin.any():
+        raise DataError(
+            f"Fewer than {_least_selected(windows)} outcomes are observed "
+            f"{'at' if discrete else 'within a bandwidth of'} {treatment} = "
+            f"{dose_list(windows.doses[thin])}. Keep to doses with data ({treatment} runs from "
+            f"{dose_label(low)} to {dose_label(high)}) through grid=, or "
+            f"{'merge rare values' if discrete else 'raise bandwidth='}."
+        )
+
+
+def snap(doses: FloatArray, targets: FloatArray) -> FloatArray:
+    """Replace each dose by the increasing target that equals it or prints as it, if one does."""
+    nearest = targets[_nearest(doses, targets)]
+    printed = np.array([float(dose_label(target)) for target in nearest])
+    equal = np.abs(doses - nearest) <= 1e-9 * np.ptp(targets)
+    return np.where(equal | (doses == printed), nearest, doses)
+
+
+def merge_levels(dose: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Sorted doses with those that differ by rounding alone made equal, and their levels."""
+    first = np.append(True, np.diff(dose) > _ROUNDING * np.abs(dose[1:]))
+    levels = dose[first]
+    return levels[np.cumsum(first) - 1], levels
+
+
+def _nearest(doses: FloatArray, targets: FloatArray) -> IntArray:
+    return np.searchsorted((targets[1:] + targets[:-1]) / 2, doses)
+
+
+def _least_selected(windows: Windows) -> int:
+    return _LEAST_SELECTED["discrete" if windows.bandwidths is None else "continuous"]

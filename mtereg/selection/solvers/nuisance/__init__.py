@@ -1,0 +1,1 @@
+"""The models of selection, dose and outcome that are fitted outside each fold."""

@@ -1,0 +1,143 @@
+"""Policy effects, their apparent counterparts and the quantile MTE, with covariances."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from mtereg.arrays import FloatArray
+from mtereg.inference.estimates import Estimates, WaldTest
+from mtereg.inference.options import Inference
+from mtereg.inference.variance import Variance
+from mtereg.unconditional.estimator import Estimator, Query, Solution
+from mtereg.unconditional.solvers.functionals import Statistics
+from mtereg.unconditional.solvers.series import Contrast, SeriesFit
+
+# Corollary 3, in terms of the policy effect and the apparent effects of everybody and of entrants.
+COMPONENTS = {
+    "effect": (1, 0, 0),
+    "apparent": (0, 1, 0),
+    "bias": (-1, 1, 0),
+    "heterogeneity": (0, 1, -1),
+    "selection": (-1, 0, 1),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class PolicyEffects:
+    """What a fit reports.
+
+    Attributes:
+        quantiles: The levels of the quantiles, which follow the mean in every table.
+        decomposition: Point estimates, with a row per statistic and a column per component.
+        components: Estimates with their covariance, for "effect" or for every component.
+        root_n: Estimates that are zero when the effects are, and need no density.
+        derivative: The average first-stage derivative.
+        first_stage: The first-stage coefficients.
+        failed_draws: How many bootstrap draws failed; None without a bootstrap.
+    """
+
+    quantiles: FloatArray
+    decomposition: pd.DataFrame
+    components: dict[str, Estimates]
+    root_n: Estimates
+    derivative: Estimates
+    first_stage: Estimates
+    failed_draws: int | None
+
+    def at_quantiles(self, estimates: Estimates) -> Estimates:
+        """The quantiles' rows of estimates by statistic, indexed by level."""
+        chosen = estimates.at(slice(1, 1 + len(self.quantiles)))
+        index = pd.Index(self.quantiles, name="quantile")
+        return Estimates(index, chosen.values, chosen.covariance)
+
+    def joint_tests(self) -> list[WaldTest]:
+        """That no quantile moves and, if there are several, that all move alike."""
+        tests = [self.at_quantiles(self.root_n).wald("No effect on any quantile")]
+        if (count := len(self.quantiles)) > 1:
+            curve = self.at_quantiles(self.components["effect"])
+            steps = curve.linear(np.diff(np.eye(count), axis=0), pd.RangeIndex(count - 1))
+            tests.append(steps.wald("Equal effects on all quantiles"))
+        return tests
+
+
+def policy_effects(
+    estimator: Estimator,
+    solution: Solution,
+    statistics: Statistics,
+    options: Inference,
+    complete: bool,
+) -> tuple[PolicyEffects, Variance]:
+    """Each statistic's effect (Theorem 1) and the bias of its apparent effect (Corollary 3).
+
+    Only a `complete` run finds the covariances of the bias, which triple the work.
+    """
+    joint, variance = _joint(
+        estimator, solution, statistics, _all if complete else _policy, options
+    )
+    combination, names = statistics.combination(), pd.Index(statistics.names, name="statistic")
+    count, width = 3 if complete else 1, combination.shape[1]
+    averages, stop = joint.at(slice(count * width)), (count + 1) * width
+    components = {
+        name: averages.linear(np.kron(COMPONENTS[name][:count], combination), names)
+        for name in (COMPONENTS if complete else ["effect"])
+    }
+    points = combination @ solution.values(_all)[: 3 * width].reshape(3, width).T
+    # A range is zero when two effects are equal, which does depend on the densities.
+    ranges = names.isin(list(statistics.ranges))[:, None]
+    root_n = np.zeros((len(names), stop))
+    root_n[:, :width], root_n[:, -width:] = combination * ranges, combination * ~ranges
+    effects = PolicyEffects(
+        quantiles=statistics.quantiles,
+        decomposition=pd.DataFrame({k: points @ signs for k, signs in COMPONENTS.items()}, names),
+        components=components,
+        root_n=joint.at(slice(stop)).linear(root_n, names),
+        derivative=joint.at([stop]).linear(np.eye(1), pd.Index(["derivative"])),
+        first_stage=estimator.stage.estimates(joint.covariance[stop + 1 :, stop + 1 :].copy()),
+        failed_draws=None if variance.draws is None else len(variance.draws.failures),
+    )
+    return effects, variance
+
+
+def quantile_mte(
+    estimator: Estimator,
+    solution: Solution,
+    statistics: Statistics,
+    covariates: FloatArray,
+    points: FloatArray,
+    options: Inference,
+) -> tuple[list[Estimates], Variance]:
+    """Definition 5 by u at one row of covariates: for the mean, then for each quantile."""
+    basis = estimator.basis
+    query = partial(_coefficients, basis.by_power(covariates))
+    joint, variance = _joint(estimator, solution, statistics, query, options)
+    width, index = solution.sample.outcomes.width, pd.Index(points, name="u")
+    slopes, stop = basis.power_slopes(points), basis.degree * width
+    return [joint.at(slice(j, stop, width)).linear(slopes, index) for j in range(width)], variance
+
+
+def _joint(
+    estimator: Estimator,
+    solution: Solution,
+    statistics: Statistics,
+    query: Query,
+    options: Inference,
+) -> tuple[Estimates, Variance]:
+    values, variance = (
+        solution.values(query),
+        estimator.variance(solution, statistics, query, options),
+    )
+    return Estimates(pd.RangeIndex(len(values)), values, variance.covariance), variance
+
+
+def _policy(fit: SeriesFit) -> list[Contrast]:
+    return [fit.policy()]
+
+
+def _all(fit: SeriesFit) -> list[Contrast]:
+    return [fit.policy(), fit.apparent(marginal=False), fit.apparent(marginal=True)]
+
+
+def _coefficients(rows: FloatArray, fit: SeriesFit) -> list[Contrast]:
+    return [fit.coefficient(row) for row in rows]

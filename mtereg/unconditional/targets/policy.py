@@ -1,0 +1,174 @@
+"""From a Design and the options `shift` and `shift_by` to derivatives of first-stage columns."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from mtereg.arrays import BoolArray, FloatArray, IntArray
+from mtereg.design import Design
+from mtereg.errors import (
+    DataError,
+    IdentificationError,
+    IdentificationWarning,
+    MteregWarning,
+    OptionError,
+)
+from mtereg.numerics.blocks import row_blocks
+from mtereg.options import check_choice
+from mtereg.propensity.index import IndexModel
+from mtereg.propensity.series import Polynomial
+from mtereg.unconditional.solvers.take_up import Shift
+
+_DISCRETE = 10
+_STEP, _PROBE = 1e-5, 5e-3  # in standard deviations of the instrument
+_JUMP = 1e-2  # the share of a column's range that no smooth term covers in one step
+_CHUNK = 2**17
+_SMOOTH_CURE = "Enter it as a number, through smooth terms, or name another instrument in shift=."
+
+
+def choose_instrument(design: Design, key: str, shift: str | None) -> str:
+    """The data column that the policy moves; `key` names the block with its first-stage terms."""
+    if shift is not None and not isinstance(shift, str):
+        raise OptionError(
+            f"shift takes the name of one instrument's column, not a {type(shift).__name__}. The "
+            "size of each person's shift goes in shift_by=."
+        )
+    entered, covariates = design.instruments[0].variables, design.covariates.variables
+    written = design.formula.instruments[0].variables
+    excluded = [name for name in written if name in entered and name not in covariates]
+    if shift in covariates or not excluded:
+        raise IdentificationError(
+            f"{shift or entered[0]!r} is among the covariates, so shifting it would change the "
+            "outcome directly. The policy must move an instrument that is left out of them."
+        )
+    if shift is not None:
+        check_choice("shift", shift, excluded)
+    name = excluded[0] if shift is None else shift
+    if name not in design.block(key).variables:
+        raise OptionError(
+            f"first_stage= has no term with the shifted instrument {name!r}. It is the first "
+            "stage in full: add the instrument, or name another in shift=."
+        )
+    return name
+
+
+@dataclass(frozen=True, eq=False)
+class Policy:
+    """The derivative along a policy of the first-stage columns that hold the instrument.
+
+    Attributes:
+        columns: Their positions among the first-stage columns.
+        slopes: Their derivatives in the instrument, times g(W).
+        notes: Warnings.
+    """
+
+    columns: IntArray
+    slopes: FloatArray
+    notes: tuple[MteregWarning, ...]
+
+    def shift(self, model: IndexModel) -> Shift:
+        """The same for a first stage's regressors, which may hold products of the columns."""
+        columns, slopes, polynomial = self.columns, self.slopes, model.expand
+        if isinstance(polynomial, Polynomial):
+            slope_of = dict(zip(columns.tolist(), slopes.T, strict=True))
+            held = {k: p for k, p in enumerate(polynomial.products) if slope_of.keys() & set(p)}
+            width = len(polynomial.centres)
+            extra = np.zeros((len(slopes), len(held)), order="F")
+            for rows in row_blocks(len(slopes), width):
+                centred = model.regressors.raw(rows)[:, :width] - polynomial.centres
+                for out, product in zip(extra.T, held.values(), strict=True):
+                    for k, j in enumerate(product):
+                        if j in slope_of:
+                            others = centred[:, [*product[:k], *product[k + 1 :]]]
+                            out[rows] += slope_of[j][rows] * others.prod(axis=1)
+            columns = np.concatenate([columns, width + np.array(list(held), dtype=int)])
+            slopes = np.hstack([slopes, extra])
+        return Shift(slopes, model.regressors.transform[1 + columns])
+
+
+def differentiate(design: Design, key: str, name: str, size: FloatArray | None) -> Policy:
+    """Differentiate every term of a block that holds the instrument, and multiply by `size`."""
+    block, instrument = design.block(key), design.variable(name)
+    columns = np.flatnonzero([name in behind for behind in block.column_variables])
+    values = pd.unique(instrument[:: max(len(instrument) // 1000, 1)])
+    if len(values) <= _DISCRETE:
+        values = pd.unique(instrument)
+    numeric, notes = instrument.dtype.kind == "f", []
+    if len(values) == 2:
+        # Any function of two values is a line through them, however they are coded.
+        low, high = sorted(values, key=None if numeric else str)
+        change = design.rebuild(key, {name: high}) - design.rebuild(key, {name: low})
+        slopes = change[:, columns] / (high - low if numeric else 1)
+    elif not numeric:
+        raise IdentificationError(
+            f"A policy cannot shift the categories of {name!r}. {_SMOOTH_CURE}"
+        )
+    elif len(columns) == 1 and np.array_equal(block.values[:, columns[0]], instrument):
+        slopes = np.ones((design.nobs, 1))
+    else:
+        slopes, jumps = _numerical(design, key, name, columns)
+        if jumps.any():
+            terms = ", ".join(block.names[j] for j in columns[jumps][:4])
+            notes.append(
+                IdentificationWarning(
+                    f"The first stage is not smooth in {name}: {terms} jump(s) as it moves. The "
+                    f"effects miss the people whom the policy carries across a jump. {_SMOOTH_CURE}"
+                )
+            )
+    if len(values) <= _DISCRETE:
+        notes.append(
+            IdentificationWarning(
+                f"The shifted instrument {name} is discrete ({len(values)} values), so a small "
+                "shift in it is never observed and the effects rest on the first stage's "
+                "functional form. Name a continuous instrument in shift= if you have one."
+            )
+        )
+    return Policy(columns, slopes if size is None else slopes * size[:, None], tuple(notes))
+
+
+def _numerical(
+    design: Design, key: str, name: str, columns: IntArray
+) -> tuple[FloatArray, BoolArray]:
+    """Central differences, and which columns move far more over a longer step than they imply."""
+    instrument, block = design.variable(name), design.block(key)
+    low, high, spread = instrument.min(), instrument.max(), instrument.std()
+    ranges = np.array([np.ptp(block.values[:, j]) for j in columns])
+
+    def sides(rows: slice, step: float) -> tuple[FloatArray, FloatArray]:
+        """The columns' changes and the instrument's, above each row's value and below it."""
+        # Steps stay inside the sample's range, where a spline is defined, and shrink near zero
+        # for the sake of logarithms.
+        values = instrument[rows]
+        scale = np.where((values > 0) & (low >= 0), np.minimum(spread, 10 * values), spread)
+        up, down = np.minimum(values + step * scale, high), np.maximum(values - step * scale, low)
+        try:
+            ends = [design.rebuild(key, {name: end}, rows)[:, columns] for end in (up, down)]
+        except DataError as error:
+            raise IdentificationError(
+                f"The first stage cannot be evaluated after a small shift in {name!r}. "
+                f"{_SMOOTH_CURE} ({str(error).partition('. ')[0]}.)"
+            ) from None
+        middle = block.values[rows, columns]
+        distances = np.array([up - values, values - down])[:, :, None]
+        return np.array([ends[0] - middle, middle - ends[1]]), distances
+
+    slopes = np.empty((design.nobs, len(columns)), order="F")
+    for start in range(0, design.nobs, _CHUNK):
+        rows = slice(start, start + _CHUNK)
+        changes, distances = sides(rows, _STEP)
+        # A row at a jump, as whole numbers often are, takes its slope from the other side.
+        smooth = np.abs(changes) <= _JUMP * ranges
+        distance = (distances * smooth).sum(axis=0)
+        slopes[rows] = (changes * smooth).sum(axis=0) / np.where(distance > 0, distance, np.inf)
+    flat = ~slopes.any(axis=0)
+    if flat.all():
+        raise IdentificationError(
+            f"The first stage is a step function of {name!r}, so it has no derivative to follow "
+            f"a small shift with. {_SMOOTH_CURE}"
+        )
+    rows = slice(None, None, 1 + design.nobs // _CHUNK)
+    change, distance = (part.sum(axis=0) for part in sides(rows, _PROBE))
+    unexplained = np.abs(change - slopes[rows] * distance)
+    sudden = (unexplained > 0.02 * ranges) & (unexplained > 0.5 * np.abs(change))
+    return slopes, flat | sudden.any(axis=0)

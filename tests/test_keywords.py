@@ -1,0 +1,115 @@
+"""The options that every estimator shares."""
+
+import inspect
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import mtereg as mr
+from mtereg import api
+from mtereg.keywords import DataOptions, FitOptions, Options
+
+CALLS = {
+    "mte": ("y ~ d | center(x) | z", mr.simulate.roy(2000), {}),
+    "group_mte": ("y ~ d | x | z1 | z2", mr.simulate.latent_groups(), {"starts": 2}),
+    "group_late": ("y ~ d | 1 | z1 | z2", mr.simulate.latent_groups(binary=True), {}),
+    "uqe": ("y ~ d | 1 | z", mr.simulate.policy_shift(), {}),
+    "lee_bounds": ("y ~ d", mr.simulate.selected_doses(), {}),
+    "dte": ("y ~ d | x | z", mr.simulate.latent_types(5000), {"types": 3}),
+}
+
+
+@pytest.fixture
+def people():
+    data = mr.simulate.roy(600).data
+    return data.assign(age=np.arange(600.0) % 60, region=np.repeat(["a", "b", "c"], 200))
+
+
+@pytest.mark.parametrize("name", api.MODELS)
+def test_signatures_and_help_show_every_keyword(name):
+    function, model = getattr(mr, name), getattr(mr, api.MODELS[name])
+    for callee, options in ((function, Options), (model, DataOptions), (model.fit, FitOptions)):
+        parameters = inspect.signature(callee).parameters
+        assert set(options.__annotations__) <= set(parameters)
+        assert inspect.Parameter.VAR_KEYWORD not in {p.kind for p in parameters.values()}
+    parameters = inspect.signature(function).parameters
+    assert parameters["level"].default == 0.95
+    assert [key for key in parameters if function.__doc__.count(f"\n        {key}: ") != 1] == []
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (
+            lambda d: mr.mte("y ~ d | x | z", d, clusters="x"),
+            r"mte\(\) got .*Did you mean 'cluster'",
+        ),
+        (lambda d: mr.mte("y ~ d | x | z", d, quantiles=0.5), "an option of uqe"),
+        (lambda d: mr.MTE("y ~ d | x | z", d, degree=2), r"Pass it to MTE\.fit\("),
+        (lambda d: mr.UQE("y ~ d | x | z", d).fit(weights="x"), r"Pass it to UQE\("),
+    ],
+)
+def test_unknown_keywords(call, message, people):
+    with pytest.raises(TypeError, match=message):
+        call(people)
+
+
+@pytest.mark.parametrize("name", api.MODELS)
+def test_a_subset_equals_the_fit_on_its_rows(name):
+    formula, (data, _), options = CALLS[name]
+    data = data.assign(age=np.arange(len(data)) % 60, w=1.0 + np.arange(len(data)) % 3)
+    chosen = data["age"] < 45
+    expected = getattr(mr, name)(formula, data[chosen], weights="w", **options)
+    data.loc[~chosen, ["y", "w"]] = np.inf, np.nan
+    for subset in ("age < 45", chosen.iloc[::-1], chosen.to_numpy()):
+        fit = getattr(mr, name)(
+            formula, data, subset=subset, weights="w", missing="raise", **options
+        )
+        pd.testing.assert_frame_equal(fit.effects(), expected.effects())
+        assert fit.warnings == expected.warnings
+        assert "subset: " in str(fit)
+        assert "dropped" not in str(fit)
+
+
+def test_a_missing_condition_does_not_choose_its_row(people):
+    people.loc[:299, "age"] = np.nan
+    expected = (people["age"] < 30) | (people["region"] == "a")
+    masks = ("age < 30 | region == 'a'", expected.astype("boolean").mask(~expected))
+    for subset in masks:
+        fit = mr.mte("y ~ d | x | z", people, subset=subset)
+        assert fit.scores.index.equals(people.index[expected])
+
+
+def test_levels_and_later_requests_follow_the_subset(people):
+    fit = mr.mte("y ~ d | region | z", people, subset="region != 'a'")
+    rest = mr.mte("y ~ d | region | z", people[200:])
+    pd.testing.assert_frame_equal(fit.tidy(), rest.tidy())
+    young = people["age"] < 30
+    pd.testing.assert_frame_equal(fit.effects(subgroup=young), rest.effects(subgroup=young))
+
+
+@pytest.mark.parametrize(
+    ("subset", "message"),
+    [
+        ("age", "true or false.*'age' has other values"),
+        ("region", "true or false"),
+        ("age > 99", "true in no row"),
+        ("agee < 3", "Did you mean 'age'"),
+        ([1, 2, 3], "has 3 values"),
+        (True, "must be a condition"),
+    ],
+)
+def test_bad_subsets(subset, message, people):
+    with pytest.raises(mr.MteregError, match=message):
+        mr.mte("y ~ d | x | z", people, subset=subset)
+
+
+@pytest.mark.parametrize("name", api.MODELS)
+def test_warnings_point_at_the_callers_line(name):
+    formula, (data, _), options = CALLS[name]
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", mr.MteregWarning)
+        getattr(mr, name)(formula, data.head(400), cluster=np.arange(400) % 8, **options)
+    assert {warning.filename for warning in caught} == {__file__}
