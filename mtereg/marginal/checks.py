@@ -6,11 +6,11 @@ import numpy as np
 
 from mtereg.arrays import BoolArray, FloatArray
 from mtereg.design import Block, Design
-from mtereg.errors import DataWarning, IdentificationWarning, InferenceWarning
+from mtereg.errors import DataWarning, FormulaWarning, IdentificationWarning, InferenceWarning
 from mtereg.errors import MteregWarning as Note
 from mtereg.inference.estimates import Estimates
-from mtereg.marginal.columns import describe_rows, first_stage_keys
 from mtereg.marginal.fit import Fit
+from mtereg.marginal.instruments import describe_rows
 from mtereg.marginal.solvers.instrument import MANY
 from mtereg.marginal.targets.weights import Target
 from mtereg.propensity.index import has_certain_rows
@@ -84,7 +84,7 @@ def _same_values(fit: Fit, decided: BoolArray) -> BoolArray:
 
 
 def certain_words(fit: Fit, arm: int, rows: BoolArray) -> str:
-    where = describe_rows(fit.design, first_stage_keys(fit.design)[::-1], rows)
+    where = describe_rows(fit.design, rows, fit.instrument.certain)
     return f"{'Everybody' if arm else 'Nobody'} is treated where {where} ({rows.sum():,} rows)"
 
 
@@ -120,6 +120,23 @@ def gap_notes(fit: Fit, subject: str) -> Iterator[Note]:
     yield IdentificationWarning(f"{subject} is not identified: {gap_reason(fit)}.")
 
 
+def change_notes(fit: Fit, changes: Mapping[str, object]) -> Iterator[Note]:
+    """Warnings about the scores at other values of the instruments."""
+    instrument = fit.instrument
+    if instrument.built:
+        yield FormulaWarning(
+            f"The instruments hold a column that was built from the covariates, and changing "
+            f"{', '.join(changes)} does not rebuild it. Write it in the formula, as in z + z:x."
+        )
+    if any(instrument.decides) and (
+        count := int((instrument.fixed & (fit.sample.weight_vector() > 0)).sum())
+    ):
+        yield IdentificationWarning(
+            f"{count:,} rows have covariates at which only one treatment occurs, as in a stratum "
+            "without offers. They are taken to stay as they are, so this effect is for the rest."
+        )
+
+
 def uncovered_notes() -> Iterator[Note]:
     """A warning for covariates of the rows that were left out."""
     yield IdentificationWarning(
@@ -142,7 +159,7 @@ def _too_few_values(fit: Fit) -> Iterator[Note]:
             f"The instruments do not identify the curve: {reason}. Only the functional form does, "
             f"so any curvature of the outcome in the covariates passes for selection. {cure}."
         )
-    elif max(map(instrument.arm_values, (0, 1))) < settings.size or instrument.open_values > 1:
+    elif instrument.open_values > 1 or all(instrument.decides):
         yield IdentificationWarning(
             f"The curve, and every effect that needs it, is left missing: {reason}. Use a lower "
             'degree. method="separate" fits this one through the covariates\' functional form.'
@@ -161,8 +178,8 @@ def _crossover_notes(fit: Fit) -> Iterator[Note]:
         if 1 < settings.size <= instrument.arm_values(arm) and others < _FEW_CROSSOVERS:
             yield InferenceWarning(
                 f"The slope among the {name} rests on {others} crossover(s), rows that are {name} "
-                "at a value of the instruments where few are. The curve and effects that use the "
-                "slope may have intervals that are too short; prefer the LATE."
+                "at a value of the instruments where few are. The effects that use the "
+                "slope may have intervals that are too short; compare 2SLS."
             )
 
 
@@ -214,7 +231,7 @@ def _rare_level_notes(design: Design, kept: BoolArray | None) -> Iterator[Note]:
     rare, used = [], slice(None) if kept is None else kept
     for name, column in _dummies(design.covariates):
         cells = np.bincount((2 * column[used] + design.treatment[used]).astype(int), minlength=4)
-        if cells.min() < _FEW_ROWS:
+        if cells.min() < _FEW_ROWS and cells[2:].any():
             rare.append(name)
     if rare:
         yield InferenceWarning(

@@ -12,16 +12,10 @@ from mtereg.formula import Layout
 from mtereg.inference.options import Inference
 from mtereg.keywords import DataOptions, FitOptions, with_shared_options
 from mtereg.marginal.checks import fit_notes
-from mtereg.marginal.columns import (
-    find_instrument,
-    first_stage_keys,
-    level_keys,
-    make_columns,
-    usable_rows,
-    value_codes,
-)
+from mtereg.marginal.columns import first_stage_keys, level_keys, make_columns, usable_rows
 from mtereg.marginal.estimator import Estimator
 from mtereg.marginal.fit import Fit
+from mtereg.marginal.instruments import find_instrument, value_codes
 from mtereg.marginal.result import MTEResult
 from mtereg.marginal.settings import (
     METHOD_LABELS,
@@ -34,7 +28,7 @@ from mtereg.marginal.settings import (
 from mtereg.marginal.solvers.instrument import Instrument
 from mtereg.marginal.solvers.sample import Sample
 from mtereg.marginal.solvers.shapes import Polynomial
-from mtereg.marginal.solvers.trimming import trimmed
+from mtereg.marginal.solvers.trimming import restricted, trimmed
 from mtereg.numerics.threads import one_thread
 from mtereg.options import check_choice, refuse_unused
 from mtereg.propensity.certain import Certainty
@@ -86,7 +80,8 @@ class MTE:
         )
         self._propensity = design.vectors["propensity"] if ready else propensity
         self._stages: dict[tuple[str, int], FirstStage] = {}
-        self._columns, self._codes = make_columns(design), value_codes(design)
+        self._columns = make_columns(design)
+        self._codes, self._built = value_codes(design, self._columns)
         if first_stage is not None:
             self._check_exclusion()
 
@@ -128,7 +123,7 @@ class MTE:
         )
         stage = self._first_stage(propensity, folds, inference)
         certain = self._certainty(stage, settings, inference)
-        instrument = find_instrument(self._columns, self._codes, certain)
+        instrument = find_instrument(self._columns, self._codes, self._built, certain)
         suited = settings.suited_to(instrument)
         try:
             fit = self._run(stage, certain, instrument, suited, inference)
@@ -163,11 +158,17 @@ class MTE:
         contrast = settings.method == "contrast"
         if contrast and isinstance(stage, IndexStage) and stage.model.certain is not certain:
             stage = replace(stage.model, certain=certain).fit(design.sampling)
-        if contrast or has_certain_rows(stage):
+        if pinned := contrast or has_certain_rows(stage):
             columns, kept = usable_rows(design, columns, instrument.certain)
         whole = Sample(columns, stage, design.sampling, kept, Polynomial(0))
         sample = trimmed(whole, settings.trim)
-        basis = settings.make_shape(sample)
+        lost = instrument.decided.any() and not sample.weight_vector()[instrument.decided].any()
+        if pinned and lost and instrument.open_values == 1:
+            raise IdentificationError(
+                "trim= leaves out every row whose treatment the instrument decides, and with them "
+                "all its variation. Leave it out, or trim one end only, as in trim=(0, 0.95)."
+            )
+        basis = settings.make_shape(restricted(sample, ~instrument.decided if pinned else None))
         sample = replace(sample, basis=basis)
         solver = settings.make_solver(sample, basis, instrument)
         estimator = Estimator(replace(sample, kept=kept), solver, settings)

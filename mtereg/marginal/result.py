@@ -226,6 +226,8 @@ class MTEResult(Result):
 
     def tests(self) -> pd.DataFrame:
         """Wald tests that the MTE does not vary with the covariates, and that it is flat in u."""
+        if self._fit.readout.gaps is not None:
+            emit(checks.gap_notes(self._fit, "What these tests are about"))
         return tests_frame(hypotheses.heterogeneity_tests(self._fit))
 
     def wald(
@@ -236,7 +238,10 @@ class MTEResult(Result):
         A restriction is a name from `tidy()` or `effects()`, or a mapping from names to
         weights, such as `{"ATT": 1, "ATE": -1}`. A list of restrictions is tested jointly.
         """
-        return hypotheses.wald_test(self._fit, restrictions, value)
+        test = hypotheses.wald_test(self._fit, restrictions, value)
+        if self._fit.readout.gaps is not None and np.isnan(test.statistic):
+            emit(checks.gap_notes(self._fit, "What this test is about"))
+        return test
 
     def first_stage(self, *, level: float | None = None) -> pd.DataFrame:
         """The coefficients of the propensity score."""

@@ -81,7 +81,7 @@ def mark_extrapolation(ax: "Axes", low: float, high: float) -> None:
 def remark(ax: "Axes", text: str) -> None:
     """A sentence along the top of the Axes."""
     box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.9}
-    lines = plain(textwrap.fill(text, 72))
+    lines = plain(textwrap.fill(text, max(int(12.5 * ax.bbox.width / ax.figure.dpi), 20)))
     ax.text(0.02, 0.98, lines, transform=ax.transAxes, va="top", fontsize="small", bbox=box)
     ax.set_ymargin(0.45)
 

@@ -63,10 +63,18 @@ def test_without_covariates_it_is_the_separate_approach(z, degree, offers):
         ("x2", {}, "Efficient"),
         ("z + x2", {"first_stage": "x + z"}, "Contrast"),
         ("stray", {}, "Contrast"),
+        ("zx + z", {}, "Contrast"),
+        ("z + zx + x2", {}, "Efficient"),
+        ("centred", {"common": "factor(stratum)"}, "Contrast"),
+        ("centred", {}, "Efficient"),
     ],
 )
 def test_the_default_follows_the_values_of_the_instruments(instruments, options, method, offers):
-    data = offers.assign(stray=offers["z"].mask(offers.index < 3, 2))
+    data = offers.assign(stray=offers["z"].mask(offers.index < 12, 2), stratum=offers.index % 50)
+    data["zx"], data["centred"] = (
+        data["z"] * data["x"],
+        data["z"] - data.groupby("stratum")["z"].transform("mean"),
+    )
     formula = f"y ~ two_sided | x | {instruments}"
     fit = mr.mte(formula, data, **options)
     assert f"Method {method};" in " ".join(str(fit).split())

@@ -154,3 +154,40 @@ def test_a_handful_of_crossovers_is_flagged(method, offers):
     crossed[offers.index[offers["z"] == 0][:4]] = 1
     with pytest.warns(mr.InferenceWarning, match="among the treated rests on 4 crossover"):
         mr.mte("y ~ crossed | x | z", offers.assign(crossed=crossed), method=method)
+
+
+@pytest.mark.parametrize("treatment", ["two_sided", "offered"])
+def test_a_product_built_by_hand_is_the_formulas(treatment, offers):
+    data = offers.assign(zx=offers["z"] * offers["x"])
+    by_hand, written = (mr.mte(f"y ~ {treatment} | x | z + {zx}", data) for zx in ("zx", "z:x"))
+    assert_allclose(by_hand.effects(), written.effects(), rtol=1e-5)
+    assert_allclose(by_hand.beyond_instrument, written.beyond_instrument, atol=1e-6)
+    with pytest.warns(mr.FormulaWarning, match="does not rebuild"):
+        by_hand.prte({"z": 1})
+
+
+def test_a_stratum_without_offers_is_not_moved_by_a_policy(offers):
+    data = offers.assign(stratum=offers.index % 4)
+    data.loc[data["stratum"] == 0, ["z", "offered"]] = 0
+    fit = mr.mte("y ~ offered | x | z", data, common="factor(stratum)")
+    with pytest.warns(mr.IdentificationWarning, match="1,000 rows.*for the rest"):
+        late = fit.late({"z": 0}, {"z": 1})
+    rest = fit.late({"z": 0}, {"z": 1}, subgroup="stratum > 0")
+    assert_allclose(late, rest, rtol=1e-6)
+
+
+def test_an_offer_with_trimming_or_a_spline(offers):
+    model = mr.MTE("y ~ offered | x | z", offers)
+    with pytest.raises(mr.IdentificationError, match="trim one end only"):
+        model.fit(trim=0.01)
+    att = model.fit().effects().loc["ATT"]
+    for fit in (model.fit(trim=(0, 0.95)), model.fit(shape="spline")):
+        assert abs(fit.effects().loc["ATT", "estimate"] - att["estimate"]) < 2 * att["std_error"]
+
+
+@pytest.mark.parametrize("take_up", [0, 1])
+def test_a_stratum_with_certain_take_up_is_named(take_up, offers):
+    data = offers.assign(stratum=offers.index % 40)
+    data.loc[data["stratum"] == 5, "offered"] = take_up * data["z"]
+    with pytest.warns(mr.DataWarning, match="is treated where stratum is 5"):
+        mr.mte("y ~ offered | x | z", data, common="factor(stratum)")

@@ -35,7 +35,7 @@ _LEAST_CHANCE = 0.01
 # Rows that their covariates make certain count just enough to fix their own dummies.
 _SLIGHT = 1e-4
 _SPARE_COLLINEAR = 1e-7
-_FEW_EFFECTIVE = 10
+_FEW_EFFECTIVE = 3
 
 
 class Equations:
@@ -177,7 +177,7 @@ class Contrast:
             text = (
                 f"A few rows with a very unlikely treatment carry an arm's slope (in effect "
                 f"{min(effective):.0f} rows), so the intervals may be too short. Check the first "
-                'stage, leave out extreme scores with trim=0.01, and compare method="separate".'
+                "stage, look at the extreme scores, and compare 2SLS."
             )
             notes += (InferenceWarning(text),)
         return ContrastSolution(

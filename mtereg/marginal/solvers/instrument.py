@@ -9,6 +9,7 @@ from mtereg.arrays import BoolArray, FloatArray, IntArray
 
 MANY = 64  # more values than any curve has parameters
 FEW_ROWS = 10
+_STRAY = 0.005  # a share of the rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,14 +18,18 @@ class Instrument:
 
     Attributes:
         codes: Each row's value, or None if there are MANY.
+        built: Whether some columns were built by hand from an instrument and the covariates.
         certain: The rows whose treatment is certain.
         decided: Those of them for which other values of the instruments would leave it open.
+        fixed: Those of them whose covariates only one arm has.
     """
 
     codes: IntArray | None
+    built: bool
     treatment: FloatArray
     certain: BoolArray
     decided: BoolArray
+    fixed: BoolArray
 
     @cached_property
     def open_values(self) -> int:
@@ -32,7 +37,7 @@ class Instrument:
         if self.codes is None:
             return MANY
         counts = np.sort(np.bincount(self.codes[~self.certain]))
-        common = np.count_nonzero(counts.cumsum() >= FEW_ROWS)
+        common = np.count_nonzero(counts.cumsum() >= max(FEW_ROWS, _STRAY * counts.sum()))
         return int(max(common, min(np.count_nonzero(counts), 2 - self.decided.any())))
 
     @cached_property

@@ -9,7 +9,7 @@ from scipy import special
 
 from mtereg.arrays import FloatArray, IntArray
 from mtereg.design import Design
-from mtereg.marginal.columns import excluded_variables, first_stage_keys
+from mtereg.marginal.columns import excluded_variables, first_stage_keys, level_keys
 from mtereg.marginal.solvers.instrument import Instrument
 from mtereg.marginal.solvers.sample import Rows, Sample
 from mtereg.marginal.solvers.shapes import Bins
@@ -99,6 +99,8 @@ def _moved(
         return stage.predict(np.hstack([design.rebuild(key, changes) for key in keys]))
 
     excluded = excluded_variables(design)
+    if instrument.built:
+        return _by_value(design, sample, instrument, at)
     own = isinstance(stage, IndexStage) and stage.model.regressors is regressors
     additive = not excluded or set(design.instruments[0].variables) == set(excluded)
     if isinstance(stage, IndexStage) and own and additive and stage.model.certain is None:
@@ -125,6 +127,26 @@ def _moved(
     low, high = (special.ndtr(rest + end) for end in _ends(sample, part))
     never, always = instrument.decides
     return Reach(low * (not never), np.maximum(high, always))
+
+
+def _by_value(
+    design: Design, sample: Sample, instrument: Instrument, at: Mapping[str, Any] | None
+) -> Reach:
+    """Columns built by hand cannot be set, so fit each value's index on the covariates."""
+    columns, codes = sample.columns, instrument.codes
+    regressors, level = columns.regressors, columns.n_level
+    assert codes is not None
+    index = special.ndtri(sample.stage.scores)
+    x = columns.encode(np.hstack([design.rebuild(key, at or {}) for key in level_keys(design)]))
+    scores = []
+    for code in range(codes.max() + 1):
+        weights = sample.sampling.weight_vector() * (codes == code)
+        precision, _ = symmetric_pseudo_inverse(regressors.gram(weights)[:level, :level])
+        slopes = precision @ regressors.cross(weights * index)[:level]
+        scores.append(special.ndtr(np.nan_to_num(x) @ slopes))
+    if not at:
+        scores.append(sample.stage.scores)
+    return Reach(np.min(scores, axis=0), np.max(scores, axis=0))
 
 
 def _instruments_part(sample: Sample, coefficients: FloatArray) -> FloatArray:

@@ -11,10 +11,12 @@ from numpy.typing import ArrayLike
 from mtereg.arrays import BoolArray, FloatArray
 from mtereg.design import Design
 from mtereg.design.requests import evaluate_condition, instrument_changes
-from mtereg.errors import DataError, IdentificationError, OptionError
+from mtereg.errors import DataError, IdentificationError, OptionError, emit
 from mtereg.inference.options import Inference
-from mtereg.marginal.columns import excluded_variables, first_stage_keys, value_table
+from mtereg.marginal.checks import change_notes
+from mtereg.marginal.columns import excluded_variables, first_stage_keys
 from mtereg.marginal.fit import Fit
+from mtereg.marginal.instruments import value_table
 from mtereg.marginal.solvers.instrument import FEW_ROWS
 from mtereg.marginal.targets.compliers import Comparison, FittedCurves, ObservedValues
 from mtereg.marginal.targets.weights import (
@@ -114,7 +116,8 @@ def comparison(
             f"compliers({{{name!r}: 0}}, {{{name!r}: 1}}), or two values of u."
         )
     target = complier_target(fit, low, high, None)
-    if codes is not None and isinstance(low, Mapping) and isinstance(high, Mapping):
+    plain = codes is not None and not fit.instrument.built
+    if plain and isinstance(low, Mapping) and isinstance(high, Mapping):
         old, excluded = value_table(design), excluded_variables(design)
         new = [value_table(design, instrument_changes(design, c, excluded)) for c in (low, high)]
         first, last = ((old == values[0]).all(axis=1) for values in new)
@@ -191,6 +194,12 @@ def _predicted(fit: Fit, changes: Changes, inference: Inference | None) -> Predi
     keys = first_stage_keys(design)
     new = instrument_changes(design, changes, excluded_variables(design))
     values = np.hstack([design.rebuild(key, new) for key in keys])
+    instrument = fit.instrument
+    if instrument.fixed.any():  # nothing says how the instruments would move these rows
+        values[instrument.fixed] = np.hstack(
+            [design.block(k).values[instrument.fixed] for k in keys]
+        )
+    emit(change_notes(fit, changes))
     stage.predict(values[:1])  # ready scores refuse here, with their own advice
     if inference and inference.vcov == "analytic" and not isinstance(stage, IndexStage):
         raise OptionError(

@@ -1,0 +1,150 @@
+"""How many values the instruments have at given covariates, and which rows they decide."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mtereg.arrays import BoolArray, FloatArray, IntArray
+from mtereg.design import Block, Design
+from mtereg.marginal.columns import excluded_variables, first_stage_keys, level_keys, one_arm_only
+from mtereg.marginal.solvers.instrument import FEW_ROWS, MANY, Instrument
+from mtereg.marginal.solvers.sample import Columns
+from mtereg.numerics.spans import RowSpan
+from mtereg.propensity.certain import Certainty
+from mtereg.words import listing
+
+_FIRST_ROWS = 2_000  # enough to see that a continuous instrument has many values
+_FEW_COLUMNS = 12
+
+
+def value_table(
+    design: Design, changes: Mapping[str, Any] | None = None, rows: slice = slice(None)
+) -> FloatArray:
+    """The first stage's columns that hold instruments, after any changes to those.
+
+    Covariates are held at one row's values, so that `z + x:z` has as many values as z.
+    """
+    excluded = set(excluded_variables(design))
+    if not excluded:  # a function of a covariate, as at a threshold
+        return design.instruments[0].values[rows]
+    key = first_stage_keys(design)[-1]
+    block = design.block(key)
+    sources = [set(variables) for variables in block.column_variables]
+    columns = [j for j, names in enumerate(sources) if names & excluded]
+    held = dict(changes or {})
+    if mixed := [j for j in columns if sources[j] - excluded]:
+        row = int(np.abs(block.values[:, mixed]).sum(axis=1).argmax())
+        held |= {name: design.variable(name)[row] for j in mixed for name in sources[j] - excluded}
+    return (design.rebuild(key, held, rows) if held else block.values[rows])[:, columns]
+
+
+def value_codes(design: Design, columns: Columns) -> tuple[IntArray | None, bool]:
+    """A code for each row's value of the instruments at its covariates, or None if there are MANY.
+
+    Also whether the user built columns from an instrument and covariates, as z times x, or z less
+    its stratum's mean. Those add no values.
+    """
+    head = value_table(design, rows=slice(_FIRST_ROWS)).T
+    if head.shape[0] == 1 and 2 * len(pd.unique(head[0])) > max(head.shape[1], 2 * MANY):
+        return None, False
+    table = value_table(design).T
+    codes = _codes(table)
+    if len(table) > _FEW_COLUMNS or (codes is not None and codes.max() < 2):
+        return codes, False
+    options = _behind_products(table, columns) if len(table) > 1 else _within(design, table[0])
+    fewest = min(options, key=np.max, default=None)
+    if fewest is None or (codes is not None and codes.max() <= fewest.max()):
+        return codes, False
+    return fewest, True
+
+
+def _behind_products(table: FloatArray, columns: Columns) -> Iterator[IntArray]:
+    """Codes of one or two columns within whose values all are linear in the covariates."""
+    few = [column for column in table if len(pd.unique(column[:_FIRST_ROWS])) <= _FEW_COLUMNS]
+    for chosen in (*combinations(few, 1), *combinations(few, 2)):
+        codes = _codes(chosen) if len(chosen) < len(table) else None
+        spans = (slice(_FIRST_ROWS), slice(None))
+        if codes is not None and all(_linear(table[:, s].T, codes[s], columns, s) for s in spans):
+            yield codes
+
+
+def _linear(values: FloatArray, codes: IntArray, columns: Columns, rows: slice) -> bool:
+    level, tolerance = (
+        columns.regressors.rows(rows)[:, : columns.n_level],
+        1e-6 * values.std(axis=0),
+    )
+    for x, y in ((level[codes == code], values[codes == code]) for code in np.unique(codes)):
+        if (np.abs(y - x @ np.linalg.lstsq(x, y)[0]) > tolerance + 1e-12).any():
+            return False
+    return len(codes) > 2 * columns.n_level * (codes.max() + 1) or rows.stop is not None
+
+
+def _within(design: Design, column: FloatArray) -> Iterator[IntArray]:
+    """Low or high, if the column has two values in every level of some categorical covariate."""
+    for key in level_keys(design):
+        for _, values in _categories(design, design.block(key)):
+            groups = pd.Series(column).groupby(pd.factorize(values)[0])
+            if groups.ngroups * FEW_ROWS <= len(column) and groups.nunique().max() == 2:
+                yield (column > groups.transform("min").to_numpy()).astype(int)
+
+
+def _codes(columns: Iterable[FloatArray]) -> IntArray | None:
+    codes: IntArray = np.zeros(1, dtype=int)
+    for column in columns:
+        own, values = pd.factorize(column)
+        codes, joint = pd.factorize(codes * len(values) + own)
+        if len(joint) >= MANY:
+            return None
+    return codes
+
+
+def describe_rows(design: Design, rows: BoolArray, certain: BoolArray) -> str:
+    """Words such as "offer is 0" for some of the certain rows."""
+    found, left = [], rows.copy()
+    blocks = [design.block(key) for key in reversed(first_stage_keys(design))]
+    same = certain & (design.treatment == design.treatment[rows][0])
+    for alike, proviso in ((same, ""), (certain, ", at some values of the instruments")):
+        for name, values in (pair for block in blocks for pair in _categories(design, block)):
+            codes, labels = pd.factorize(values, sort=values.dtype != object)
+            whole = (np.bincount(codes, ~alike) == 0) & (np.bincount(codes, left) > 0)
+            if whole.any():
+                texts = [f"{v:.12g}" if isinstance(v, float) else v for v in labels[whole]]
+                found.append(f"{name} is {listing(texts, 4)}{proviso}")
+                left &= ~whole[codes]
+    if left.any():
+        found.append(f"{'other ' if found else ''}terms of the first stage decide it")
+    return ", or ".join(found)
+
+
+def _categories(design: Design, block: Block) -> Iterable[tuple[str, Any]]:
+    """Each factor of a block, and each other column that has two values."""
+    seen = set()
+    for name, column, variables in zip(
+        block.names, block.values.T, block.column_variables, strict=True
+    ):
+        if len(variables) == 1 and name.endswith("]"):
+            if variables in seen:
+                continue
+            seen.add(variables)
+            values = design.variable(variables[0])
+            if 2 * len(pd.unique(values)) <= len(values):
+                yield variables[0], values
+                continue
+        if len(pd.unique(column)) == 2:
+            yield name, column
+
+
+def find_instrument(
+    columns: Columns, codes: IntArray | None, built: bool, certain: Certainty | None
+) -> Instrument:
+    """The instruments decide a certain row if uncertain rows have covariates like its own."""
+    if certain is None:
+        nobody = np.zeros(len(columns.treatment), dtype=bool)
+        return Instrument(codes, built, columns.treatment, nobody, nobody, nobody)
+    span = RowSpan.of(columns.regressors, ~certain.rows, columns.n_level)
+    decided = certain.rows & ~span.outside(columns.regressors)
+    fixed = one_arm_only(columns, certain.rows, columns.n_level)
+    return Instrument(codes, built, columns.treatment, certain.rows, decided, fixed)
