@@ -39,7 +39,7 @@ def test_links_and_commands_name_files_that_exist(page):
     links = re.findall(r"\]\((?!https?:)([^)#]+)", text)
     assert [link for link in links if not (page.parent / link).exists()] == []
     scripts = re.findall(r"python -m benchmarks\.(\w+)", text)
-    assert [name for name in scripts if not (ROOT / "benchmarks" / f"{name}.py").exists()] == []
+    assert set(scripts) <= {path.stem for path in (ROOT / "benchmarks").iterdir()}
 
 
 def test_the_readme_shows_real_output(capsys):

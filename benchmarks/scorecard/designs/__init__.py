@@ -1,0 +1,1 @@
+"""The designs, a module for each table of the scorecard."""
