@@ -2,7 +2,9 @@
 
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
 
 
@@ -60,10 +62,23 @@ class InferenceWarning(MteregWarning):
     """Standard errors or intervals may be unreliable."""
 
 
+_collected: ContextVar[list[MteregWarning] | None] = ContextVar("collected", default=None)
+
+
 def _is_inside(frame: FrameType) -> bool:
     """Whether this is our code, or the standard library's between two calls of ours."""
     package = frame.f_globals.get("__name__", "").partition(".")[0]
     return package in ("mtereg", "contextlib", "functools")
+
+
+@contextmanager
+def collected() -> Iterator[list[MteregWarning]]:
+    """A context in which warnings go into a list, and are not issued."""
+    token = _collected.set(notes := list[MteregWarning]())
+    try:
+        yield notes
+    finally:
+        _collected.reset(token)
 
 
 def emit(notes: Iterable[MteregWarning], once: bool = False) -> None:
@@ -72,6 +87,9 @@ def emit(notes: Iterable[MteregWarning], once: bool = False) -> None:
     Solvers return their warnings as values: a fit then shows each once, keeps it for the
     summary, and bootstrap draws stay silent. After `once`, later calls pass over these notes.
     """
+    if (held := _collected.get()) is not None:
+        held.extend(notes)
+        return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and _is_inside(frame):

@@ -23,7 +23,7 @@ from typing import (
 
 from mtereg.words import suggestion
 
-Vcov: TypeAlias = Literal["analytic", "bootstrap", "none"]
+Vcov: TypeAlias = Literal["analytic", "jackknife", "bootstrap", "none"]
 Arguments = ParamSpec("Arguments")
 Value = TypeVar("Value")
 
@@ -35,7 +35,12 @@ class DataOptions(TypedDict, total=False):
         Any, None, 'The rows to use: a condition such as "age < 30", or true or false for each row.'
     ]
     weights: Annotated[Any, None, "Sampling weights, as a column name or an array."]
-    cluster: Annotated[Any, None, "The clusters, as a column name or an array."]
+    cluster: Annotated[
+        Any,
+        None,
+        'A column or an array; "a + b" or a list for two-way clusters; "a:b" for combinations.',
+    ]
+    strata: Annotated[Any, None, "A survey's strata, within which the clusters or rows were drawn."]
     treated: Annotated[Any, None, "The value that counts as treated, where that is not plain."]
     missing: Annotated[
         Literal["drop", "raise"], "drop", '"drop" rows with missing values, or "raise" an error.'
@@ -54,7 +59,10 @@ class FitOptions(TypedDict, total=False):
     """Those that a model's `fit` takes."""
 
     vcov: Annotated[
-        Vcov | None, None, '"analytic" (the default), "bootstrap" or "none". Every stage counts.'
+        Vcov | None,
+        None,
+        '"analytic", "jackknife", "bootstrap" or "none". Every stage counts. The default is the '
+        'jackknife with effectively fewer than 200 clusters, and otherwise "analytic".',
     ]
     reps: Annotated[int | None, None, "Bootstrap draws; by default 200."]
     n_jobs: Annotated[
@@ -105,7 +113,10 @@ def with_shared_options(function: Callable[Arguments, Value]) -> Callable[Argume
     if found := re.search(r"^( *)Args:\n(.+\n)+", text := function.__doc__ or "", re.MULTILINE):
         indent = found[1] + "    "
         lines = (
-            textwrap.fill(f"{name}: {words}", 100, initial_indent=indent) + "\n"
+            textwrap.fill(
+                f"{name}: {words}", 100, initial_indent=indent, subsequent_indent=indent + "    "
+            )
+            + "\n"
             for name, (_, _, words) in declared.items()
             if f"\n{indent}{name}:" not in text
         )

@@ -111,5 +111,5 @@ def test_warnings_point_at_the_callers_line(name):
     formula, (data, _), options = CALLS[name]
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", mr.MteregWarning)
-        getattr(mr, name)(formula, data.head(400), cluster=np.arange(400) % 8, **options)
+        getattr(mr, name)(formula, data.head(400), cluster=np.arange(400) % 4, **options)
     assert {warning.filename for warning in caught} == {__file__}

@@ -6,6 +6,7 @@ from typing import Any, Unpack
 import numpy as np
 
 from mtereg.arrays import FloatArray
+from mtereg.design.clusters import make_sampling, read_groupings, thin_terms
 from mtereg.design.coding import Coder, fill
 from mtereg.design.design import Design, Origin
 from mtereg.design.evaluation.engines import ENGINES
@@ -13,7 +14,6 @@ from mtereg.design.evaluation.scope import Scope
 from mtereg.design.info import SampleInfo
 from mtereg.design.inputs import (
     Input,
-    read_clusters,
     read_partial_outcome,
     read_selection,
     read_subset,
@@ -31,7 +31,6 @@ from mtereg.frames.columns import Column, Factor, is_number, plain
 from mtereg.frames.table import Table
 from mtereg.frames.text import as_numbers
 from mtereg.frames.treatment import ConstantError, binary_treatment, refuse_constant
-from mtereg.inference.sampling import Sampling
 from mtereg.keywords import DataOptions, data_options
 from mtereg.options import check_choice, refuse_unused
 
@@ -60,7 +59,7 @@ def build_design(
         vectors: Further columns, expressions or arrays by name; None likewise.
     """
     options = data_options(shared)
-    weights, cluster, treated = options["weights"], options["cluster"], options["treated"]
+    weights, treated = options["weights"], options["treated"]
     check_choice("missing", options["missing"], ("drop", "raise"))
     check_choice("engine", options["engine"], ENGINES)
     if layout.treatment == "numeric":
@@ -78,21 +77,22 @@ def build_design(
         scope.bind(expression, table)
     _refuse_reuse("outcome", outcome, [treatment, *regressors], scope)
     _refuse_reuse("treatment", treatment, regressors, scope)
-    given = {"weights": weights, "cluster": cluster, **(vectors or {})}
+    given = {"weights": weights, **(vectors or {})}
     inputs = {k: Input.read(k, v, table, scope) for k, v in given.items() if v is not None}
+    ways = read_groupings("cluster", options["cluster"], table, scope)
+    strata = read_groupings("strata", options["strata"], table, scope)
     chosen, subset = read_subset(options["subset"], table, Scope(scope.engine, options["context"]))
 
     optional = scope.variables[outcome] if layout.optional_outcome else ()
     needed = [*([] if optional else [outcome]), treatment, *regressors]
     selection = inputs.pop("selected", None) if layout.optional_outcome else None
-    required = _required(needed, inputs.values(), optional, table, scope)
+    labels = [given for grouping in (*ways, *strata) for given in grouping.inputs]
+    required = _required(needed, [*inputs.values(), *labels], optional, table, scope)
     sample = UsedRows(table, required, options["missing"], chosen)
-    row_weights = clusters = None
+    row_weights = None
     if weights is not None:
         row_weights, sample = read_weights(inputs["weights"], sample, scope)
-    if cluster is not None:
-        clusters = read_clusters(inputs["cluster"], sample, scope)
-    sampling = Sampling(sample.nobs, row_weights, clusters)
+    sampling, cluster_counts = make_sampling(row_weights, ways, strata, sample, scope)
     extra = {name: inputs[name].numbers(sample, scope) for name in vectors or {} if name in inputs}
     if selection is not None:
         extra["selected"] = read_selection(selection, outcome, sample, scope)
@@ -112,9 +112,12 @@ def build_design(
         n_dropped=(len(table) if chosen is None else int(chosen.sum())) - sample.nobs,
         dropped=tuple(sample.dropped.items()),
         weights=None if weights is None else inputs["weights"].label,
-        cluster=None if cluster is None else inputs["cluster"].label,
+        cluster=" + ".join(way.label for way in ways) or None,
         n_clusters=sampling.n_clusters,
         subset=subset,
+        cluster_counts=cluster_counts,
+        strata=":".join(part.label for part in strata) or None,
+        thin=frozenset() if layout.proxies else thin_terms(blocks.values(), sampling),
     )
     index = sample.index
     whole_index = index if sample.kept is None else table.index.copy(deep=True)
@@ -191,7 +194,8 @@ def _required(
         if isinstance(given.source, Expression):
             names += [name for name in scope.required(given.source) if name not in optional]
         else:
-            arrays[f"{given.role}="] = given.source
+            key = f"{given.role}="
+            arrays[f"second {key}" if key in arrays else key] = given.source
     return {name: table.column(name) for name in names} | arrays
 
 

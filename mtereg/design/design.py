@@ -74,7 +74,7 @@ class Design:
     _origin: Origin
 
     def __post_init__(self) -> None:
-        held = (self.outcome, self.treatment, self.sampling.weights, self.sampling.clusters)
+        held = (self.outcome, self.treatment, *vars(self.sampling).values())
         for array in (*held, *self.vectors.values(), *self._origin.columns.values()):
             if isinstance(array, np.ndarray):
                 array.flags.writeable = False

@@ -1,6 +1,11 @@
 """What a summary says about the formula and the rows used."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+
+import numpy as np
+
+from mtereg.arrays import BoolArray
 
 
 @dataclass(frozen=True)
@@ -18,8 +23,11 @@ class SampleInfo:
         dropped: (column, rows missing in it); a row may count under several columns.
         weights: The name of the weights, or None.
         cluster: The name of the cluster variable, or None.
-        n_clusters: Number of clusters, or None.
+        n_clusters: Number of clusters, in the way that has fewer, or None.
         subset: The condition that chose the rows, or None.
+        cluster_counts: The number of clusters in each way.
+        strata: The name of the strata, or None.
+        thin: The columns that too few clusters or rows hold for their coefficients to have errors.
     """
 
     formula: str
@@ -34,3 +42,12 @@ class SampleInfo:
     cluster: str | None
     n_clusters: int | None
     subset: str | None = None
+    cluster_counts: tuple[int, ...] = ()
+    strata: str | None = None
+    thin: frozenset[str] = frozenset()
+
+    def uses_thin(self, labels: Iterable[object]) -> BoolArray:
+        """Whether each label, such as "Y0: g[T.a]" or "g[T.a]:p", has a thin column."""
+        texts = (str(label[-1] if isinstance(label, tuple) else label) for label in labels)
+        terms = (text.partition(": ")[2] or text for text in texts)
+        return np.array([not self.thin.isdisjoint((t, t.rpartition(":")[0])) for t in terms], bool)

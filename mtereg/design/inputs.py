@@ -1,4 +1,4 @@
-"""The outcome, weights, clusters and other single columns of a model."""
+"""The outcome, weights and other single columns of a model."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,21 +6,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mtereg.arrays import BoolArray, FloatArray, IntArray
+from mtereg.arrays import BoolArray, FloatArray
 from mtereg.design.evaluation.evaluate import check_finite, evaluate
 from mtereg.design.evaluation.scope import Scope
 from mtereg.design.rows import UsedRows
-from mtereg.errors import DataError, FormulaError, InferenceWarning, OptionError
+from mtereg.errors import DataError, FormulaError, OptionError
 from mtereg.formula.nodes import Name, Node
 from mtereg.formula.parser import parse_expression
 from mtereg.formula.source import ColumnError, Span, formula_error
 from mtereg.formula.terms import Expression
-from mtereg.frames.columns import Column, Factor, is_missing, to_factor
+from mtereg.frames.columns import Column, Factor, is_missing
 from mtereg.frames.table import Table
-from mtereg.frames.text import answers, as_numbers, level_notes
+from mtereg.frames.text import answers, as_numbers
 from mtereg.words import count_rows
-
-_FEW_CLUSTERS = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,34 +116,6 @@ def read_weights(weights: Input, sample: UsedRows, scope: Scope) -> tuple[FloatA
         raise DataError(f"The weights {weights.label!r} are all zero, which leaves no sample.")
     values = values[positive] / values.max()
     return values / values.mean(), sample.where(positive, "zero weight")
-
-
-def read_clusters(cluster: Input, sample: UsedRows, scope: Scope) -> IntArray:
-    """Cluster codes from zero, in the order of the clusters' labels."""
-    column = cluster.column(sample, scope)
-    if isinstance(cluster.source, Expression) and isinstance(cluster.source.node, Name):
-        # Long identifiers stay exact only in their own dtype.
-        column = sample.cut(sample.table.column(cluster.source.node.name))
-    if isinstance(column, Factor):
-        column = column.compact()
-        sample.notes += level_notes(column, cluster.label)
-        codes = column.codes
-    else:
-        codes = np.unique(column, return_inverse=True)[1]
-    count = int(codes.max()) + 1
-    if count == 1:
-        raise DataError(
-            f"{cluster.label!r} is {to_factor(column).levels[0]!r} in every row used, so there "
-            "is a single cluster. Cluster on a finer unit, or leave cluster= out."
-        )
-    if count < _FEW_CLUSTERS:
-        sample.notes.append(
-            InferenceWarning(
-                f"There are only {count} clusters ({cluster.label}). With fewer than "
-                f"{_FEW_CLUSTERS}, clustered standard errors tend to be too small."
-            )
-        )
-    return codes.astype(np.intp)
 
 
 def read_selection(

@@ -26,7 +26,8 @@ from mtereg.errors import (
     InferenceWarning,
     MteregWarning,
 )
-from mtereg.inference.estimates import Estimates, WaldTest
+from mtereg.inference.estimates import Estimates
+from mtereg.inference.tests import WaldTest
 
 WEAK_SINGULAR_VALUE = 0.1
 _FEW_ROWS = 30

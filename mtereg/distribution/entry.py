@@ -41,9 +41,6 @@ def dte(
         method: "nmf" is the nonnegative matrix factorisation. "evd", the eigendecomposition, is
             for comparison: it is noisier and can fail.
         starts: Seeded starts of the factorisation; 10 by default.
-        cluster: Clusters for the standard errors and tests: a column name or an array.
-        vcov: "analytic" counts the estimation of the types. "bootstrap" factorises each
-            resample again, on the same bins. "none" gives no errors.
 
     Returns:
         The fit. See its `effects`, `curve`, `quantiles`, `effects_by_baseline`, `mean`,

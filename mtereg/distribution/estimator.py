@@ -54,13 +54,13 @@ class Estimator:
         law = self.fresh_law()
         found = statistic(law)
         variance = estimate_variance(
-            len(index),
+            found.values,
             law.sampling,
             self.inference,
             analytic=lambda: law.sampling.covariance(found.across_arms(law.controls)),
             refit=partial(self._refit, statistic),
         )
-        return Estimates(index, found.values, variance.covariance), variance
+        return variance.estimates(index, found.values), variance
 
     def _solve(self, resample: Sampling) -> FloatArray:
         table = self.law.cells.table(resample)

@@ -118,6 +118,7 @@ class DTE:
         """Estimate the types and the distribution of the effect; see `mtereg.dte`."""
         check_choice("method", method, ("nmf", "evd"))
         inference = Inference.checked(
+            self._experiment.sampling,
             parallel_fit=method == "nmf",
             **shared,
         )

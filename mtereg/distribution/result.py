@@ -20,8 +20,9 @@ from mtereg.distribution.targets.profiles import type_index
 from mtereg.distribution.targets.quantiles import EffectQuantiles
 from mtereg.distribution.targets.rank import RankEvidence
 from mtereg.errors import OptionError, emit
-from mtereg.inference.estimates import Estimates, tests_frame
+from mtereg.inference.estimates import Estimates
 from mtereg.inference.options import Band, plotted_band
+from mtereg.inference.tests import tests_frame
 from mtereg.options import (
     check_choice,
     check_flag,

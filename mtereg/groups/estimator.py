@@ -1,11 +1,11 @@
 """The fit's parameters and any averages, with their joint covariance."""
 
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
 
-from mtereg.arrays import BoolArray, FloatArray
+from mtereg.arrays import FloatArray
 from mtereg.groups.solvers.series import SeriesFit
 from mtereg.groups.targets.averages import Averages
 from mtereg.inference.estimates import Estimates
@@ -16,26 +16,20 @@ from mtereg.inference.variance import Variance, estimate_variance
 
 def estimate(fit: SeriesFit, averages: Averages, options: Inference) -> tuple[Estimates, Variance]:
     """The fit's parameters (labelled by position) and then the averages, with their covariance."""
-    if options.vcov == "analytic":
-        ratios, influence = averages.linearised(fit)
-    else:
-        ratios = averages.values(fit)
+    linearised = cache(partial(averages.linearised, fit))
+    ratios = linearised()[0] if options.vcov == "analytic" else averages.values(fit)
     values = np.concatenate([fit.parameters, ratios])
-    defined = np.isfinite(values)
     variance = estimate_variance(
-        len(values),
+        values,
         fit.sampling,
         options,
-        analytic=lambda: fit.sampling.covariance(influence),
-        refit=partial(_refit, fit, averages, defined),
+        analytic=lambda: fit.sampling.covariance(linearised()[1]),
+        refit=partial(_refit, fit, averages),
     )
-    covariance = np.where(np.outer(defined, defined), variance.covariance, np.nan)
     index = pd.Index([*range(len(fit.parameters)), *averages.names])
-    return Estimates(index, values, covariance), variance
+    return variance.estimates(index, values), variance
 
 
-def _refit(
-    fit: SeriesFit, averages: Averages, defined: BoolArray, sampling: Sampling
-) -> FloatArray:
+def _refit(fit: SeriesFit, averages: Averages, sampling: Sampling) -> FloatArray:
     draw = fit.refit(sampling)
-    return np.where(defined, np.concatenate([draw.parameters, averages.values(draw)]), 0.0)
+    return np.concatenate([draw.parameters, averages.values(draw)])

@@ -20,7 +20,6 @@ from mtereg.groups.checks import take_up_notes
 from mtereg.groups.late_result import GroupLATEResult
 from mtereg.groups.solvers.wald import WaldRatios
 from mtereg.groups.targets.averages import label
-from mtereg.inference.estimates import Estimates
 from mtereg.inference.options import Inference
 from mtereg.inference.variance import estimate_variance
 from mtereg.keywords import DataOptions, FitOptions, with_shared_options
@@ -65,7 +64,7 @@ class GroupLATE:
         **shared: Unpack[FitOptions],
     ) -> GroupLATEResult:
         """Estimate the Wald ratios of Theorem 4.3 of Hoshino and Yanagi (2022)."""
-        options = Inference.checked(**shared)
+        options = Inference.checked(self._design.sampling, **shared)
         design, sampling = self._design, self._design.sampling
         base, *cells = self._members.values()
         names = list(self._members)[1:]
@@ -80,13 +79,13 @@ class GroupLATE:
                 )
         values, analytic = ratios.values(sampling), ratios.covariance(sampling)
         variance = estimate_variance(
-            len(values), sampling, options, analytic=lambda: analytic, refit=ratios.values
+            values, sampling, options, analytic=lambda: analytic, refit=ratios.values
         )
         take_up, spread = values[len(names) :], np.diag(analytic)[len(names) :]
         strength = take_up**2 / np.maximum(spread, 1e-300)
         notes = (*self._notes, *take_up_notes(names, take_up, strength), *variance.notes)
         index = pd.Index([*names, *(n.replace("LATE", "Compliers") for n in names)])
-        estimates = Estimates(index, values, variance.covariance)
+        estimates = variance.estimates(index, values)
         title = "Latent-group local average effects"
         info = FitInfo(title, "Wald", design.info, options, variance.label, notes)
         groups = range(1, len(design.instruments) + 1)

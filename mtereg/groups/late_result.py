@@ -10,8 +10,9 @@ import pandas as pd
 from mtereg.errors import OptionError
 from mtereg.groups import plots
 from mtereg.groups.targets.averages import label
-from mtereg.inference.estimates import Estimates, tests_frame
+from mtereg.inference.estimates import Estimates
 from mtereg.inference.options import Band
+from mtereg.inference.tests import tests_frame
 from mtereg.options import check_choice
 from mtereg.report.result import Result
 from mtereg.report.summary import Section

@@ -113,6 +113,7 @@ class GroupMTE:
         inner_knots, ridge = check_knots(knots), check_number("ridge", ridge, 0, closed=True)
         check_choice("basis", basis, ("anchored", "paper"))
         options = Inference.checked(
+            sampling,
             parallel_fit=self._known is None and groups > 1,
             **shared,
         )

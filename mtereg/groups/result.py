@@ -22,8 +22,9 @@ from mtereg.groups.targets.comparison import compare
 from mtereg.groups.targets.curves import Curves
 from mtereg.groups.targets.policy import check_policy
 from mtereg.groups.targets.reach import Coverage, outside_shares
-from mtereg.inference.estimates import Estimates, tests_frame
+from mtereg.inference.estimates import Estimates
 from mtereg.inference.options import Band, plotted_band
+from mtereg.inference.tests import tests_frame
 from mtereg.options import check_choice, check_number, check_numbers, refuse_unused
 from mtereg.propensity.support import extrapolation_notes
 from mtereg.report.result import Result
@@ -56,8 +57,7 @@ class GroupMTEResult(Result):
 
     def effects(self, *, level: float | None = None) -> pd.DataFrame:
         """ATE, ATT and ATU in the population, then "ATE (group 1)" and so on."""
-        averages = self._estimates.at(slice(len(self._fit.parameters), -len(self._curves.groups)))
-        return averages.frame(self._level(level))
+        return self._headline().frame(self._level(level))
 
     def curve(
         self,
@@ -269,6 +269,9 @@ class GroupMTEResult(Result):
         frame = method(at=at, level=level, band=drawn)
         outcome = self._info.sample.outcome
         return plots.curve_panels(ax, titles, self._coverage, frame, outcome, band != "none")
+
+    def _headline(self) -> Estimates:
+        return self._estimates.at(slice(len(self._fit.parameters), -len(self._curves.groups)))
 
     def _sections(self) -> list[Section]:
         sections = [

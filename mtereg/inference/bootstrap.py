@@ -78,7 +78,11 @@ def bootstrap(
 def _draw(
     statistic: Callable[[Sampling], FloatArray], sampling: Sampling, seed: int, number: int
 ) -> FloatArray | str:
-    resample = sampling.resample(np.random.default_rng([seed, _STREAM, number]))
+    return attempt(statistic, sampling.resample(np.random.default_rng([seed, _STREAM, number])))
+
+
+def attempt(statistic: Callable[[Sampling], FloatArray], resample: Sampling) -> FloatArray | str:
+    """The statistic on a resample, or the reason why it has no value there."""
     try:
         with np.errstate(all="ignore"):
             values = statistic(resample)

@@ -1,56 +1,78 @@
 """Estimates with their covariance: intervals, bands and Wald tests."""
 
-from collections.abc import Hashable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Iterable
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from mtereg.arrays import BoolArray, FloatArray
+from mtereg.errors import InferenceWarning, emit
 from mtereg.inference.options import Band
+from mtereg.inference.tests import WaldTest
 from mtereg.numerics.linalg import symmetric_pseudo_inverse
 from mtereg.options import check_choice, check_number
 
 _MULTIPLIER_DRAWS = 10_000
 
 
-@dataclass(frozen=True)
-class WaldTest:
-    """A chi-squared test."""
+@dataclass(frozen=True, eq=False)
+class Clustering:
+    """The clusters behind a covariance.
 
-    hypothesis: str
-    statistic: float
-    df: int
+    Attributes:
+        most: Its degrees of freedom: the clusters less one, or less the strata.
+        two_way: Whether it is a difference, which need not be positive.
+        deletions: After a jackknife, for each way, the rows a of which it is the sum of a a'.
+    """
 
-    @property
-    def p_value(self) -> float:
-        return float(special.chdtrc(self.df, self.statistic)) if self.df else float("nan")
+    most: int
+    two_way: bool = False
+    deletions: tuple[FloatArray, ...] = ()
 
-    def __repr__(self) -> str:
-        return f"{self.hypothesis}: chi2({self.df}) = {self.statistic:.4g}, p = {self.p_value:.3g}"
+    def mapped(self, function: Callable[[FloatArray], FloatArray]) -> "Clustering":
+        return replace(self, deletions=tuple(map(function, self.deletions)))
 
+    def degrees_of_freedom(self) -> FloatArray | float:
+        """Satterthwaite's, from how unevenly the clusters move each estimate."""
+        if len(self.deletions) != 1:
+            return self.most if self.deletions else np.inf
+        sizes = np.abs(self.deletions[0]).max(axis=0)
+        squares = (self.deletions[0] / np.where(sizes > 0, sizes, 1)) ** 2
+        even = 3 * squares.sum(axis=0) ** 2 / np.maximum((squares**2).sum(axis=0), 1) - 2
+        return np.where(sizes > 0, np.clip(even, 1, self.most), self.most)
 
-def tests_frame(tests: Iterable[WaldTest]) -> pd.DataFrame:
-    """Tests as rows, with the columns statistic, df and p_value."""
-    rows = {test.hypothesis: (test.statistic, test.df, test.p_value) for test in tests}
-    return pd.DataFrame(list(rows.values()), list(rows), ["statistic", "df", "p_value"])
+    def positive(self, variances: FloatArray) -> FloatArray:
+        """Where a two-way variance is negative, the larger one-way one, or else NaN."""
+        if not self.two_way:
+            return variances
+        one_way = [(rows**2).sum(axis=0) for rows in self.deletions] or [np.nan * variances]
+        return np.where(variances < 0, np.max(one_way, axis=0), variances)
 
 
 @dataclass(frozen=True, eq=False)
 class Estimates:
     """Labelled estimates that are jointly normal in large samples.
 
-    The covariance is analytic or from the bootstrap; it is NaN where none was asked for.
+    The covariance is NaN where none was asked for. Derive one Estimates from another with the
+    methods here, which carry the `clustering`, and with it the degrees of freedom.
     """
 
     index: pd.Index
     values: FloatArray
     covariance: FloatArray
+    clustering: Clustering | None = None
 
     @property
     def std_errors(self) -> FloatArray:
-        return np.sqrt(np.maximum(np.diag(self.covariance), 0))
+        return _errors(np.diag(self.covariance), self.clustering)
+
+    @property
+    def degrees_of_freedom(self) -> FloatArray:
+        """Those of each estimate's t distribution; infinite without a jackknife."""
+        found = np.inf if self.clustering is None else self.clustering.degrees_of_freedom()
+        return np.where(np.isnan(self.std_errors), np.nan, found)
 
     def take(self, labels: Iterable[Hashable]) -> "Estimates":
         """The estimates with these labels."""
@@ -60,16 +82,31 @@ class Estimates:
         """The estimates at these positions."""
         rows = np.arange(len(self.values))
         rows = rows[positions if isinstance(positions, slice) else np.fromiter(positions, int)]
-        return Estimates(self.index[rows], self.values[rows], self.covariance[np.ix_(rows, rows)])
+        covariance = self.covariance[np.ix_(rows, rows)]
+        clustering = self.clustering and self.clustering.mapped(lambda a: a[:, rows])
+        return Estimates(self.index[rows], self.values[rows], covariance, clustering)
 
     def linear(self, matrix: FloatArray, index: pd.Index) -> "Estimates":
-        """The linear combinations in the rows of `matrix`."""
-        return Estimates(index, matrix @ self.values, matrix @ self.covariance @ matrix.T)
+        """The linear combinations in the rows of `matrix`. A NaN spoils only those that use it."""
+        missing, unsure = np.isnan(self.values), np.isnan(np.diag(self.covariance))
+        covariance = np.where(unsure | unsure[:, None], 0, self.covariance)
+        clustering = self.clustering and self.clustering.mapped(lambda a: a @ matrix.T)
+        values = matrix @ np.where(missing, 0, self.values)
+        found = Estimates(index, values, matrix @ covariance @ matrix.T, clustering)
+        used = matrix != 0
+        return found.without(used @ missing).without_errors((used @ unsure) | unsure.all())
 
     def without(self, unknown: BoolArray) -> "Estimates":
         """The same, with NaN in place of the chosen estimates."""
-        gaps = np.where(unknown, np.nan, 1)
-        return Estimates(self.index, self.values * gaps, self.covariance * np.outer(gaps, gaps))
+        return replace(self, values=np.where(unknown, np.nan, self.values)).without_errors(unknown)
+
+    def without_errors(self, unsure: BoolArray) -> "Estimates":
+        """The same, with NaN in place of the chosen estimates' errors."""
+        return replace(self, covariance=np.where(unsure | unsure[:, None], np.nan, self.covariance))
+
+    def widened(self, critical: FloatArray | float) -> FloatArray:
+        """For each estimate, the t quantile with the tail of a normal critical value."""
+        return _widened(critical, self.degrees_of_freedom)
 
     def frame(self, level: float, band: Band = "pointwise", seed: int = 0) -> pd.DataFrame:
         """The estimate frame; with `band="uniform"` the intervals hold for all rows at once."""
@@ -78,15 +115,50 @@ class Estimates:
         if band == "uniform":
             level = check_number("level", level, 0, 1)
             critical = uniform_critical_value(self.covariance, level, seed)
-        return estimate_frame(self.index, self.values, self.std_errors, level, critical)
+        errors = self.std_errors
+        if (np.isnan(errors) & (np.diag(self.covariance) < 0)).any():
+            text = 'A two-way variance is negative, so its error is missing. Use vcov="jackknife".'
+            emit([InferenceWarning(text)])
+        degrees = self.degrees_of_freedom
+        return estimate_frame(self.index, self.values, errors, level, critical, degrees)
+
+    def predictions(self, matrix: FloatArray, index: pd.Index, level: float) -> pd.DataFrame:
+        """The frame of many linear combinations, without forming their covariance."""
+        variances = np.einsum("nk,nk->n", matrix @ self.covariance, matrix)
+        clustering = self.clustering and self.clustering.mapped(lambda a: a @ matrix.T)
+        degrees = np.inf if clustering is None else clustering.degrees_of_freedom()
+        errors = _errors(variances, clustering)
+        return estimate_frame(index, matrix @ self.values, errors, level, None, degrees)
 
     def wald(self, hypothesis: str, null: float | FloatArray = 0.0) -> WaldTest:
-        """Test that all the estimates equal `null`; redundant restrictions count once."""
+        """Test that all the estimates equal `null`; redundant restrictions count once.
+
+        After a jackknife the statistic over its q restrictions is F with their mean degrees of
+        freedom. Each restriction past the second costs one more, as in Hotelling's test.
+        """
+        missing, clustering = WaldTest(hypothesis, float("nan"), len(self.values)), self.clustering
         if not np.isfinite(self.covariance).all():
-            return WaldTest(hypothesis, float("nan"), len(self.values))
-        precision, rank = symmetric_pseudo_inverse(self.covariance)
-        gap = self.values - null
-        return WaldTest(hypothesis, float(gap @ precision @ gap), rank)
+            return missing
+        gap, covariances = self.values - null, [self.covariance]
+        if clustering and clustering.two_way and _indefinite(self.covariance):
+            covariances = [rows.T @ rows for rows in clustering.deletions]
+            if not covariances:
+                return replace(missing, reason="the two-way covariance is not positive")
+        inverses = [symmetric_pseudo_inverse(covariance) for covariance in covariances]
+        statistic, rank = min((float(gap @ inverse @ gap), rank) for inverse, rank in inverses)
+        if clustering is None:
+            return WaldTest(hypothesis, statistic, rank)
+        jackknifed = bool(clustering.deletions)
+        crowded = rank > max(clustering.most // 2 + 1, 2) and not jackknifed
+        if crowded or (rank >= clustering.most and len(gap) > clustering.most):
+            return replace(
+                missing, reason=f"there are too few clusters for {len(gap)} restrictions"
+            )
+        if not jackknifed or not rank:
+            return WaldTest(hypothesis, statistic, rank)
+        left = 1 - max(rank - 2, 0) / clustering.most
+        degrees = max(float(self.degrees_of_freedom.mean()) * left, 1)
+        return WaldTest(hypothesis, statistic, rank, left / rank, degrees)
 
 
 def estimate_frame(
@@ -95,20 +167,41 @@ def estimate_frame(
     errors: FloatArray,
     level: float,
     critical: float | None = None,
+    degrees: FloatArray | float = np.inf,
 ) -> pd.DataFrame:
-    """Estimates with their tests and intervals, by default at the normal critical value."""
+    """Estimates with their tests and intervals. `critical` is on the normal scale."""
     if critical is None:
         critical = special.ndtri((1 + check_number("level", level, 0, 1)) / 2)
     statistic = values / np.where(errors > 0, errors, np.nan)
+    tail, margin = special.ndtr(-np.abs(statistic)), _widened(critical, degrees) * errors
+    if (finite := np.isfinite(degrees)).any():
+        tail = np.where(finite, special.stdtr(degrees, -np.abs(statistic)), tail)
     columns = {
         "estimate": values,
         "std_error": errors,
         "statistic": statistic,
-        "p_value": 2 * special.ndtr(-np.abs(statistic)),
-        "conf_low": values - critical * errors,
-        "conf_high": values + critical * errors,
+        "p_value": 2 * tail,
+        "conf_low": values - margin,
+        "conf_high": values + margin,
     }
     return pd.DataFrame(columns, index=index.copy())
+
+
+def _errors(variances: FloatArray, clustering: Clustering | None) -> FloatArray:
+    return np.sqrt(np.maximum(clustering.positive(variances) if clustering else variances, 0))
+
+
+def _widened(critical: FloatArray | float, degrees: FloatArray | float) -> FloatArray:
+    if not (finite := np.isfinite(degrees)).any():
+        return critical * np.ones_like(degrees)
+    return np.where(finite, -special.stdtrit(degrees, special.ndtr(-critical)), critical)
+
+
+def _indefinite(covariance: FloatArray) -> bool:
+    values = np.linalg.eigvalsh(
+        covariance / np.outer(*2 * [np.abs(np.diag(covariance)) ** 0.5 + 1e-150])
+    )
+    return bool(values[0] < -1e-8 * abs(values[-1]))
 
 
 def uniform_critical_value(covariance: FloatArray, level: float, seed: int) -> float:

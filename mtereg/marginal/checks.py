@@ -6,7 +6,7 @@ import numpy as np
 
 from mtereg.arrays import BoolArray, FloatArray
 from mtereg.design import Block, Design
-from mtereg.errors import DataWarning, FormulaWarning, IdentificationWarning, InferenceWarning
+from mtereg.errors import DataWarning, FormulaWarning, IdentificationWarning, InferenceWarning, emit
 from mtereg.errors import MteregWarning as Note
 from mtereg.inference.estimates import Estimates
 from mtereg.marginal.fit import Fit
@@ -16,13 +16,14 @@ from mtereg.marginal.targets.weights import Target
 from mtereg.propensity.index import has_certain_rows
 from mtereg.propensity.learner import LearnerStage
 from mtereg.propensity.support import extrapolation_notes
+from mtereg.words import listing
 
 WEAK_F = 10.0
 _LARGE_GAP = 0.5  # in standard errors
-_LARGE_RATIO = 1.3
 _FEW_ROWS = 10
 _FEW_CROSSOVERS = 25
 _MANY_COLUMNS = 10
+_FEW_CLUSTERS = 5
 _SMOOTH = 10  # values of the instruments, below which they cannot trace an unrestricted curve
 _HEADLINE = ("ATE", "ATT", "ATU")
 
@@ -36,6 +37,8 @@ def fit_notes(fit: Fit) -> Iterator[Note]:
             f"{WEAK_F:g}). The estimates may be biased and their intervals too short."
         )
     yield from _certain_notes(fit)
+    if fit.thin_covariates and fit.sample.sampling.clusters is not None:
+        yield from thin_notes(fit)
     yield from _too_few_values(fit)
     yield from _crossover_notes(fit)
     yield from range_notes(fit, fit.effects)
@@ -137,6 +140,31 @@ def change_notes(fit: Fit, changes: Mapping[str, object]) -> Iterator[Note]:
         )
 
 
+def thin_notes(fit: Fit) -> Iterator[Note]:
+    """A warning for effects by covariates that very few clusters or rows hold."""
+    yield InferenceWarning(
+        f"Too few clusters or rows hold {listing(fit.thin_covariates, 2)}, so effects by these "
+        "covariates have no standard errors or tests. The overall effects do. If they are only "
+        "controls, move them to common=."
+    )
+
+
+def subgroup_errors(fit: Fit, estimates: Estimates, rows: BoolArray | None) -> Estimates:
+    """Without the errors that a subgroup's own few clusters would have to supply."""
+    sampling = fit.sample.sampling
+    if rows is None or sampling.clusters is None:
+        return estimates
+    count = sampling.effective_clusters(rows)
+    if count >= min(_FEW_CLUSTERS, sampling.effective_clusters() / 2):
+        return estimates
+    unsure = (estimates.index == "2SLS") | bool(fit.thin_covariates)
+    if unsure.any():
+        which = "its effects have" if fit.thin_covariates else "its 2SLS has"
+        text = f"The subgroup lies in about {count:.0f} cluster(s), so {which} no standard error."
+        emit([InferenceWarning(text)])
+    return estimates.without_errors(unsure)
+
+
 def uncovered_notes() -> Iterator[Note]:
     """A warning for covariates of the rows that were left out."""
     yield IdentificationWarning(
@@ -215,14 +243,6 @@ def _efficient_notes(fit: Fit) -> Iterator[Note]:
             f"The {effects.index[worst]} is {estimate:.3g}, but averaging the curve gives "
             f'{estimate + gaps[worst]:.3g}. {cause} Try propensity="series", and compare '
             'method="separate".'
-        )
-    coefficients = fit.coefficients
-    sandwich = fit.parameters.linear(fit.readout.coefficients, coefficients.index).std_errors
-    ratios = coefficients.std_errors[sandwich > 0] / sandwich[sandwich > 0]
-    if (np.abs(np.log(ratios)) > np.log(_LARGE_RATIO)).any():
-        yield InferenceWarning(
-            f"The coefficients' errors are {ratios.min():.2f} to {ratios.max():.2f} times those of "
-            'a second formula with the same limit. Use vcov="bootstrap" for them and the tests.'
         )
 
 

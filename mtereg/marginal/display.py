@@ -53,12 +53,13 @@ def facts(fit: Fit) -> list[tuple[str, str]]:
     stage = sample.stage.label
     if isinstance(sample.stage, GivenStage) and settings.method != "efficient":
         stage += ", taken as known"
+    kind = "classical" if fit.classical_f else "robust"
     lines = [
         ("Method", method),
         *_choice(fit),
         *(("Design", words) for words in _design_words(fit)),
         *fit.solution.facts,
-        ("Propensity", f"{stage}; instruments' F = {fit.first_stage_f:,.1f} (linear, robust)"),
+        ("Propensity", f"{stage}; instruments' F = {fit.first_stage_f:,.1f} (linear, {kind})"),
         ("Support", support.describe()),
     ]
     if (trim := settings.trim) is not None:

@@ -53,9 +53,8 @@ def mte(
         folds: Folds for cross-fitting a classifier (default 5).
         trim: Keep the rows with a score from `trim` to `1 - trim`, within a pair (low, high),
             or within the common "support". Effects are then for those rows.
-        bandwidth: For "semiparametric", in units of u; the default is a rule of thumb.
-        vcov: "analytic", "bootstrap" or "none". Both kinds count the first stage. The default
-            is "analytic", and "bootstrap" for "semiparametric".
+        bandwidth: For "semiparametric", in units of u; the default is a rule of thumb. That
+            method has bootstrap errors in place of analytic ones.
 
     Returns:
         An `MTEResult`, with `effects()`, `curve()`, `plot()`, `prte()` and more.

@@ -21,6 +21,7 @@ from mtereg.marginal.targets.two_stage import TwoStage
 from mtereg.marginal.targets.weights import Target, standard_targets
 from mtereg.numerics.threads import one_thread
 from mtereg.propensity.index import IndexStage
+from mtereg.propensity.learner import LearnerStage
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +33,8 @@ class Joint:
         mean_curves: The coefficients of b(u) in the MTE at the mean covariates, followed by
             those in the untreated response where there is one.
         effects: The targets, by name.
-        index: Under the bootstrap, the first stage's coefficients; otherwise empty.
+        index: The first stage's coefficients, if it has any. Analytic errors leave them out.
+        matrices: The solution's `effect` and any `pilot`, likewise.
         loads: Each target's derivative in the MTE's matrix T.
         two_stage: 2SLS, if the targets are the standard ones.
     """
@@ -43,6 +45,7 @@ class Joint:
     mean_curves: slice
     effects: slice
     index: slice
+    matrices: slice
     loads: FloatArray
     two_stage: TwoStage | None
 
@@ -61,7 +64,12 @@ class Estimator:
 
     def resampled(self, sampling: Sampling) -> Sample:
         """Refit the first stage, and trim."""
-        sample = replace(self.sample, stage=self.sample.stage.refit(sampling), sampling=sampling)
+        stage = self.sample.stage
+        # The efficient method is insensitive to cross-fitted scores, which are slow to refit.
+        spared = isinstance(stage, LearnerStage) and self.settings.method == "efficient"
+        if not (spared and sampling.deletion is not None):
+            stage = stage.refit(sampling)
+        sample = replace(self.sample, stage=stage, sampling=sampling)
         return trimmed(sample, self.settings.trim)
 
     @one_thread()
@@ -71,40 +79,70 @@ class Estimator:
         inference: Inference,
         targets: Mapping[str, Target] | None = None,
         subgroup: BoolArray | None = None,
+        known: Joint | None = None,
     ) -> Joint:
-        """Estimate the given targets, or by default the standard ones and 2SLS."""
+        """Estimate the given targets, or by default the standard ones and 2SLS.
+
+        A jackknife reuses the solutions of the deletions in `known`.
+        """
         run = _Run(self, solution, targets, subgroup)
-        parts = run.parts(with_index=inference.vcov == "bootstrap")
+        parts = run.parts()
         values = np.concatenate(parts)
-        # A target without weight, such as a LATE where the instrument is constant, stays NaN
-        # and must not make every draw fail.
-        defined = np.isfinite(values)
+        solved = known if known is not None and self._is_stored(solution) else None
         variance = estimate_variance(
-            len(values),
+            values,
             self.sample.sampling,
             inference,
-            analytic=run.covariance,
-            refit=partial(self._draw, targets, subgroup, defined),
+            analytic=None if self.settings.method == "semiparametric" else run.covariance,
+            refit=partial(self._draw, targets, subgroup, solved),
         )
-        covariance = np.where(np.outer(defined, defined), variance.covariance, np.nan)
         stops = np.cumsum([len(part) for part in parts]).tolist()
         spans = [slice(stop - len(part), stop) for part, stop in zip(parts, stops, strict=True)]
         labels: list[object] = list(range(len(values)))
         labels[spans[2]] = run.names
-        estimates = Estimates(pd.Index(labels), values, covariance)
-        parameters, curves, effects, index = spans
-        loads = run.averages.loads
-        return Joint(estimates, variance, parameters, curves, effects, index, loads, run.two_stage)
+        estimates = variance.estimates(pd.Index(labels), values)
+        parameters, curves, effects, index, matrices = spans
+        return Joint(
+            estimates,
+            variance,
+            parameters,
+            curves,
+            effects,
+            index,
+            matrices,
+            run.averages.loads,
+            run.two_stage,
+        )
+
+    def _is_stored(self, solution: Solution) -> bool:
+        """Whether a Joint's parts are all that targets need of a solution."""
+        own_sample = self.settings.method in ("mle", "semiparametric")
+        return isinstance(solution.sample.stage, IndexStage) and not own_sample
 
     def _draw(
         self,
         targets: Mapping[str, Target] | None,
         subgroup: BoolArray | None,
-        defined: BoolArray,
+        known: Joint | None,
         sampling: Sampling,
     ) -> FloatArray:
-        run = _Run(self, self.solver.solve(self.resampled(sampling)), targets, subgroup)
-        return np.where(defined, np.concatenate(run.parts(with_index=True)), 0)
+        if known is None or known.variance.deletions is None or sampling.deletion is None:
+            solution = self.solver.solve(self.resampled(sampling))
+        else:
+            solution = self._recalled(known, known.variance.deletions[sampling.deletion], sampling)
+        return np.concatenate(_Run(self, solution, targets, subgroup).parts())
+
+    def _recalled(self, known: Joint, values: FloatArray, sampling: Sampling) -> Solution:
+        """A deletion's solution, from what the fit kept of it."""
+        stage = self.sample.stage
+        assert isinstance(stage, IndexStage)
+        stage = stage.model.at(values[known.index], stage.bread, stage.notes)
+        sample = trimmed(replace(self.sample, stage=stage, sampling=sampling), self.settings.trim)
+        effect, *pilot = values[known.matrices].reshape(-1, *known.loads.shape[1:])
+        parameters = values[known.parameters]
+        return Solution(
+            sample=sample, parameters=parameters, effect=effect, pilot=next(iter(pilot), None)
+        )
 
 
 class _Run:
@@ -133,13 +171,15 @@ class _Run:
         self.names = [*targets, *(["2SLS"] if self.two_stage else [])]
         self.at_means = np.vstack([sample.means[: m.shape[1]] @ m for m in self.readout.curves])
 
-    def parts(self, with_index: bool) -> list[FloatArray]:
+    def parts(self) -> list[FloatArray]:
         """The parts of a Joint."""
         effects, stage = self.averages.values, self.sample.stage
         if self.two_stage:
             effects = np.append(effects, self.two_stage.estimate)
-        index = stage.coefficients if with_index and isinstance(stage, IndexStage) else np.empty(0)
-        return [self.solution.parameters, self.at_means @ self.solution.parameters, effects, index]
+        index = stage.coefficients if isinstance(stage, IndexStage) else np.empty(0)
+        parameters, pilot = self.solution.parameters, self.solution.pilot
+        matrices = np.append(self.solution.effect, [] if pilot is None else pilot)
+        return [parameters, self.at_means @ parameters, effects, index, matrices]
 
     def covariance(self) -> FloatArray:
         """The covariance of the parts, from one pass that stacks their influence values."""
@@ -166,10 +206,10 @@ class _Run:
                 stack.append(self.two_stage.influence(rows))
             return np.nan_to_num(np.vstack(stack), copy=False).T if gaps else np.vstack(stack).T
 
-        gaps = not np.isfinite(np.concatenate(self.parts(with_index=False))).all()
+        gaps = not np.isfinite(values := np.concatenate(self.parts())).all()
         meat = sample.sampling.covariance(influence)
         size, moments = bread.shape
         outer = np.zeros((len(meat) - moments + size, len(meat)))
         outer[:size, :moments], outer[size:, moments:] = bread, np.eye(len(meat) - moments)
         outer[size : size + len(on_means), :moments] = self.at_means @ bread
-        return outer @ meat @ outer.T
+        return np.pad(outer @ meat @ outer.T, (0, len(values) - len(outer)))

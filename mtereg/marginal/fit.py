@@ -1,7 +1,7 @@
 """A finished fit: what the result keeps so that it can answer further questions."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -11,7 +11,6 @@ from mtereg.arrays import BoolArray, FloatArray
 from mtereg.design import Design
 from mtereg.errors import OptionError
 from mtereg.inference.estimates import Estimates
-from mtereg.inference.options import Inference
 from mtereg.marginal.estimator import Estimator, Joint
 from mtereg.marginal.solvers.instrument import Instrument
 from mtereg.marginal.solvers.sample import Sample
@@ -28,15 +27,13 @@ def with_gain_row(effects: Estimates) -> Estimates:
     """The standard targets with the ASG, the ATT less the ATU, after the ATU."""
     names = list(effects.index)
     att, atu = names.index("ATT"), names.index("ATU")
-    # Rows are copied and subtracted one by one, so that an undefined target spoils no other.
-    order = [*range(atu + 1), att, *range(atu + 1, len(names))]
-    values, covariance = effects.values[order], effects.covariance[np.ix_(order, order)]
-    values[atu + 1] -= values[atu]
-    covariance[atu + 1] -= covariance[atu]
-    covariance[:, atu + 1] -= covariance[:, atu]
-    if covariance[atu + 1, atu + 1] < 1e-13 * covariance[att, att]:  # one effect for everyone
-        values[atu + 1] = covariance[atu + 1] = covariance[:, atu + 1] = 0
-    return Estimates(pd.Index([*names[: atu + 1], "ASG", *names[atu + 1 :]]), values, covariance)
+    matrix = np.insert(np.eye(len(names)), atu + 1, 0, axis=0)
+    index = pd.Index([*names[: atu + 1], "ASG", *names[atu + 1 :]])
+    matrix[atu + 1, [att, atu]] = 1, -1
+    found = effects.linear(matrix, index)
+    if found.covariance[atu + 1, atu + 1] ** 2 < 1e-26 * found.covariance[att, att] ** 2:
+        matrix[atu + 1] = 0  # one effect for everyone
+    return effects.linear(matrix, index)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,22 +58,18 @@ class Fit:
     def parameters(self) -> Estimates:
         return self.joint.estimates.at(self.joint.parameters)
 
-    @cached_property
-    def reported(self) -> Estimates:
-        """The joint estimates, with the covariance that coefficients and their tests use."""
-        joint, matrix = self.joint, self.solution.reported_errors
-        if matrix is None or joint.variance.draws is not None:
-            return joint.estimates
-        covariance = joint.estimates.covariance.copy()
-        covariance[joint.parameters] = matrix @ covariance[joint.parameters]
-        covariance[:, joint.parameters] = covariance[:, joint.parameters] @ matrix.T
-        return replace(joint.estimates, covariance=covariance)
-
     @property
     def coefficients(self) -> Estimates:
-        parameters = self.reported.at(self.joint.parameters)
         maps = self.readout.coefficients
-        return parameters.linear(maps, self.readout.names).without(self.readout.unknown(maps))
+        return self.parameters.linear(maps, self.readout.names).without(self.readout.unknown(maps))
+
+    @cached_property
+    def thin_covariates(self) -> list[str]:
+        """The covariates by which the effect varies, but that very few clusters or rows hold."""
+        columns = self.sample.columns
+        return [
+            name for name in columns.names[: columns.n_covariates] if name in self.design.info.thin
+        ]
 
     @property
     def effects(self) -> Estimates:
@@ -93,7 +86,14 @@ class Fit:
 
     @cached_property
     def first_stage_f(self) -> float:
-        return self.two_stage.first_stage_f()
+        return self.two_stage.first_stage_f(self.classical_f)
+
+    @property
+    def classical_f(self) -> bool:
+        """Whether the clusters or rows are too few for the instruments' robust covariance."""
+        names, clusters = self.design.instruments[0].names, self.sample.sampling.n_clusters
+        crowded = clusters is not None and len(names) > max(clusters // 2, 2)
+        return crowded or not self.design.info.thin.isdisjoint(names)
 
     @property
     def targets(self) -> dict[str, Target]:
@@ -138,15 +138,13 @@ class Fit:
         shares = outside_shares(sample, list(targets.values()), self.support)
         return dict(zip(targets, shares.tolist(), strict=True))
 
-    def first_stage(self, inference: Inference) -> Estimates:
+    def first_stage(self) -> Estimates:
         """The first stage's coefficients, with the fit's kind of standard error."""
         stage = self.sample.stage
         if not isinstance(stage, IndexStage):
             raise OptionError(f"The first stage ({stage.label}) has no coefficients; see .scores.")
-        if inference.vcov == "bootstrap":
-            return stage.estimates(self.joint.estimates.at(self.joint.index).covariance)
-        if inference.vcov == "none":
-            return stage.estimates(np.full_like(stage.bread, np.nan))
+        if not self.joint.variance.label.startswith("analytic"):
+            return stage.estimates(self.joint.estimates.at(self.joint.index))
         if (index := self.readout.index) is not None:
             return stage.estimates(index @ self.parameters.covariance @ index.T)
         return stage.estimates(self._first_stage_covariance)

@@ -110,14 +110,15 @@ class MTE:
         if settings.interact and self._columns.n_covariates == 1:
             refuse_unused("without covariates", interact=True)
         propensity = self._chosen(propensity, method)
-        if method == "semiparametric":
-            shared["vcov"] = shared.get("vcov") or "bootstrap"
-        if method == "semiparametric" and shared["vcov"] == "analytic":
+        if method == "semiparametric" and shared.get("vcov") == "analytic":
             raise OptionError(
                 'method="semiparametric" has no analytic errors. Use vcov="bootstrap" (its '
                 'default), or vcov="none" for the estimates alone.'
             )
         inference = Inference.checked(
+            design.sampling,
+            usual="bootstrap" if method == "semiparametric" else "analytic",
+            costly=is_learner(propensity) and method not in (None, "efficient"),
             parallel_fit=is_learner(propensity),
             **shared,
         )

@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 
 from mtereg.arrays import BoolArray, FloatArray
 from mtereg.errors import IdentificationError, emit
-from mtereg.inference.estimates import Estimates, WaldTest, tests_frame
+from mtereg.inference.estimates import Estimates
 from mtereg.inference.options import Band, plotted_band
+from mtereg.inference.tests import WaldTest, tests_frame
 from mtereg.marginal import checks, display, plots
 from mtereg.marginal.estimator import Joint
 from mtereg.marginal.fit import Fit, with_gain_row
@@ -43,7 +44,7 @@ class MTEResult(Result):
     """Marginal treatment effects, their weighted averages, and tests and plots of them.
 
     Methods that estimate a new target use the fit's kind of standard error. Under the
-    bootstrap they run the same draws again.
+    bootstrap they run the same draws again, and under the jackknife they reuse its solutions.
 
     A `subgroup` is a condition on the model's variables, such as "black == 1", or a true or
     false value for each row of the data. It must not depend on the treatment or the outcome.
@@ -241,11 +242,12 @@ class MTEResult(Result):
         test = hypotheses.wald_test(self._fit, restrictions, value)
         if self._fit.readout.gaps is not None and np.isnan(test.statistic):
             emit(checks.gap_notes(self._fit, "What this test is about"))
+        emit(test.notes)
         return test
 
     def first_stage(self, *, level: float | None = None) -> pd.DataFrame:
         """The coefficients of the propensity score."""
-        return self._fit.first_stage(self._info.inference).frame(self._level(level))
+        return self._supported(self._fit.first_stage()).frame(self._level(level))
 
     @property
     def scores(self) -> pd.Series:
@@ -326,9 +328,9 @@ class MTEResult(Result):
 
     def _run(self, targets: Mapping[str, Target] | None, rows: BoolArray | None) -> Joint:
         fit = self._fit
-        joint = fit.estimator.estimate(fit.solution, self._info.inference, targets, rows)
+        joint = fit.estimator.estimate(fit.solution, self._info.inference, targets, rows, fit.joint)
         emit(joint.variance.notes)
-        return joint
+        return replace(joint, estimates=checks.subgroup_errors(fit, joint.estimates, rows))
 
     def _estimate(self, targets: Mapping[str, Target] | None, subgroup: Subgroup) -> Estimates:
         fit = self._fit
@@ -355,6 +357,9 @@ class MTEResult(Result):
                 "lies where the fit has no curve. Choose a policy or interval that moves the score."
             )
         return estimates.frame(self._level(level))
+
+    def _headline(self) -> Estimates:
+        return self._fit.effects
 
     def _sections(self) -> list[Section]:
         tested = self._info.inference.vcov != "none" and self._fit.readout.gaps is None

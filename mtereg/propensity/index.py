@@ -194,11 +194,15 @@ class IndexStage:
         """Each row's contribution to the estimating equations."""
         return self.model.regressors.rows(rows) * self.residual(rows)[:, None]
 
-    def estimates(self, covariance: FloatArray) -> Estimates:
-        """The coefficients of the user's columns, given the covariance of `coefficients`."""
+    def estimates(self, covariance: FloatArray | Estimates) -> Estimates:
+        """The coefficients of the user's columns, given `coefficients` or their covariance."""
         regressors = self.model.regressors
         names = pd.Index(["Intercept", *self.model.names], name="term")[regressors.kept]
-        inner = Estimates(names, self.coefficients, covariance)
+        inner = (
+            covariance
+            if isinstance(covariance, Estimates)
+            else Estimates(names, self.coefficients, covariance)
+        )
         maps = regressors.transform[regressors.kept]
         if (certain := self.model.certain) is None:
             return inner.linear(maps, names)

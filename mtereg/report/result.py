@@ -1,17 +1,19 @@
 """What the results of every family share."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 
+from mtereg.errors import collected
 from mtereg.inference.estimates import Estimates
 from mtereg.options import check_number
 from mtereg.report.info import FitInfo
 from mtereg.report.plug_in import MaketablesView
 from mtereg.report.summary import Section, Summary
+from mtereg.words import listing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -63,18 +65,26 @@ class Result(ABC):
     def summary(self) -> Summary:
         """The effects, the model, the sample, the diagnostics and the warnings."""
         info = self._info
+        with collected() as notes:
+            sections = tuple(self._sections())
         return Summary(
             title=info.title,
             sample=info.sample,
             level=info.inference.level,
-            sections=tuple(self._sections()),
-            facts=(("Std. errors", info.variance), *self._facts()),
-            warnings=self.warnings,
+            sections=sections,
+            facts=(*self._error_facts(), *self._facts()),
+            warnings=tuple(dict.fromkeys([*self.warnings, *map(str, notes)])),
         )
 
     def tidy(self, *, level: float | None = None) -> pd.DataFrame:
         """The coefficients with their errors, tests and intervals."""
-        return self._coefficients.frame(self._level(level))
+        return self._supported(self._coefficients).frame(self._level(level))
+
+    @property
+    def degrees_of_freedom(self) -> pd.Series:
+        """Those of the t interval of each row of `effects()`; infinite without the jackknife."""
+        headline = self._headline()
+        return pd.Series(headline.degrees_of_freedom, headline.index, name="degrees_of_freedom")
 
     @property
     def params(self) -> pd.Series:
@@ -93,7 +103,7 @@ class Result(ABC):
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided p-values from the normal distribution."""
+        """Two-sided p-values from the normal distribution, or from t after a jackknife."""
         return self.tidy()["p_value"]
 
     def conf_int(self, alpha: float | None = None) -> pd.DataFrame:
@@ -104,7 +114,9 @@ class Result(ABC):
     def cov_params(self) -> pd.DataFrame:
         """The coefficients' covariance matrix."""
         index = self._coefficients.index
-        return pd.DataFrame(self._coefficients.covariance.copy(), index.copy(), index.copy())
+        return pd.DataFrame(
+            self._supported(self._coefficients).covariance, index.copy(), index.copy()
+        )
 
     @property
     def nobs(self) -> int:
@@ -135,6 +147,25 @@ class Result(ABC):
     __maketables_stat__ = _from_view("__maketables_stat__")
     __maketables_vcov_info__ = _from_view("__maketables_vcov_info__")
     __maketables_default_stat_keys__ = _from_view("__maketables_default_stat_keys__")
+
+    def _headline(self) -> Estimates:
+        """The estimates behind `effects()`."""
+        return self._coefficients
+
+    def _supported(self, coefficients: Estimates) -> Estimates:
+        """Coefficients without the errors that too few clusters or rows stand behind."""
+        return coefficients.without_errors(self._info.sample.uses_thin(coefficients.index))
+
+    def _error_facts(self) -> Iterator[tuple[str, str]]:
+        text, sample = self._info.variance, self._info.sample
+        if len(degrees := self.degrees_of_freedom.dropna()) and "jackknife" in text:
+            span = dict.fromkeys(f"{end:.0f}" for end in (degrees.min(), degrees.max()))
+            text += f"; t and F tests with {' to '.join(span)} degrees of freedom"
+        yield "Std. errors", text
+        if sample.thin and text != "none":
+            held = "one row" if sample.cluster is None else "one or two clusters"
+            names = listing(sorted(sample.thin), 2)
+            yield "No errors", f"for the coefficients of {names}, held by {held} only"
 
     def _at_level(self, level: float) -> Self:
         """The same fit, with `level` as the default for its intervals."""

@@ -90,7 +90,10 @@ class Summary:
         if sample.weights is not None:
             rows += f"; weighted by {sample.weights}"
         if sample.cluster is not None:
-            rows += f"; {sample.n_clusters:,} clusters ({sample.cluster})"
+            counts = " and ".join(f"{n:,}" for n in sample.cluster_counts or [sample.n_clusters])
+            rows += f"; {counts} clusters ({sample.cluster})"
+        if sample.strata is not None:
+            rows += f"; stratified by {sample.strata}"
         roles = [
             (role, f"{terms} (treated: {sample.treated})")
             if role == "Treatment" and sample.treated is not None

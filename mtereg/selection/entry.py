@@ -55,7 +55,6 @@ def lee_bounds(
             scikit-learn classifier, regressor or pair of them, or a dict of learners with any
             of the keys "selection", "treatment" and "outcome".
         folds: Folds for cross-fitting: 5 by default with covariates, and none without.
-        cluster: Clusters, likewise. A cluster stays in one fold.
         treated: The value of a two-valued treatment that counts as dose 1.
         missing: "drop" or "raise", for rows that lack anything but the outcome.
 

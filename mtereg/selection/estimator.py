@@ -92,7 +92,7 @@ class Estimator:
             return draw.values
 
         variance = estimate_variance(
-            len(solution.values), sampling, options, analytic=solution.covariance, refit=refit
+            solution.values, sampling, options, analytic=solution.covariance, refit=refit
         )
         if findings.personal is not None:
             personal = np.empty_like(findings.personal)

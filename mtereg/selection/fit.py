@@ -39,7 +39,7 @@ class Fit:
 
     @property
     def estimates(self) -> Estimates:
-        return Estimates(pd.RangeIndex(len(self.values)), self.values, self.variance.covariance)
+        return self.variance.estimates(pd.RangeIndex(len(self.values)), self.values)
 
     def at(self, curves: Sequence[int], positions: IntArray) -> Estimates:
         """Some curves, one after another, at some doses."""

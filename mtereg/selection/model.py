@@ -106,6 +106,8 @@ class LeeBounds:
         sample = self._sample
         adjusted = sample.covariates.shape[1] > 0
         inference = Inference.checked(
+            sample.sampling,
+            costly=not (nuisance is None or (isinstance(nuisance, str) and nuisance == "pooled")),
             parallel_fit=adjusted,
             **shared,
         )
@@ -115,7 +117,8 @@ class LeeBounds:
         fitter, order = None, None
         if adjusted:
             fitter = _fitter(
-                nuisance, inference.vcov == "bootstrap" or bool(np.ptp(sample.weights))
+                nuisance,
+                inference.vcov in ("bootstrap", "jackknife") or bool(np.ptp(sample.weights)),
             )
             count = DEFAULT_FOLDS if folds is None else check_integer("folds", folds, 2)
         else:

@@ -253,6 +253,15 @@ class LeeBoundsResult(Result):
         others = self.naive_curves() if naive is not None and check_flag("naive", naive) else None
         return canvas.bounds(self.curve(level=level, band=drawn), others, label, words)
 
+    def _headline(self) -> Estimates:
+        """Of each effect's two ends, the one with fewer degrees of freedom."""
+        labels, starts, ends = contrasts(self._estimator.grid, self._kind)
+        bounds = self._fit.differences(starts, ends)
+        sides = bounds.degrees_of_freedom.reshape(2, -1).argmin(axis=0)
+        return replace(
+            bounds.at(sides * len(labels) + np.arange(len(labels))), index=pd.Index(labels)
+        )
+
     def _sections(self) -> list[Section]:
         return display.sections(self.effects(), self.curve(), self._kind)
 

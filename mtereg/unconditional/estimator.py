@@ -105,7 +105,7 @@ class Estimator:
     ) -> Variance:
         """The covariance of `solution.values(query)`."""
         return estimate_variance(
-            len(solution.values(query)),
+            solution.values(query),
             self.sampling,
             options,
             analytic=partial(solution.covariance, query),

@@ -106,7 +106,7 @@ class UQE:
     ) -> UQEResult:
         """Estimate the effects. `uqe` describes the options."""
         design, sampling = self._design, self._design.sampling
-        options = Inference.checked(**shared)
+        options = Inference.checked(sampling, **shared)
         statistics = choose_statistics(quantiles, functionals)
         degree = check_integer("degree", degree, 1, _MAX_DEGREE)
         if isinstance(interact, bool | np.bool_):
@@ -151,7 +151,7 @@ class UQE:
             estimator = estimator.with_index()
         estimator, solution, lowered = self._solve(estimator, statistics)
         # Later requests cannot repeat the user's functions, and should not repeat a bootstrap.
-        complete = options.vcov == "bootstrap" or functionals is not None
+        complete = options.vcov in ("bootstrap", "jackknife") or functionals is not None
         effects, variance = policy_effects(estimator, solution, statistics, options, complete)
         take_up = solution.sample.take_up
         error = (

@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 from mtereg.arrays import FloatArray
 from mtereg.design import Design
 from mtereg.errors import ExtrapolationWarning, OptionError, emit
-from mtereg.inference.estimates import tests_frame
 from mtereg.inference.options import Band
+from mtereg.inference.tests import tests_frame
 from mtereg.options import check_choice, check_numbers, refuse_unused
 from mtereg.propensity.support import Support
 from mtereg.report.result import Result

@@ -187,7 +187,7 @@ def test_a_change_score_may_control_for_its_baseline(df, build):
         ({"weights": True}, mr.DataError, "one value for each row"),
         ({"weights": pd.Series(1, range(1, 401))}, mr.DataError, "index"),
         ({"cluster": np.ones(400)}, mr.DataError, "single cluster"),
-        ({"cluster": ["g", "k"]}, mr.OptionError, "single column"),
+        ({"cluster": ["g", "k", "w"]}, mr.OptionError, "one or two ways"),
         ({"cluster": "~town"}, mr.OptionError, "leave out the ~"),
         ({"treated": "yes"}, mr.DataError, "Use one of 0, 1"),
         ({"missing": "omit"}, mr.OptionError, "'drop', 'raise'"),
@@ -266,10 +266,3 @@ def test_doubtful_levels_warn(level, words, df, build):
     (note,) = design.notes
     assert isinstance(note, mr.DataWarning) and words in str(note)
     assert len(design.covariates.names) == 7
-
-
-@pytest.mark.parametrize(("count", "warned"), [(29, True), (30, False)])
-def test_few_clusters_warn(count, warned, df, build):
-    design = build(FORMULA, df, cluster=df.index % count)
-    assert [type(note) for note in design.notes] == [mr.InferenceWarning] * warned
-    assert design.info.n_clusters == count

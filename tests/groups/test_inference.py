@@ -51,7 +51,7 @@ def test_sandwich_equals_the_derivative_in_each_clusters_weight(formula, options
     used = weights * data["z2"].notna()
     data["y"] -= (np.bincount(cluster, used * data["y"]) / np.bincount(cluster, used))[cluster] - 1
     options = options | {"knots": [0.4], "starts": 1, "cluster": cluster}
-    base = everything(mr.group_mte(formula, data, weights=weights, **options))
+    base = everything(mr.group_mte(formula, data, weights=weights, vcov="analytic", **options))
     variance = 0
     for number in range(count):
         tilted = weights * (1 + step * (cluster == number))

@@ -20,7 +20,8 @@ def data():
 
 @pytest.mark.parametrize("survey", [False, True])
 def test_ratios_and_errors_match_two_stage_least_squares(data, survey):
-    fit = mr.group_late(FORMULA, data, **({"weights": "w", "cluster": "c"} if survey else {}))
+    options = {"weights": "w", "cluster": "c", "vcov": "analytic"} if survey else {}
+    fit = mr.group_late(FORMULA, data, **options)
     cells = {"LATE": "z1 == z2", "LATE (group 1)": "z2 == 0", "LATE (group 2)": "z1 == 0"}
     for name, rows in cells.items():
         part = data.query(rows).assign(on=lambda f: f["z1"] | f["z2"])

@@ -17,7 +17,7 @@ def mean(sampling):
 
 def variance(sampling, statistic=mean, **options):
     return estimate_variance(
-        2,
+        mean(sampling),
         sampling,
         Inference(**options),
         analytic=lambda: sampling.covariance(VALUES - mean(sampling)),

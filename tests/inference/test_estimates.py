@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from mtereg.errors import OptionError
-from mtereg.inference import estimates as module
+from mtereg.inference import tests as wald_tests
 from mtereg.inference.estimates import Estimates, uniform_critical_value
 from mtereg.inference.sampling import Sampling
 
@@ -44,7 +44,11 @@ def test_wald_matches_statsmodels_and_counts_redundant_restrictions_once(estimat
     matrix = np.array([[0, 1e6, 0], [0, 0, 1], [0, 1, 1.0]])
     redundant = estimates.linear(matrix, estimates.index).wald("Again", matrix @ np.full(3, 0.1))
     assert (redundant.statistic, redundant.df) == pytest.approx((test.statistic, 2))
-    assert module.tests_frame([test]).loc["Slopes"].tolist() == [test.statistic, 2, test.p_value]
+    assert wald_tests.tests_frame([test]).loc["Slopes"].tolist() == [
+        test.statistic,
+        2,
+        test.p_value,
+    ]
     assert repr(test).startswith("Slopes: chi2(2) = ")
 
 

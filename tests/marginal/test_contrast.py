@@ -155,7 +155,7 @@ def test_analytic_errors_are_the_infinitesimal_jackknife(treatment, instruments,
         return everything(weights=weights, vcov="none")["estimate"]
 
     slopes = np.array([(tilted(g, step) - tilted(g, -step)) / (2 * step) for g in range(3)])
-    analytic = everything(weights="w", cluster=data["cluster"] % 3)["std_error"]
+    analytic = everything(weights="w", cluster=data["cluster"] % 3, vcov="analytic")["std_error"]
     assert_allclose(analytic, np.sqrt(3 / 2 * (slopes**2).sum(axis=0)), rtol=1e-3, atol=1e-7)
 
 

@@ -48,7 +48,8 @@ def everything(fit):
 def test_analytic_errors_are_the_infinitesimal_jackknife(options, roy):
     """The clustered variance is the sum of squared derivatives in the clusters' weights."""
     data, step = roy.head(600).assign(cluster=lambda f: f["school"] % 4), 1e-4
-    analytic = everything(mr.mte(FORMULA, data, weights="w", cluster="cluster", **options))
+    sampling = {"weights": "w", "cluster": "cluster", "vcov": "analytic"}
+    analytic = everything(mr.mte(FORMULA, data, **sampling, **options))
 
     def tilted(cluster, change):
         weights = data["w"] * (1 + change * (data["cluster"] == cluster))
@@ -118,11 +119,10 @@ def test_failed_draws_are_counted_and_the_run_is_kept(roy):
     assert fit.effects()["std_error"].notna().all()
 
 
-def test_the_curve_stays_near_the_bootstrap_where_the_correction_is_large(card):
+def test_curve_and_coefficients_stay_near_the_bootstrap_where_the_correction_is_large(card):
     model = mr.MTE(
         "lwage ~ college | exper + expersq + black + south + smsa | nearc4 + nearc2", card
     )
-    with pytest.warns(mr.InferenceWarning, match="second formula"):
-        analytic = model.fit()
-    drawn = model.fit(vcov="bootstrap")
+    analytic, drawn = model.fit(), model.fit(vcov="bootstrap")
+    assert_allclose(analytic.bse, drawn.bse, rtol=0.3)
     assert_allclose(*(f.curve([0.1, 0.5, 0.9])["std_error"] for f in (analytic, drawn)), rtol=0.25)

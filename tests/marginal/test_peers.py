@@ -26,7 +26,6 @@ def test_matches_efficient_mte(case, public_data, card):
         "efficient_se": efficient.effects()["std_error"][:4],
         "conventional": liv.effects()["estimate"][:4],
         "coefficients": efficient.params,
-        "coefficients_se": efficient.bse,
         "conventional_coefficients": liv.params,
     }
     for name, values in ours.items():
@@ -63,7 +62,9 @@ def test_first_stage_matches_statsmodels(name, peer, roy):
 @pytest.mark.parametrize("clustered", [False, True])
 def test_two_stage_least_squares_matches_linearmodels(clustered, roy):
     cluster = "school" if clustered else None
-    fit = mr.mte("y ~ d | x | z + z2", roy, common="x2", weights="w", cluster=cluster)
+    fit = mr.mte(
+        "y ~ d | x | z + z2", roy, common="x2", weights="w", cluster=cluster, vcov="analytic"
+    )
     model = IV2SLS.from_formula("y ~ 1 + x + x2 + [d ~ z + z2]", roy, weights=roy["w"])
     peer = model.fit(cov_type="clustered", clusters=roy["school"]) if clustered else model.fit()
     factor = 40 / 39 if clustered else 1  # linearmodels leaves out G / (G - 1) by default

@@ -28,7 +28,7 @@ def test_smooth_statistics_have_the_infinitesimal_jackknife_errors(small, propen
     base = estimates(data["w"])
     tilts = [data["w"] * (1 + 1e-4 * (data["group"] == group)) for group in range(25)]
     changes = np.array([(estimates(weights) - base) / 1e-4 for weights in tilts])
-    fit = mr.uqe(formula, data, weights="w", cluster="group", **options)
+    fit = mr.uqe(formula, data, weights="w", cluster="group", vcov="analytic", **options)
     frames = [fit.effects(component=name).drop("q50") for name in COMPONENTS]
     frames += [fit.mte("mean", [0.3, 0.7], at={"x": 1}), fit.first_stage_derivative().to_frame().T]
     errors = pd.concat([*frames, fit.first_stage()])["std_error"]

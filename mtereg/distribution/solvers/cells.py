@@ -9,8 +9,8 @@ from scipy import sparse, special
 from mtereg.arrays import FloatArray, IntArray
 from mtereg.distribution.solvers.binning import Tally
 from mtereg.distribution.solvers.ties import without_rounding_error
-from mtereg.inference.estimates import WaldTest
 from mtereg.inference.sampling import Sampling
+from mtereg.inference.tests import WaldTest
 
 # An empty cell has no estimated variance, which makes Wald tests reject far too often when the
 # proxies are sharp. So the tests' covariances add this many rows to each cell of arm, x and z.
@@ -122,12 +122,11 @@ class Experiment:
         def weights(rows: IntArray) -> FloatArray | None:
             return None if sampling.weights is None else sampling.weights[rows]
 
-        clusters = None if sampling.clusters is None else sampling.clusters[order]
         return cls(
             tuple(Tally.of(outcome[rows], weights(rows)) for rows in arms),
             Tally.of(outcome_proxy[order], weights(order)),
             tuple(Tally.of(treatment_proxy[rows], weights(rows)) for rows in arms),
-            Sampling(sampling.nobs, weights(order), clusters),
+            sampling.take(order),
         )
 
     @property

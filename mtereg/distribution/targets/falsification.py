@@ -17,7 +17,7 @@ from mtereg.distribution.solvers.orthogonal import (
     type_shares,
 )
 from mtereg.errors import IdentificationError
-from mtereg.inference.estimates import WaldTest
+from mtereg.inference.tests import WaldTest
 
 SAME_PROXY = "Same proxy law in both arms"
 SAME_SHARES = "Same type shares in both arms"

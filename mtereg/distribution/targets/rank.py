@@ -9,7 +9,7 @@ import pandas as pd
 from mtereg.arrays import FloatArray
 from mtereg.distribution.solvers.cells import CellScores, Cuts, Experiment
 from mtereg.errors import IdentificationError
-from mtereg.inference.estimates import WaldTest
+from mtereg.inference.tests import WaldTest
 
 SIZE = 0.05
 CLEAR_REJECTION = 0.001

@@ -11,7 +11,8 @@ from mtereg.arrays import FloatArray
 from mtereg.groups.columns import Equation
 from mtereg.groups.solvers.terms import GroupTerms
 from mtereg.groups.targets.averages import label
-from mtereg.inference.estimates import Estimates, WaldTest, estimate_frame
+from mtereg.inference.estimates import Estimates
+from mtereg.inference.tests import WaldTest
 from mtereg.propensity.support import Support
 
 # Weights on the two arms' terms. The slope of the untreated arm's regression is -m0.
@@ -67,9 +68,7 @@ class Curves:
         rows, frames = self.outcome.regressors.encode(covariates), []
         for j in range(len(self.terms)):
             slopes = self.series.linear(self._line(j, _EFFECT, u), pd.RangeIndex(rows.shape[1]))
-            variances = np.einsum("nk,nk->n", rows @ slopes.covariance, rows)
-            errors = np.sqrt(np.maximum(variances, 0))
-            frames.append(estimate_frame(index, rows @ slopes.values, errors, level))
+            frames.append(slopes.predictions(rows, index, level))
         return pd.concat(frames, keys=list(self.groups), names=["group"])
 
     def coefficients(self) -> Estimates:

@@ -35,8 +35,6 @@ class Efficient:
             parameters=bread @ equations.cross,
             effect=self.readout.effect @ one_step,
             pilot=self.readout.effect @ plain,
-            # The authors' errors have the bread transposed, which changes nothing in the limit.
-            reported_errors=bread.T @ (equations.gram + equations.correction),
             notes=equations.notes,
             terms=self.terms,
             plain=plain,

@@ -93,8 +93,6 @@ class Solution:
         sample: The sample, with the scores and basis that targets are to use.
         effect: The matrix T, on that basis, that targets average.
         pilot: For one-step estimators, the T at which corrections are evaluated.
-        reported_errors: If given, the matrix that turns the parameters' influence values into
-            those behind the coefficient table.
         facts: Lines for the summary.
         details: Figures for `MTEResult.diagnostics`.
     """
@@ -103,7 +101,6 @@ class Solution:
     parameters: FloatArray
     effect: FloatArray
     pilot: FloatArray | None = None
-    reported_errors: FloatArray | None = None
     facts: tuple[tuple[str, str], ...] = ()
     details: dict[str, float] = field(default_factory=dict)
     notes: tuple[MteregWarning, ...] = ()

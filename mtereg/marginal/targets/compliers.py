@@ -192,11 +192,9 @@ def describe_types(
 
     def refit(sampling: Sampling) -> FloatArray:
         drawn = replace(resampled(sampling), basis=sample.basis)
-        return np.where(defined, _by_type(estimate(drawn)[1], centres), 0)
+        return _by_type(estimate(drawn)[1], centres)
 
-    variance = estimate_variance(
-        len(values), sample.sampling, inference, analytic=analytic, refit=refit
-    )
+    variance = estimate_variance(values, sample.sampling, inference, analytic=analytic, refit=refit)
     everyone = (ALWAYS, COMPLIERS, NEVER)
     labels = [
         *(("Share", kind) for kind in everyone),
@@ -206,7 +204,7 @@ def describe_types(
     ]
     index = pd.MultiIndex.from_tuples(labels, names=["variable", "type"])
     notes = (*sums.notes, *variance.notes)
-    return Estimates(index, values, variance.covariance).without(~defined), notes
+    return variance.estimates(index, values), notes
 
 
 def _by_type(moments: FloatArray, centres: FloatArray) -> FloatArray:

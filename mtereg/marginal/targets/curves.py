@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from mtereg.arrays import BoolArray, FloatArray
 from mtereg.errors import ExtrapolationWarning, OptionError, emit
-from mtereg.inference.estimates import Estimates, estimate_frame
-from mtereg.marginal.checks import gap_notes, uncovered_notes
+from mtereg.inference.estimates import Estimates
+from mtereg.marginal.checks import gap_notes, thin_notes, uncovered_notes
 from mtereg.marginal.columns import first_stage_keys, level_keys
 from mtereg.marginal.fit import Fit
 from mtereg.numerics.blocks import row_blocks
@@ -76,18 +76,20 @@ def predictions(
     maps = fit.readout.effect.reshape(-1, len(parameters.values))
     used = maps.any(axis=1)
     coefficients = parameters.linear(maps[used], pd.RangeIndex(int(used.sum())))
-    values, variances = np.full((2, len(index)), np.nan)
-    for rows in row_blocks(len(index), len(maps)):
+    if fit.thin_covariates:
+        emit(thin_notes(fit))
+        coefficients = coefficients.without_errors(np.ones(int(used.sum()), dtype=bool))
+    frames = []
+    for rows in list(row_blocks(len(index), len(maps))) or [slice(0)]:
         start, stop = np.where(known[rows], [low[rows], high[rows]], 0.5)
         load = (
             basis.value(start) if effect == "MTE" else basis.integral(stop) - basis.integral(start)
         )
         load = load / np.where(known[rows] & (load[0] > 0), load[0], np.nan)
         x = fit.sample.columns.encode(covariates[rows])
-        weights = (load.T[:, :, None] * x[:, None]).reshape(len(x), -1)[:, used]
-        values[rows] = weights @ coefficients.values
-        variances[rows] = np.einsum("nj,nj->n", weights @ coefficients.covariance, weights)
-    return estimate_frame(index, values, np.sqrt(np.maximum(variances, 0)), level)
+        weights = (load.T[:, :, None] * x[:, None]).reshape(len(x), len(maps))[:, used]
+        frames.append(coefficients.predictions(weights, index[rows], level))
+    return pd.concat(frames)
 
 
 def _scores(fit: Fit, data: Any) -> FloatArray:
@@ -135,4 +137,10 @@ def _coefficients(fit: Fit, at: At) -> Estimates:
     if np.isnan(x).any():
         emit(uncovered_notes())
     maps = np.vstack([x[: maps.shape[1]] @ maps for maps in fit.readout.curves])
-    return fit.parameters.linear(maps, pd.RangeIndex(len(maps)))
+    coefficients = fit.parameters.linear(maps, pd.RangeIndex(len(maps)))
+    block = design.covariates
+    sources = dict(zip(block.names, block.column_variables, strict=True))
+    if any(name in at for thin in fit.thin_covariates for name in sources[thin]):
+        emit(thin_notes(fit))
+        return coefficients.without_errors(np.ones(len(maps), dtype=bool))
+    return coefficients

@@ -1,6 +1,8 @@
 """Wald tests on a fit."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from itertools import compress
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -10,16 +12,17 @@ from scipy import linalg
 
 from mtereg.arrays import FloatArray
 from mtereg.errors import OptionError
-from mtereg.inference.estimates import WaldTest
+from mtereg.inference.tests import WaldTest
 from mtereg.marginal.fit import Fit
 from mtereg.options import check_choice, check_number, check_numbers
+from mtereg.words import listing
 
 Restriction: TypeAlias = str | Mapping[str, float]
 
 
 def heterogeneity_tests(fit: Fit) -> list[WaldTest]:
     """That the MTE does not depend on the covariates, and that it does not depend on u."""
-    readout, parameters = fit.readout, fit.reported.at(fit.joint.parameters)
+    readout, parameters = fit.readout, fit.parameters
     contrasts = {
         "No observed heterogeneity": readout.effect[:, 1:].reshape(-1, readout.effect.shape[-1]),
         "No essential heterogeneity": readout.flat,
@@ -31,7 +34,9 @@ def heterogeneity_tests(fit: Fit) -> list[WaldTest]:
             # Orthonormal rows say the same, and keep the covariance well conditioned.
             rows = linalg.qr(matrix.T, mode="economic")[0].T
             estimates = parameters.linear(rows, pd.RangeIndex(len(rows)))
-            tests.append(estimates.without(readout.unknown(rows)).wald(hypothesis))
+            test = estimates.without(readout.unknown(rows)).wald(hypothesis)
+            varies = "observed" in hypothesis or fit.estimator.settings.interact
+            tests.append(_unless_thin(test, fit.thin_covariates * varies))
     return tests
 
 
@@ -58,10 +63,19 @@ def wald_test(
             check_choice("name", name, maps)
             row += check_number(f"The weight of {name}", weight) * maps[name]
     used = np.flatnonzero(matrix.any(axis=0))
-    estimates = fit.reported.at(used).linear(matrix[:, used], pd.RangeIndex(len(matrix)))
+    estimates = fit.joint.estimates.at(used).linear(matrix[:, used], pd.RangeIndex(len(matrix)))
     estimates = estimates.without(fit.readout.unknown(matrix[:, fit.joint.parameters]))
     words = [f"{_words(c)} = {number:g}" for c, number in zip(combinations, null, strict=True)]
-    return estimates.wald(", ".join(words), null)
+    names = [name for combination in combinations for name in combination]
+    thin = list(compress(names, fit.design.info.uses_thin(names)))
+    return _unless_thin(estimates.wald(", ".join(words), null), thin)
+
+
+def _unless_thin(test: WaldTest, thin: list[str]) -> WaldTest:
+    if not thin:
+        return test
+    reason = f"too few clusters or rows hold {listing(thin, 2)}"
+    return replace(test, statistic=np.nan, reason=reason)
 
 
 def _named_maps(fit: Fit) -> dict[str, FloatArray]:

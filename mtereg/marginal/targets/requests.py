@@ -33,6 +33,7 @@ from mtereg.marginal.targets.weights import (
 from mtereg.options import check_number
 from mtereg.propensity.given import GivenStage
 from mtereg.propensity.index import IndexStage
+from mtereg.propensity.learner import LearnerStage
 from mtereg.propensity.policies import evaluated, score_function
 
 Changes: TypeAlias = Mapping[str, Any]
@@ -201,7 +202,8 @@ def _predicted(fit: Fit, changes: Changes, inference: Inference | None) -> Predi
         )
     emit(change_notes(fit, changes))
     stage.predict(values[:1])  # ready scores refuse here, with their own advice
-    if inference and inference.vcov == "analytic" and not isinstance(stage, IndexStage):
+    held = ("analytic", "jackknife") if isinstance(stage, LearnerStage) else ("analytic",)
+    if inference and inference.vcov in held and not isinstance(stage, IndexStage):
         raise OptionError(
             "Scores at other instrument values from a nonparametric first stage have no analytic "
             'errors. Fit with vcov="bootstrap", or give the policy as a function of the score.'

@@ -55,8 +55,8 @@ class TwoStage:
         )
         return excluded * (rows.treatment - fitted) - instrument * controls
 
-    def first_stage_f(self) -> float:
-        """The robust (or clustered) F statistic of the instruments in a linear first stage."""
+    def first_stage_f(self, classical: bool = False) -> float:
+        """The instruments' robust, clustered or `classical` F in a linear first stage."""
         sample, level = self._sample, self._sample.columns.n_level
         coefficients = self._on_all @ self._treatment
         maps = np.vstack([coefficients, self._on_all[level:]])
@@ -66,7 +66,14 @@ class TwoStage:
             values = maps @ rows.regressors
             return (values[1:] * rows.masked(rows.treatment - values[0])).T
 
-        precision, rank = symmetric_pseudo_inverse(sample.sampling.covariance(influence))
+        if classical:
+            weights = sample.weight_vector()
+            rows = weights.sum() ** 2 / (weights @ weights) - len(coefficients)
+            noise = (self._treatment[0] - coefficients @ self._treatment) / max(rows, 1)
+            covariance = noise * self._on_all[level:, level:]
+        else:
+            covariance = sample.sampling.covariance(influence)
+        precision, rank = symmetric_pseudo_inverse(covariance)
         if np.isnan(self._strength) or not rank:
             return 0.0
         return float(coefficients[level:] @ precision @ coefficients[level:]) / rank

@@ -16,8 +16,6 @@ VARIANCE = "Std. errors"
 DRAWS = "Bootstrap draws"
 STRENGTH = "First-stage F"
 
-_VARIANCE_WORDS = {"analytic, robust": "Robust", "analytic, clustered": "Clustered"}
-
 
 @dataclass(frozen=True, eq=False)
 class Column:
@@ -44,12 +42,13 @@ def own_column(result: Result, level: float) -> Column:
     """The column of one of our results, with intervals at `level`."""
     result, info = result._at_level(level), result._info
     # A column is narrow, so the summary's words for the variance are cut to one or two.
-    variance, draws = _VARIANCE_WORDS.get(info.variance, info.variance), None
+    variance, draws = info.variance.removeprefix("analytic, "), None
     if found := re.fullmatch(r"(.*bootstrap), (.*) draws", variance):
         variance, draws = found.groups()
+    counts = info.sample.cluster_counts
     footer = {
         OBSERVATIONS: result.nobs,
-        CLUSTERS: info.sample.n_clusters,
+        CLUSTERS: " / ".join(map(str, counts)) if len(counts) > 1 else info.sample.n_clusters,
         METHOD: info.method,
         VARIANCE: variance[:1].upper() + variance[1:],
         DRAWS: draws,

@@ -36,16 +36,11 @@ class Sample:
 
     def take(self, rows: IntArray) -> "Sample":
         """These rows, in this order; weights and cluster codes keep their values."""
-        weights, clusters = self.sampling.weights, self.sampling.clusters
         return Sample(
             self.dose[rows],
             self.selected[rows],
             self.outcome[rows],
             self.covariates[rows],
-            Sampling(
-                len(rows),
-                None if weights is None else weights[rows],
-                None if clusters is None else clusters[rows],
-            ),
+            self.sampling.take(rows),
             None if self.folds is None else self.folds[rows],
         )

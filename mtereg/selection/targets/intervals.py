@@ -68,15 +68,16 @@ def bound_frame(
         larger = np.maximum(lower_se, upper_se)
         width = np.maximum(upper - lower, 0) / np.where(larger > 0, larger, np.inf)
         critical = imbens_manski(width, level)
-    low, high = lower - critical * lower_se, upper + critical * upper_se
+    below, above = (bounds.widened(np.tile(critical, 2)) * bounds.std_errors).reshape(2, -1)
+    low, high = lower - below, upper + above
     crossed = crossing(lower, upper)
     columns = {
         "lower": lower,
         "upper": upper,
         "lower_se": lower_se,
         "upper_se": upper_se,
-        "conf_low": np.where(crossed, np.minimum(low, upper - critical * upper_se), low),
-        "conf_high": np.where(crossed, np.maximum(high, lower + critical * lower_se), high),
+        "conf_low": np.where(crossed, np.minimum(low, upper - above), low),
+        "conf_high": np.where(crossed, np.maximum(high, lower + below), high),
     }
     frame = pd.DataFrame(columns, index=index)
     if not informative:

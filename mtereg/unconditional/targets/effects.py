@@ -1,14 +1,15 @@
 """Policy effects, their apparent counterparts and the quantile MTE, with covariances."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from mtereg.arrays import FloatArray
-from mtereg.inference.estimates import Estimates, WaldTest
+from mtereg.inference.estimates import Estimates
 from mtereg.inference.options import Inference
+from mtereg.inference.tests import WaldTest
 from mtereg.inference.variance import Variance
 from mtereg.unconditional.estimator import Estimator, Query, Solution
 from mtereg.unconditional.solvers.functionals import Statistics
@@ -50,7 +51,7 @@ class PolicyEffects:
         """The quantiles' rows of estimates by statistic, indexed by level."""
         chosen = estimates.at(slice(1, 1 + len(self.quantiles)))
         index = pd.Index(self.quantiles, name="quantile")
-        return Estimates(index, chosen.values, chosen.covariance)
+        return replace(chosen, index=index)
 
     def joint_tests(self) -> list[WaldTest]:
         """That no quantile moves and, if there are several, that all move alike."""
@@ -94,7 +95,7 @@ def policy_effects(
         components=components,
         root_n=joint.at(slice(stop)).linear(root_n, names),
         derivative=joint.at([stop]).linear(np.eye(1), pd.Index(["derivative"])),
-        first_stage=estimator.stage.estimates(joint.covariance[stop + 1 :, stop + 1 :].copy()),
+        first_stage=estimator.stage.estimates(joint.at(slice(stop + 1, None))),
         failed_draws=None if variance.draws is None else len(variance.draws.failures),
     )
     return effects, variance
@@ -128,7 +129,7 @@ def _joint(
         solution.values(query),
         estimator.variance(solution, statistics, query, options),
     )
-    return Estimates(pd.RangeIndex(len(values)), values, variance.covariance), variance
+    return variance.estimates(pd.RangeIndex(len(values)), values), variance
 
 
 def _policy(fit: SeriesFit) -> list[Contrast]:

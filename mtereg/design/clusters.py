@@ -1,0 +1,151 @@
+"""The options `cluster` and `strata`, and the terms that very few clusters hold."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mtereg.arrays import FloatArray, IntArray
+from mtereg.design.block import Block
+from mtereg.design.evaluation.scope import Scope
+from mtereg.design.inputs import Input
+from mtereg.design.rows import UsedRows
+from mtereg.errors import DataError, DataWarning, InferenceWarning, OptionError
+from mtereg.formula.nodes import Name
+from mtereg.formula.terms import Expression
+from mtereg.frames.columns import Factor
+from mtereg.frames.table import Table
+from mtereg.frames.text import level_notes
+from mtereg.inference.sampling import Sampling
+
+_THIN = 2  # clusters
+_GLIMPSE = 2_000  # rows
+_MANY_LABELS = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Grouping:
+    """The combinations of one or more columns."""
+
+    inputs: tuple[Input, ...]
+
+    @property
+    def label(self) -> str:
+        return ":".join(given.label for given in self.inputs)
+
+    def codes(self, sample: UsedRows, scope: Scope) -> IntArray:
+        """Codes from zero, in the order of the labels."""
+        return _combined(_codes(given, sample, scope) for given in self.inputs)
+
+
+def read_groupings(role: str, given: Any, table: Table, scope: Scope) -> list[Grouping]:
+    """Columns in a list or joined by + are separate groupings; : and ^ combine them.
+
+    Any other expression is one grouping by its values.
+    """
+    if given is None:
+        return []
+    if isinstance(given, pd.DataFrame) and given.shape[1] > 1:
+        given = [column for _, column in given.items()]
+    listed = isinstance(given, list | tuple) and 0 < len(given) != len(table)
+    if listed and all(isinstance(v, str) or pd.api.types.is_list_like(v) for v in given[:5]):
+        names = (not isinstance(v, str) or v in table for v in given[:5])
+        if len(given) <= 2 or all(names):
+            return [way for part in given for way in read_groupings(role, part, table, scope)]
+    if isinstance(given, str) and given not in table:
+        ways = [[n.strip(" `") for n in re.split("[:^]", way)] for way in given.split("+")]
+        if all(name in table for way in ways for name in way):
+            return [Grouping(tuple(Input.read(role, n, table, scope) for n in way)) for way in ways]
+    return [Grouping((Input.read(role, given, table, scope),))]
+
+
+def make_sampling(
+    weights: FloatArray | None,
+    ways: list[Grouping],
+    strata: list[Grouping],
+    sample: UsedRows,
+    scope: Scope,
+) -> tuple[Sampling, tuple[int, ...]]:
+    """The Sampling, and the number of clusters in each way as given."""
+    if len(ways) > 2:
+        raise OptionError(
+            f"cluster= takes one or two ways, not {len(ways)}. For the combinations of columns, "
+            f"write cluster={':'.join(way.label for way in ways)!r}."
+        )
+    if strata and len(ways) > 1:
+        raise OptionError("strata= does not apply to two-way clusters. Leave out one of them.")
+    clusters = [way.codes(sample, scope) for way in ways]
+    layers = _combined(part.codes(sample, scope) for part in strata) if strata else None
+    if layers is not None:
+        clusters = [_nested(codes, layers, ways[0].label, sample) for codes in clusters]
+    for way, codes in zip(ways, clusters, strict=True):
+        if not codes.any():
+            raise DataError(
+                f"{way.label!r} is the same in every row used, so there is a single cluster. "
+                "Cluster on a finer unit, or leave cluster= out."
+            )
+    first, second = [*sorted(clusters, key=np.max), None, None][:2]
+    sampling = Sampling(sample.nobs, weights, first, second, layers)
+    if layers is not None and (alone := int((np.bincount(sampling.unit_strata()) == 1).sum())):
+        text = (
+            f"{alone:,} of {layers.max() + 1:,} strata hold one {'cluster' if ways else 'row'} "
+            "only. Each is compared with the whole sample's mean, which makes the errors somewhat "
+            "too large. To avoid that, merge it with a similar stratum."
+        )
+        sample.notes.append(InferenceWarning(text))
+    return sampling, tuple(int(codes.max()) + 1 for codes in clusters)
+
+
+def thin_terms(blocks: Iterable[Block], sampling: Sampling) -> frozenset[str]:
+    """The columns that only one or two clusters, or one row, tell from a constant.
+
+    A fit matches those units' means exactly, so their residuals say nothing of its error.
+    """
+    thin, stride = set(), max(sampling.nobs // _GLIMPSE, 1)
+    ways = [(codes, min(_THIN, int(codes.max()) // 2)) for codes in sampling.ways]
+    for block in blocks:
+        for name, column in zip(block.names, block.values.T, strict=True):
+            for usual in (0, 1):
+                if all(_few(column[::k] != usual, ways, k) for k in dict.fromkeys((stride, 1))):
+                    thin.add(name)
+    return frozenset(thin)
+
+
+def _few(differs: Any, ways: list[tuple[IntArray, int]], stride: int) -> bool:
+    if np.count_nonzero(differs) <= 1:
+        return True
+    return any(len(pd.unique(codes[::stride][differs])) <= most for codes, most in ways)
+
+
+def _codes(given: Input, sample: UsedRows, scope: Scope) -> IntArray:
+    column = given.column(sample, scope)
+    if isinstance(given.source, Expression) and isinstance(given.source.node, Name):
+        # Long identifiers stay exact only in their own dtype.
+        column = sample.cut(sample.table.column(given.source.node.name))
+    if not isinstance(column, Factor):
+        return np.unique(column, return_inverse=True)[1]
+    column = column.compact()
+    sample.notes += level_notes(column, given.label)
+    return column.codes.astype(np.intp)
+
+
+def _combined(codings: Iterable[IntArray]) -> IntArray:
+    codes, *others = codings
+    for other in others:
+        codes = np.unique(codes * (int(other.max()) + 1) + other, return_inverse=True)[1]
+    return codes
+
+
+def _nested(clusters: IntArray, strata: IntArray, label: str, sample: UsedRows) -> IntArray:
+    """Surveys number their clusters afresh in each stratum."""
+    nested = _combined([strata, clusters])
+    if nested.max() > clusters.max() >= _MANY_LABELS:
+        text = (
+            f"Values of {label} recur in several strata, and count as a new cluster in each. If "
+            "they are the same clusters, leave out strata=."
+        )
+        sample.notes.append(DataWarning(text))
+    return nested
