@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from mtereg.distribution.checks import WEAK_SINGULAR_VALUE, Diagnostics
+from mtereg.distribution.checks.types import WEAK_SINGULAR_VALUE, Diagnostics
 from mtereg.distribution.solvers.mixture import FirstStep
 from mtereg.distribution.solvers.pairs import JointLaw
 from mtereg.distribution.targets import estimands

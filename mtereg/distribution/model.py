@@ -6,7 +6,9 @@ import numpy as np
 import pandas as pd
 
 from mtereg.design import build_design
-from mtereg.distribution.checks import Diagnostics, range_notes, search_notes, too_few_types
+from mtereg.distribution.checks.estimates import heavy_tail_notes, range_notes
+from mtereg.distribution.checks.misfit import misfit_notes
+from mtereg.distribution.checks.types import Diagnostics, search_notes, too_few_types
 from mtereg.distribution.estimator import Estimator
 from mtereg.distribution.result import DTEResult
 from mtereg.distribution.settings import MOST_BINS, BinPlan, Bins, Variable
@@ -144,6 +146,7 @@ class DTE:
         diagnostics = Diagnostics.of(law, found, first_step)
 
         notes = [*self._notes, *bin_notes, *notes, *diagnostics.notes()]
+        notes += [*misfit_notes([experiment], number), *heavy_tail_notes(law)]
         notes += [*search_notes(found, first_step), *range_notes(effects, law), *variance.notes]
         title, label = "Distribution of the effect", f"{method.upper()}, {number} types"
         result = DTEResult(

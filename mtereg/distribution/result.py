@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 
 from mtereg.arrays import FloatArray
 from mtereg.distribution import display, plots
-from mtereg.distribution.checks import Diagnostics, thin_group_notes, thin_tail_notes
+from mtereg.distribution.checks.estimates import thin_group_notes, thin_tail_notes
+from mtereg.distribution.checks.types import Diagnostics
 from mtereg.distribution.estimator import Estimator, Statistic
 from mtereg.distribution.targets import baseline, estimands
 from mtereg.distribution.targets.expectation import PairFunction, expectation

@@ -3,9 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from mtereg.arrays import FloatArray, IntArray
 
+MASS_POINT = 0.05
 _ROUNDING = 1e-10
 _CANDIDATES = 60
 
@@ -47,6 +49,20 @@ class Tally:
         spread = np.linspace(0, len(self.values) - 1, _CANDIDATES).round().astype(int)
         ends = np.unique(np.concatenate([crossings, np.maximum(crossings - 1, 0), spread]))
         return self.values[ends[_most_even(self.cumulative[ends], count)]]
+
+    def normal_cuts(self, count: int, reach: float) -> FloatArray:
+        """Cut points for `count` bins, at even steps of the normal score from -reach to reach.
+
+        A mass point gets a bin of its own, and bins that would be empty are left out.
+        """
+        if len(self.values) <= count:
+            return self.values[:-1]
+        levels = special.ndtr(np.linspace(-reach, reach, count - 1))
+        heavy = np.flatnonzero(np.diff(self.cumulative, prepend=0) >= MASS_POINT)
+        ends = np.unique(
+            [*np.searchsorted(self.cumulative, levels - _ROUNDING), *heavy, *heavy - 1]
+        )
+        return self.values[ends[(ends >= 0) & (ends < len(self.values) - 1)]]
 
 
 def quantile_positions(cumulative: FloatArray, count: int) -> IntArray:

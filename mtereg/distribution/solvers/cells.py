@@ -4,18 +4,11 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse, special
 
 from mtereg.arrays import FloatArray, IntArray
 from mtereg.distribution.solvers.binning import Tally
 from mtereg.distribution.solvers.ties import without_rounding_error
 from mtereg.inference.sampling import Sampling
-from mtereg.inference.tests import WaldTest
-
-# An empty cell has no estimated variance, which makes Wald tests reject far too often when the
-# proxies are sharp. So the tests' covariances add this many rows to each cell of arm, x and z.
-_ADDED_ROWS = 0.25
-FEW_CLUSTERS = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,64 +22,6 @@ class Cells:
         """The weighted share of each cell."""
         totals = np.bincount(self.codes, sampling.weights, math.prod(self.shape))
         return (totals / totals.sum()).reshape(self.shape)
-
-    def scores(self, sampling: Sampling) -> "CellScores":
-        size, groups = math.prod(self.shape), sampling.n_clusters
-        weights = sampling.weight_vector() / sampling.nobs
-        squares = np.bincount(self.codes, weights**2, size)
-        padding = _ADDED_ROWS / self.shape[1] * squares.sum() / sampling.nobs
-        clustered = None
-        if groups is not None:
-            totals = sparse.csr_array((weights, (sampling.clusters, self.codes)), (groups, size))
-            clustered = totals.T @ totals * (groups / (groups - 1))
-            clustered += padding * sparse.eye_array(size)
-        return CellScores(squares + padding, clustered, groups or 0)
-
-
-@dataclass(frozen=True, eq=False)
-class CellScores:
-    """`Sampling.covariance` for influence values that depend on a row's cell alone.
-
-    One pass over the rows then serves every test on the table.
-
-    Attributes:
-        squares: Each cell's sum of squared weights.
-        clustered: The products of the cells' total weights, summed over any clusters.
-        n_clusters: The number of clusters.
-    """
-
-    squares: FloatArray
-    clustered: sparse.sparray | None
-    n_clusters: int
-
-    def wald(self, hypothesis: str, values: FloatArray, influence: FloatArray) -> WaldTest:
-        """Test that the values are zero; NaN if there are too few clusters to tell."""
-        count = len(values)
-        if self.clustered is not None and self.n_clusters < FEW_CLUSTERS:
-            return WaldTest(hypothesis, math.nan, count)
-        covariance = influence.T @ (self.squares[:, None] * influence)
-        ridge = (1e-12 * np.trace(covariance) + 1e-20) * np.eye(count)
-        statistic = float(values @ np.linalg.solve(covariance + ridge, values))
-        if self.clustered is not None:
-            clustered = influence.T @ (self.clustered @ influence)
-            design_effects = np.linalg.solve(covariance + ridge, clustered + ridge)
-            statistic = _rao_scott(statistic, design_effects, self.n_clusters - 1)
-        return WaldTest(hypothesis, statistic, count)
-
-
-def _rao_scott(statistic: float, design_effects: FloatArray, freedom: int) -> float:
-    """A statistic that ignores the clusters, as the chi-squared with its corrected p-value.
-
-    Inverting a clustered covariance rejects far too often unless the clusters outnumber the
-    restrictions many times over. Rao and Scott's second-order correction needs only the sum of
-    the design effects and the sum of their squares, here freed of its Wishart bias.
-    """
-    count, total = len(design_effects), np.trace(design_effects)
-    squares = np.sum(design_effects * design_effects.T) - total**2 / freedom
-    squares = max(squares * freedom**2 / ((freedom - 1) * (freedom + 2)), total**2 / count)
-    effective = total**2 / squares
-    p_value = special.fdtrc(effective, effective * freedom, max(statistic, 0) / total)
-    return float(special.chdtri(count, p_value) if p_value > 1e-300 else count * statistic / total)
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,6 @@ K (M - 1) and K - 1, not the paper's K M and K.
 import math
 
 from mtereg.arrays import FloatArray
-from mtereg.distribution.solvers.cells import CellScores
 from mtereg.distribution.solvers.factorisation import Factors
 from mtereg.distribution.solvers.mixture import FirstStep
 from mtereg.distribution.solvers.orthogonal import (
@@ -16,6 +15,7 @@ from mtereg.distribution.solvers.orthogonal import (
     corrected_unmixing,
     type_shares,
 )
+from mtereg.distribution.targets.wald import CellScores
 from mtereg.errors import IdentificationError
 from mtereg.inference.tests import WaldTest
 

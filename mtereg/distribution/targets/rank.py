@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from mtereg.arrays import FloatArray
-from mtereg.distribution.solvers.cells import CellScores, Cuts, Experiment
+from mtereg.distribution.solvers.cells import Cells, Cuts, Experiment
+from mtereg.distribution.targets.wald import CellScores
 from mtereg.errors import IdentificationError
 from mtereg.inference.tests import WaldTest
 
@@ -97,7 +98,7 @@ def rank_evidence(experiment: Experiment, bins: int | None = None) -> RankEviden
         tuple(tally.even_cuts(bins) for tally in experiment.treatment_proxy),
     )
     cells = experiment.cells(cuts)
-    table, scores = cells.table(experiment.sampling), cells.scores(experiment.sampling)
+    table, scores = cells.table(experiment.sampling), CellScores.of(cells, experiment.sampling)
     columns = np.hstack(list(table[:, 0]))
     totals = columns.sum(axis=0)
     singular = np.linalg.svd(columns[:, totals > 0] / totals[totals > 0], compute_uv=False)
@@ -110,6 +111,35 @@ def rank_test(table: FloatArray, scores: CellScores, rank: int, arms: tuple[int,
     """Kleibergen and Paap's (2006) test that P(x | arm, z), over these arms, has this rank.
 
     It is a Wald test that the matrix vanishes between its last left and right singular vectors.
+    """
+    hypothesis, found = f"Rank {rank}", _beyond_rank(table, rank, arms)
+    if found is None:
+        return WaldTest(hypothesis, 0.0, 1)
+    return scores.wald(hypothesis, *found) if len(found[0]) else WaldTest(hypothesis, math.nan, 0)
+
+
+def outcome_rank_test(experiment: Experiment, rank: int) -> WaldTest:
+    """Test that P(y | x, z) has this rank in each arm: it sees types that the proxies blur."""
+    cuts = Cuts(
+        tuple(tally.even_cuts(rank + 2) for tally in experiment.outcome),
+        experiment.outcome_proxy.even_cuts(rank + 1),
+        tuple(tally.even_cuts(rank + 1) for tally in experiment.treatment_proxy),
+    )
+    cells = experiment.cells(cuts)
+    cells = Cells(cells.codes, (2, 1, cells.shape[1], math.prod(cells.shape[2:])))
+    table, hypothesis = cells.table(experiment.sampling), f"Rank {rank} of the outcome"
+    arms = [found for arm in (0, 1) if (found := _beyond_rank(table, rank, (arm,))) is not None]
+    if not any(len(values) for values, _ in arms):
+        return WaldTest(hypothesis, math.nan, 0)
+    values, influence = (np.hstack(parts) for parts in zip(*arms, strict=True))
+    return CellScores.of(cells, experiment.sampling).wald(hypothesis, values, influence)
+
+
+def _beyond_rank(
+    table: FloatArray, rank: int, arms: tuple[int, ...]
+) -> tuple[FloatArray, FloatArray] | None:
+    """The entries that vanish at this rank, and each cell's influence; None if it is too high.
+
     Rows and columns are first scaled as in correspondence analysis, which evens out the noise.
     """
     joint = table.sum(axis=1) * np.isin([0, 1], arms)[:, None, None]
@@ -117,11 +147,10 @@ def rank_test(table: FloatArray, scores: CellScores, rank: int, arms: tuple[int,
     by_row, by_column = matrix.sum(axis=1), matrix.sum(axis=0)
     rows, columns = by_row > 0, by_column > 0
     scaled = matrix[np.ix_(rows, columns)] / np.sqrt(np.outer(by_row[rows], by_column[columns]))
-    hypothesis = f"Rank {rank}"
     if rank > min(scaled.shape):
-        return WaldTest(hypothesis, 0.0, 1)
+        return None
     if rank == min(scaled.shape):
-        return WaldTest(hypothesis, math.nan, 0)
+        return np.empty(0), np.empty((table.size, 0))
     u, _, vt = np.linalg.svd(scaled)
     left = np.zeros((len(rows), len(u) - rank))
     right = np.zeros((len(columns), len(vt) - rank))
@@ -132,4 +161,4 @@ def rank_test(table: FloatArray, scores: CellScores, rank: int, arms: tuple[int,
     terms = terms.reshape(*joint.shape, -1)
     means = np.tensordot(joint, terms, 3)
     influence = np.broadcast_to((terms - means)[:, None], (*table.shape, len(means)))
-    return scores.wald(hypothesis, means, influence.reshape(table.size, -1))
+    return means, influence.reshape(table.size, -1)

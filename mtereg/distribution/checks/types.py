@@ -1,4 +1,4 @@
-"""How well the proxies identify the types, and what to warn about."""
+"""How well the proxies identify a finite number of types."""
 
 import math
 from dataclasses import dataclass
@@ -8,7 +8,6 @@ import numpy as np
 
 from mtereg.arrays import FloatArray
 from mtereg.distribution.settings import ARMS
-from mtereg.distribution.solvers.cells import FEW_CLUSTERS, CellScores
 from mtereg.distribution.solvers.factorisation import Factorisation
 from mtereg.distribution.solvers.mixture import FirstStep
 from mtereg.distribution.solvers.orthogonal import Expansion, binned_laws
@@ -20,19 +19,17 @@ from mtereg.distribution.targets.rank import (
     RankEvidence,
     rank_test,
 )
+from mtereg.distribution.targets.wald import FEW_CLUSTERS, CellScores, arm_clusters
 from mtereg.errors import (
     ConvergenceWarning,
     IdentificationWarning,
     InferenceWarning,
     MteregWarning,
 )
-from mtereg.inference.estimates import Estimates
 from mtereg.inference.tests import WaldTest
 
 WEAK_SINGULAR_VALUE = 0.1
 _FEW_ROWS = 30
-_FEW_IN_GROUP = 20
-_FEW_IN_TAIL = 5
 
 
 @dataclass(frozen=True)
@@ -62,12 +59,10 @@ class Diagnostics:
 
     @classmethod
     def of(cls, law: JointLaw, found: Factorisation, first_step: FirstStep) -> "Diagnostics":
-        table, scores = law.cells.table(law.sampling), law.cells.scores(law.sampling)
+        table, scores = law.cells.table(law.sampling), CellScores.of(law.cells, law.sampling)
         factors, types = found.factors, table.shape[-1]
         squares = np.bincount(law.cells.codes, law.sampling.weight_vector() ** 2, table.size)
         rows = (law.sampling.nobs * law.bin_shares) ** 2 / squares.reshape(table.shape).sum((1, 2))
-        clusters = law.sampling.clusters
-        arms = [] if clusters is None else np.split(clusters, [law.controls])
         return cls(
             tuple(float(np.linalg.norm(matrix, -2)) for matrix in (*factors.mixing, factors.proxy)),
             tuple(rank_test(table, scores, types - 1, (arm,)) for arm in (0, 1)),
@@ -77,7 +72,7 @@ class Diagnostics:
             ),
             _closest_types(table, scores, law.mixture.unmixing),
             round(rows.min()),
-            tuple(int(np.count_nonzero(np.bincount(arm))) for arm in arms),
+            arm_clusters(law.sampling, np.arange(law.sampling.nobs) >= law.controls),
             found.agreeing,
             types,
         )
@@ -158,30 +153,6 @@ def _closest_types(table: FloatArray, scores: CellScores, unmixing: Expansion) -
     return min(tests, key=lambda test: test.statistic)
 
 
-def thin_group_notes(controls: float) -> list[MteregWarning]:
-    """A warning if the smallest group by baseline outcome has few controls."""
-    if controls >= _FEW_IN_GROUP:
-        return []
-    text = (
-        f"A group has only {controls:.0f} of the controls, so its standard error may be far too "
-        "small. Use wider groups."
-    )
-    return [InferenceWarning(text)]
-
-
-def thin_tail_notes(levels: FloatArray, law: JointLaw) -> list[MteregWarning]:
-    """A warning if a quantile lies beyond nearly all the rows of the smaller arm."""
-    tails = np.minimum(levels, 1 - levels)
-    rows = min(len(tally.codes) for tally in law.outcome)
-    if tails.min() * rows >= _FEW_IN_TAIL - 1e-9:
-        return []
-    text = (
-        f"The {levels[tails.argmin()]:g} quantile rests on the few most extreme of an arm's "
-        f"{rows:,} rows, so its interval may mislead. Use a level nearer the middle."
-    )
-    return [InferenceWarning(text)]
-
-
 def search_notes(found: Factorisation, first_step: FirstStep) -> list[MteregWarning]:
     """Warnings about the search for the best factorisation."""
     if not found.converged:
@@ -197,24 +168,6 @@ def search_notes(found: Factorisation, first_step: FirstStep) -> list[MteregWarn
     else:
         return []
     return [ConvergenceWarning(text)]
-
-
-def range_notes(effects: Estimates, law: JointLaw) -> list[MteregWarning]:
-    """A warning if the corrected estimates take values that no distribution can have."""
-    winners, variance = effects.take(["share_winners", "variance"]).values
-    faults = {
-        "share_winners is outside 0 to 1": not -1e-9 <= winners <= 1 + 1e-9,
-        "the variance is negative": variance < 0,
-        "a type's share is negative": law.mixture.shares.value.min() < 0,
-    }
-    if not any(faults.values()):
-        return []
-    text = (
-        f"The estimates are not those of a distribution: "
-        f"{' and '.join(fault for fault, found in faults.items() if found)}. Sampling noise does "
-        "this when the truth is near the limit; a wide miss means too many types or a wrong model."
-    )
-    return [IdentificationWarning(text)]
 
 
 def too_few_types(number: int, evidence: RankEvidence, size: float) -> list[MteregWarning]:

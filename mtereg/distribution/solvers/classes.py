@@ -1,0 +1,60 @@
+"""Latent classes by maximum likelihood, on the table of arm, y, x and z."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mtereg.arrays import FloatArray
+from mtereg.distribution.solvers.factorisation import Factors
+
+_MOST_STEPS = 1000
+_TINY = 1e-100
+
+
+@dataclass(frozen=True, eq=False)
+class Classes:
+    """The factors, the fitted cell shares, and the mean log-likelihood of a row."""
+
+    factors: Factors
+    fitted: FloatArray
+    log_likelihood: float
+
+
+def diagonal_membership(bins: int, types: int) -> FloatArray:
+    """A guess of P(type | z), indexed [z, type], in which higher bins hold higher types."""
+    near = np.exp(-2 * (np.linspace(0, types - 1, bins)[:, None] - np.arange(types)) ** 2) + 0.01
+    return near / near.sum(axis=1, keepdims=True)
+
+
+def latent_classes(
+    table: FloatArray,
+    membership: FloatArray,
+    tolerance: float,
+    grid: tuple[int, int, int, int] | None = None,
+) -> Classes:
+    """EM steps from a guess of P(type | z) [z, type], until one gains less than `tolerance`.
+
+    `grid` gives the types in each of two dimensions and the bins of each outcome-side proxy.
+    Each of those proxies then depends on its own dimension alone (Shin 2025, appendix A).
+    """
+    arms, outcomes, proxies, _ = table.shape
+    cells = table.reshape(arms, outcomes * proxies, -1)
+    pairs, by_bin = cells @ membership, cells.sum(axis=1)[..., None] * membership
+    value = -np.inf
+    for _ in range(_MOST_STEPS):
+        pairs = pairs.reshape(arms, outcomes, proxies, -1) + _TINY
+        outcome, proxy = pairs.sum(axis=2), pairs.sum(axis=(0, 1))
+        if grid is not None:
+            crossed = proxy.reshape(*grid[2:], *grid[:2])
+            first, second = (crossed.sum(axis=other, keepdims=True) for other in ((1, 3), (0, 2)))
+            proxy = (first * second).reshape(proxy.shape)
+        outcome, proxy = outcome / outcome.sum(axis=1, keepdims=True), proxy / proxy.sum(axis=0)
+        given_type = (outcome[:, :, None] * proxy).reshape(arms, outcomes * proxies, -1)
+        fitted = given_type @ by_bin.mT + _TINY
+        before, value = value, float(np.vdot(cells, np.log(fitted)))
+        if value - before < tolerance:
+            break
+        ratio = cells / fitted
+        pairs, by_bin = given_type * (ratio @ by_bin), by_bin * (ratio.mT @ given_type)
+    mixing = (by_bin + _TINY) / (by_bin + _TINY).sum(axis=2, keepdims=True)
+    return Classes(Factors(outcome, proxy, mixing.mT), fitted.reshape(table.shape), value)

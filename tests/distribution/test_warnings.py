@@ -1,0 +1,70 @@
+"""Each warning fires on the fault that it names, and the tests respect the sampling design."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import mtereg as mr
+from benchmarks.scorecard.designs import dte_populations as populations
+
+F = "y ~ d | x | z"
+
+
+def drawn(population, n=2000, seed=0):
+    return population(n, np.random.default_rng(seed))
+
+
+@pytest.mark.parametrize(
+    ("population", "message"),
+    [
+        (populations.normal, 'looks continuous.*types="continuous"'),
+        (populations.blurred, "2 types look too few: 3 fit better.*Try types=3"),
+        (populations.heavy, "heavy tails"),
+    ],
+)
+def test_each_fault_gets_its_own_warning(population, message):
+    with pytest.warns(mr.MteregWarning, match=message):
+        fit = mr.dte(F, drawn(population))
+    assert sum(" look" in text or "heavy" in text for text in fit.warnings) == 1
+
+
+def test_the_outcome_reveals_a_type_that_binary_proxies_cannot():
+    data = drawn(populations.blurred, 6000)
+    with pytest.warns(mr.IdentificationWarning, match="varies with the proxies in more ways"):
+        mr.dte("y ~ d | I(x > 1) | I((z > 0.5) + (z > 1.5))", data, types=2)
+
+
+def test_copies_of_rows_in_clusters_raise_no_alarm(data):
+    copies = pd.concat([data.head(700)] * 10).reset_index(names="person")
+    fit = mr.dte(F, copies, types=3, cluster="person")
+    assert not any(" look" in text for text in fit.warnings)
+    assert any(" look" in text for text in mr.dte(F, copies, types=3).warnings)
+
+
+def test_tests_count_the_second_way_of_clustering(data):
+    copies = pd.concat([data] * 4).reset_index(names="person")
+    copies["wave"] = np.random.default_rng(0).integers(100, size=len(copies))
+    plain, by_wave, both = (
+        mr.DTE(F, rows, cluster=way).choose_types(bins=4)["statistic"][:3]
+        for rows, way in ((data, None), (copies, "wave"), (copies, ["wave", "person"]))
+    )
+    assert by_wave[3] > 3 * plain[3]
+    assert_allclose(both[3], plain[3], rtol=0.3)
+
+
+def test_tests_count_the_strata(data):
+    """Pairs of clusters that are copies of each other leave no variance within a stratum."""
+    twins = pd.concat([data.assign(twin=k, pair=data.index % 40) for k in (0, 1)])
+    loose, tight = (
+        mr.dte(F, twins, types=3, cluster="pair:twin", strata=strata, vcov="none").tests()
+        for strata in (None, "pair")
+    )
+    assert (tight["statistic"] > 5 * loose["statistic"]).all()
+
+
+def test_a_test_with_few_clusters_in_an_arm_is_missing_with_its_reason(data):
+    site = np.where(data["d"], data.index % 2, 2 + data.index % 60)
+    fit = mr.dte(F, data, types=3, cluster=site, vcov="none")
+    with pytest.warns(mr.InferenceWarning, match="needs 5 clusters in each arm"):
+        assert fit.tests()["p_value"].isna().all()
