@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from mtereg.marginal.entry import mte
     from mtereg.marginal.model import MTE
     from mtereg.marginal.result import MTEResult
+    from mtereg.report.effects_plot import plot_effects
     from mtereg.report.tables.entry import table
     from mtereg.report.tables.markup import raw
     from mtereg.report.tables.output import Table
@@ -79,6 +80,7 @@ __all__ = [
     "lee_bounds",
     "mte",
     "parse",
+    "plot_effects",
     "raw",
     "simulate",
     "table",

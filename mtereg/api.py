@@ -25,6 +25,7 @@ MODULES = {
     "parse": "formula",
     "Formula": "formula",
     "table": "report.tables.entry",
+    "plot_effects": "report.effects_plot",
     "raw": "report.tables.markup",
     "Table": "report.tables.output",
 }

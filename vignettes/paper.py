@@ -80,7 +80,7 @@ table = mr.table(
         "Polynomial (1)": "Linear",
     },
     spans=["Regression"] * len(regressions) + ["Marginal treatment effects"] * len(curves),
-    footer=["Observations", "Curve", "First-stage F"],
+    footer=["Observations", "Curve", "First-stage F", "Beyond instrument (ATE)"],
     notes=[
         "All columns control for age, race, region, urban residence and family structure.",
         "Errors are robust to heteroskedasticity and count the estimated first stage.",
@@ -120,3 +120,11 @@ ax.figure.savefig(output / "returns.png", dpi=150)
 # scores run only from about 0.15 to 0.67. In the hatched regions, which hold half of the ATE's
 # weight, the curves are assumption alone, and that is where they part. The fits warned of this,
 # and a paper should say it too.
+#
+# The table's effects as a figure:
+
+# %%
+ax = mr.plot_effects(
+    regressions | curves, drop=["LATE", "MPRTE*", "2SLS", "ASG"], labels={"lwage": "log wage"}
+)
+ax.figure.savefig(output / "effects.png", dpi=150)

@@ -2,13 +2,16 @@
 
 from collections.abc import Iterator
 
+import numpy as np
 import pandas as pd
 
 from mtereg.marginal.checks import certain_words, shortfall
 from mtereg.marginal.fit import Fit
 from mtereg.marginal.settings import METHOD_LABELS
 from mtereg.marginal.solvers.instrument import MANY
+from mtereg.marginal.targets.hypotheses import heterogeneity_tests
 from mtereg.propensity.given import GivenStage
+from mtereg.report.numbers import format_p_value
 from mtereg.report.summary import Section
 
 
@@ -35,13 +38,33 @@ def sections(fit: Fit, effects: pd.DataFrame, tests: pd.DataFrame | None) -> lis
 
 def footer(fit: Fit) -> dict[str, str | float | int]:
     """A table's rows on the curve, the trimming and the first stage."""
-    settings, rows = fit.estimator.settings, dict[str, str | float | int]()
-    if settings.shape is not None:
-        degree = "" if settings.shape == "normal" else f" ({settings.degree})"
-        rows["Curve"] = settings.shape.capitalize() + degree
+    rows = dict[str, str | float | int]()
+    if curve := curve_words(fit):
+        rows["Curve"] = curve
     if fit.trimmed:
         rows["Rows trimmed"] = fit.trimmed
     return rows | {"First-stage F": fit.first_stage_f}
+
+
+def footer_on_request(fit: Fit) -> dict[str, dict[str, str]]:
+    """A table's rows on the weight beyond the instruments, and the tests' p-values."""
+    known = fit.effects.index[np.isfinite(fit.effects.values)]
+    beyond = {name: share for name, share in fit.beyond.items() if name in known}
+    tests = {test.hypothesis: test.p_value for test in heterogeneity_tests(fit)}
+    return {
+        "Beyond instrument": {f"Beyond instrument ({k})": f"{v:.0%}" for k, v in beyond.items()},
+        "Heterogeneity tests": {
+            f"{name} (p)": "" if np.isnan(p) else format_p_value(p) for name, p in tests.items()
+        },
+    }
+
+
+def curve_words(fit: Fit) -> str:
+    """The curve's shape in a word and a degree; empty for the semiparametric method."""
+    settings = fit.estimator.settings
+    if settings.shape is None:
+        return ""
+    return settings.shape.capitalize() + f" ({settings.degree})" * (settings.shape != "normal")
 
 
 def facts(fit: Fit) -> list[tuple[str, str]]:

@@ -5,10 +5,12 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from mtereg.marginal.checks import gap_reason
+from mtereg.marginal.display import curve_words
 from mtereg.marginal.fit import Fit
 from mtereg.marginal.targets.curves import At
 from mtereg.marginal.targets.reach import find_reach
 from mtereg.report import drawing
+from mtereg.report.tables.wording import readable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,7 +21,7 @@ _RESISTANCE = "Unobserved resistance to treatment, u"
 def plot_mte(ax: "Axes", fit: Fit, curve: pd.DataFrame, label: str, band: bool, at: At) -> "Axes":
     """The curve with its band. The first fit on the Axes also draws its support."""
     first = drawing.series_count(ax) == 0
-    drawing.draw_curve(ax, curve, label, band)
+    drawing.draw_curve(ax, curve, label, band, _shape(fit))
     if first:
         drawing.draw_reference(ax)
         drawing.draw_support_strip(ax, fit.histograms)
@@ -38,7 +40,7 @@ def plot_without_curve(ax: "Axes", fit: Fit, level: float, label: str, band: boo
     """Where the curve is not identified: the reason, and the compliers' mean effect."""
     first = drawing.series_count(ax) == 0
     late = fit.effects.take(["LATE", "LATE"]).frame(level).set_axis(fit.reach.mean(fit.sample))
-    drawing.draw_curve(ax, late, f"{label}: LATE", band)
+    drawing.draw_curve(ax, late, f"{label}: LATE", band, _shape(fit))
     if first:
         drawing.draw_reference(ax)
         drawing.draw_support_strip(ax, fit.histograms)
@@ -52,7 +54,7 @@ def plot_weights(ax: "Axes", fit: Fit, weights: pd.DataFrame) -> "Axes":
     """Each target's weight on the MTE."""
     for name in weights:
         frame = weights[[name]].set_axis(["estimate"], axis=1)
-        drawing.draw_curve(ax, frame, str(name), band=False)
+        drawing.draw_curve(ax, frame, str(readable(str(name), True, str)), band=False)
     drawing.draw_reference(ax)
     _mark_reach(ax, fit, None)
     ax.set_xlim(0, 1)
@@ -66,12 +68,16 @@ def plot_responses(ax: "Axes", fit: Fit, curves: pd.DataFrame, band: bool, at: A
         if gaps is not None and gaps.arms[arm]:
             missing.append(f"Y({arm})")
         else:
-            drawing.draw_curve(ax, pd.DataFrame(curves.loc[f"Y{arm}"]), label, band)
+            drawing.draw_curve(ax, pd.DataFrame(curves.loc[f"Y{arm}"]), label, band, _shape(fit))
     if missing:
         drawing.remark(ax, f"No curve of {' or '.join(missing)} is identified: {gap_reason(fit)}.")
     _mark_reach(ax, fit, at)
     ax.set_xlim(0, 1)
     return drawing.finish(ax, _RESISTANCE, f"Mean of {fit.design.info.outcome}")
+
+
+def _shape(fit: Fit) -> str:
+    return curve_words(fit).lower() + ", interacted" * fit.estimator.settings.interact
 
 
 def _mark_reach(ax: "Axes", fit: Fit, at: At) -> None:

@@ -379,3 +379,6 @@ class MTEResult(Result):
 
     def _footer(self) -> Mapping[str, str | float | int]:
         return display.footer(self._fit)
+
+    def _footer_on_request(self) -> Mapping[str, Mapping[str, str]]:
+        return display.footer_on_request(self._fit)

@@ -26,3 +26,8 @@ class FitInfo:
     inference: Inference
     variance: str
     notes: tuple[MteregWarning, ...]
+
+    @property
+    def jackknifed(self) -> bool:
+        """Whether the jackknife gave the errors; one that was asked for may have failed."""
+        return "jackknife" in self.variance

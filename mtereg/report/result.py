@@ -12,7 +12,7 @@ from mtereg.inference.estimates import Estimates
 from mtereg.options import check_number
 from mtereg.report.info import FitInfo
 from mtereg.report.plug_in import MaketablesView
-from mtereg.report.summary import Section, Summary
+from mtereg.report.summary import Section, Summary, gravest_first
 from mtereg.words import listing
 
 if TYPE_CHECKING:
@@ -58,6 +58,10 @@ class Result(ABC):
         """Rows for a table's footer beyond the common ones, such as "First-stage F"."""
         return {}
 
+    def _footer_on_request(self) -> Mapping[str, Mapping[str, str]]:
+        """Further rows that a table's `footer=` can name, one by one or by their group."""
+        return {}
+
     def _gap_reason(self) -> str | None:
         """Why the missing estimates are not identified, as a clause."""
         return None
@@ -73,7 +77,8 @@ class Result(ABC):
             level=info.inference.level,
             sections=sections,
             facts=(*self._error_facts(), *self._facts()),
-            warnings=tuple(dict.fromkeys([*self.warnings, *map(str, notes)])),
+            warnings=tuple(dict.fromkeys(gravest_first([*info.notes, *notes]))),
+            jackknifed=info.jackknifed,
         )
 
     def tidy(self, *, level: float | None = None) -> pd.DataFrame:
@@ -125,8 +130,8 @@ class Result(ABC):
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """The text of each warning that the fit gave."""
-        return tuple(str(note) for note in self._info.notes)
+        """The text of each warning that the fit gave, the gravest first."""
+        return gravest_first(self._info.notes)
 
     def for_maketables(self) -> MaketablesView:
         """The fit for `maketables.ETable`, with its effects above its coefficients.
@@ -158,7 +163,7 @@ class Result(ABC):
 
     def _error_facts(self) -> Iterator[tuple[str, str]]:
         text, sample = self._info.variance, self._info.sample
-        if len(degrees := self.degrees_of_freedom.dropna()) and "jackknife" in text:
+        if len(degrees := self.degrees_of_freedom.dropna()) and self._info.jackknifed:
             span = dict.fromkeys(f"{end:.0f}" for end in (degrees.min(), degrees.max()))
             text += f"; t and F tests with {' to '.join(span)} degrees of freedom"
         yield "Std. errors", text

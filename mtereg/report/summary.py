@@ -3,10 +3,14 @@
 import html
 import numbers
 import textwrap
+from collections.abc import Iterable
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
+from scipy import special
 
+from mtereg import errors
 from mtereg.design.info import SampleInfo
 from mtereg.report.numbers import format_label, format_number, format_p_value
 
@@ -15,13 +19,31 @@ _NARROWEST_LABELS = 14
 _HEADERS = {
     "estimate": "Estimate",
     "std_error": "Std. err.",
-    "statistic": "z",
     "p_value": "p",
     "lower": "Lower",
     "upper": "Upper",
     "lower_se": "SE lower",
     "upper_se": "SE upper",
 }
+# First what puts the estimates in doubt, then their errors, then how to read them.
+_GRAVITY = (
+    errors.ConvergenceWarning,
+    errors.IdentificationWarning,
+    errors.FormulaWarning,
+    errors.DataWarning,
+    errors.InferenceWarning,
+    errors.MteregWarning,
+    errors.ExtrapolationWarning,
+)
+
+
+def gravest_first(notes: Iterable[errors.MteregWarning]) -> tuple[str, ...]:
+    """The warnings' texts, by their class and within a class as they came."""
+
+    def rank(note: errors.MteregWarning) -> int:
+        return next(_GRAVITY.index(kind) for kind in type(note).__mro__ if kind in _GRAVITY)
+
+    return tuple(map(str, sorted(notes, key=rank)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +58,14 @@ class Section:
     frame: pd.DataFrame
     note: str = ""
 
+    @property
+    def refers_to_f(self) -> bool:
+        """Whether these are Wald tests with p-values from F, not from chi-squared."""
+        if not {"statistic", "df", "p_value"} <= set(self.frame):
+            return False
+        statistic, df, p_value = self.frame[["statistic", "df", "p_value"]].to_numpy(float).T
+        return not np.allclose(special.chdtrc(df, statistic), p_value, atol=0, equal_nan=True)
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Summary:
@@ -47,20 +77,21 @@ class Summary:
     sections: tuple[Section, ...]
     facts: tuple[tuple[str, str], ...]
     warnings: tuple[str, ...]
+    jackknifed: bool = False
 
     def __repr__(self) -> str:
         lines = [*_wrap(self._heading()), "=" * WIDTH]
         for section in self.sections:
-            lines += [*self._table(section), *_wrap(section.note), ""]
+            lines += [*self._table(section), *_wrap(self._note(section)), ""]
         facts = self._all_facts()
         indent = max(len(label) for label, _ in facts) + 2
         lines[-1] = "-" * WIDTH
         for label, text in facts:
             lines += _wrap(text, label.ljust(indent), " " * indent)
-        if self.warnings:
-            lines.append("-" * WIDTH)
-        for warning in self.warnings:
-            lines += _wrap(warning, "Warning: ", "  ")
+        count = len(self.warnings)
+        rule = f"-- {count} warnings, the gravest first " * (count > 1)
+        for number, warning in enumerate(self.warnings):
+            lines += ["" if number else rule.ljust(WIDTH, "-"), *_wrap(warning, "Warning: ", "  ")]
         return "\n".join(lines)
 
     def _repr_html_(self) -> str:
@@ -70,14 +101,19 @@ class Summary:
         for section in self.sections:
             headers, rows = self._cells(section)
             parts.append(tabulate(rows, headers, "html", disable_numparse=True, stralign="right"))
-            if section.note:
-                parts.append(f"<p><small>{html.escape(section.note)}</small></p>")
+            if note := self._note(section):
+                parts.append(f"<p><small>{html.escape(note)}</small></p>")
         parts.append(tabulate(self._all_facts(), tablefmt="html", disable_numparse=True))
         parts += [f"<p><b>Warning:</b> {html.escape(text)}</p>" for text in self.warnings]
         return "<div>\n" + "\n".join(parts) + "\n</div>"
 
     def _heading(self) -> str:
         return f"{self.title} of {self.sample.treatment} on {self.sample.outcome}"
+
+    def _note(self, section: Section) -> str:
+        if self.jackknifed and section.refers_to_f:
+            return f"After the jackknife, p comes from an F distribution. {section.note}".strip()
+        return section.note
 
     def _all_facts(self) -> list[tuple[str, str]]:
         sample = self.sample
@@ -106,8 +142,13 @@ class Summary:
         frame = section.frame
         percent = f"{100 * self.level:g}%"
         names = _HEADERS | {"conf_low": f"{percent} low", "conf_high": f"{percent} high"}
-        if "df" in frame:
-            names["statistic"] = "chi2"
+        names["statistic"] = "t" if self.jackknifed else "z"
+        if {"statistic", "df"} <= set(frame):
+            names["statistic"] = "Wald" if section.refers_to_f else "chi2"
+            missing = frame["statistic"].isna().to_numpy()
+            frame = frame.astype(object)
+            frame.loc[missing] = ""
+            frame.loc[missing, "statistic"] = "not computed"
         columns = [[format_label(label) for label in frame.index]]
         columns += [_column(str(name), frame[name]) for name in frame]
         headers = [section.title, *(names.get(str(name), str(name)) for name in frame)]

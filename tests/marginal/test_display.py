@@ -39,3 +39,10 @@ def test_several_fits_share_one_axes(model):
     assert labels[:2] == ["Efficient", "Normal"]
     assert "ATE" not in labels
     assert len(ax.collections) == 1
+
+
+def test_two_shapes_by_one_method_are_named_by_their_shapes(model):
+    ax = model.fit(method="separate").plot()
+    model.fit(method="separate", degree=2).plot(ax=ax)
+    labels = [text.get_text() for text in ax.get_legend().get_texts()]
+    assert labels[:2] == ["Separate, polynomial (1)", "Separate, polynomial (2)"]

@@ -1,6 +1,8 @@
 import matplotlib as mpl
 import numpy as np
 import pandas as pd
+import pytest
+from matplotlib.figure import Figure
 
 from mtereg.report import drawing
 
@@ -47,7 +49,7 @@ def test_two_fits_differ_in_greyscale_and_share_one_legend_and_strip():
     assert first.get_color() != second.get_color()
     assert first.get_linestyle() != second.get_linestyle()
     assert legend(ax) == ["_men", "women", "ATE", "Extrapolated", "Treated", "Untreated"]
-    assert len(ax.child_axes) == 1
+    assert [child.get_label() for child in ax.child_axes].count("support") == 1
 
 
 def test_dollar_signs_are_not_mathematics():
@@ -56,3 +58,34 @@ def test_dollar_signs_are_not_mathematics():
     drawing.draw_reference(ax, 1, text + "!")
     drawing.finish(ax, text, text).figure.canvas.draw()
     assert ax.get_xlabel() == r"\$\notacommand\$"
+
+
+def test_series_of_one_name_are_told_apart_by_their_details_or_by_number():
+    ax = drawing.new_axes(None)
+    for label, detail in [("A", "line"), ("B", "line"), ("A", "cubic"), ("A", "cubic")]:
+        drawing.draw_curve(ax, CURVE, label, detail=detail)
+        drawing.finish(ax, "u", "wage")
+    assert legend(ax) == ["A, line", "B", "A, cubic (1)", "A, cubic (2)"]
+    ax.lines[3].set_label("Mine")
+    assert legend(drawing.finish(ax, "u", "wage")) == ["A, line", "B", "A, cubic", "Mine"]
+
+
+def test_many_series_all_look_different():
+    ax = drawing.new_axes(None)
+    for _ in range(9):
+        drawing.draw_curve(ax, CURVE, "fit", band=False)
+    assert len({(line.get_color(), line.get_linestyle()) for line in ax.lines}) == 9
+
+
+@pytest.mark.parametrize("label", ["Efficient", "A name of far too many words " * 3])
+@pytest.mark.parametrize("layout", ["constrained", None])
+def test_legends_fit_narrow_panels_and_stay_under_their_titles(label, layout):
+    figure = Figure(figsize=(10, 4.5), layout=layout)
+    panels = [draw(ax, label) for ax in figure.subplots(1, 3)]
+    titles = [ax.set_title("Men") for ax in panels]
+    figure.draw_without_rendering()
+    assert sum(ax.get_position().width for ax in panels) > 0.6
+    for ax, title in zip(panels, titles, strict=True):
+        box = ax.get_legend().get_window_extent()
+        assert box.width <= ax.bbox.width
+        assert title.get_window_extent().y0 >= box.y1 - 3

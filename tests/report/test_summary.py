@@ -96,3 +96,22 @@ def test_an_estimate_near_zero_keeps_the_decimals_of_its_column(toy):
     ordinary = str(toy({"a": (1.0, 0.1), "b": (2.0, 0.1), "c": (0.0008, 0.1)}))
     assert " 0.0008 " in ordinary
     assert " 8.00e-04 " in str(toy({"c": (0.0008, 0.1)}))
+
+
+def test_the_gravest_warning_comes_first(toy):
+    class Special(mr.IdentificationWarning):
+        pass
+
+    fit = toy(
+        notes=(
+            mr.ExtrapolationWarning("e"),
+            mr.InferenceWarning("d"),
+            Special("b"),
+            mr.IdentificationWarning("c"),
+            mr.ConvergenceWarning("a"),
+        )
+    )
+    assert fit.warnings == tuple("abcde")
+    rule, *rest = repr(fit).splitlines()[-10:]
+    assert "5 warnings" in rule
+    assert "\n".join(rest) == "\n\n".join(f"Warning: {text}" for text in "abcde")

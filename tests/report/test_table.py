@@ -25,7 +25,7 @@ def row_labels(results, **options):
 
 def test_the_console_table(toy):
     other = toy({"ATT": (1234.5, 700), "LATE": (1, 1)}, method="LIV", cluster="g", n_clusters=40)
-    assert str(mr.table({"Men": toy(), "Women": other}, spans={"Wages": [1, 2]})) == (
+    assert str(mr.table({"Men": toy(), "Women": other}, spans={"Wages": [1, 2]}, digits=3)) == (
         "=====================================\n"
         "                       Wages\n"
         "               ----------------------\n"
@@ -164,3 +164,82 @@ def test_bad_options_are_refused(toy, options, message):
 def test_other_things_than_results_are_refused(results, message):
     with pytest.raises(mr.OptionError, match=message):
         mr.table(results)
+
+
+@pytest.mark.parametrize(
+    ("estimate", "error", "expected"),
+    [
+        (113821.052, 4210.7, ["113,821", "(4,211)"]),
+        (1234.56, 56.78, ["1,234.6", "(56.8)"]),
+        (1234.56, 5.678, ["1,234.560", "(5.678)"]),
+        (0.00231, 0.00062, ["0.00231", "(0.00062)"]),
+        (113821.052, np.nan, ["113,821"]),
+        (-1234.567, np.nan, ["-1,234.57"]),
+        (0, 0, ["0.000"]),
+    ],
+)
+def test_digits_follow_the_error(toy, estimate, error, expected):
+    assert cells(toy({"a": (estimate, error)}), stars=False) == expected
+
+
+def test_the_digits_of_bounds_follow_their_errors(toy):
+    assert cells(toy(BOUNDS * 1e4)) == ["[-1,000, 3,000]", "(500, 600)"]
+
+
+def test_years_and_dates_print_as_such(toy):
+    rows = {
+        "Year": [1976, np.int64(2020)],
+        "Since": pd.Series([1976, None]),
+        "Treated": [1976, 12000],
+        "Day": [pd.Timestamp("2020-03-01"), pd.NaT],
+    }
+    frame = mr.table([toy(nobs=2000)] * 2, rows=rows).to_frame()
+    assert frame.loc[[*rows, "Observations"]].to_numpy().tolist() == [
+        *(["1976", "2020"], ["1976", ""], ["1,976", "12,000"], ["2020-03-01", ""], ["2,000"] * 2)
+    ]
+
+
+def printed_labels(results, **options):
+    table = mr.table(results, below="none", footer=False, legend=False, numbers=False, **options)
+    return [re.split(r"\s{2,}", line)[0] for line in str(table).splitlines()[1:-1]]
+
+
+TIMES = " \N{MULTIPLICATION SIGN} "
+READABLE = {
+    "MPRTE_index": "MPRTE (index)",
+    "q10": "Quantile 0.10",
+    "q2.5": "Quantile 0.025",
+    "variance": "Variance",
+    "factor(region)[T.New: York]": "region = New: York",
+    "C(g, Treatment('a'))[T.b]": "g = b",
+    "C(g, Sum)[S.b]": "C(g, Sum)[S.b]",
+    "factor(g)[.L]": "factor(g)[.L]",
+    "bs(x, df=4)[1]": "bs(x, df=4)[1]",
+    "h::2": "h = 2",
+    "I(age > 30)[T.True]": "age > 30",
+    "Y1-Y0: I(x^2)": "Y1-Y0: x²",
+    "I(a + b):g[T.1]:p": TIMES.join(["(a + b)", "(g = 1)", "p"]),
+    "I(x ** 2) (group 1)": "x² (group 1)",
+}
+
+
+def test_rows_print_readably_and_keep_their_names(toy):
+    fit = toy(dict.fromkeys(READABLE, (1, 1)))
+    assert printed_labels(fit) == list(READABLE.values())
+    assert row_labels(fit, keep=list(READABLE)) == list(READABLE)
+    labels = {"region": "Region", "q10": "Bottom"}
+    assert printed_labels(fit, keep=["q10", "*region*"], labels=labels) == [
+        *("Bottom", "Region = New: York")
+    ]
+
+
+def test_variables_and_rows_that_would_look_alike_keep_their_names(toy):
+    names = ["q10", "variance", "ASG", "g[T.1]", "C(g)[T.1]"]
+    frame = pd.DataFrame({"estimate": 1.0, "std_error": 1.0}, names)
+    assert printed_labels(frame) == names
+
+
+def test_a_frames_level_is_not_guessed(toy):
+    notes = str(mr.table(toy().effects(level=0.8), below="conf_int"))
+    assert "Confidence intervals in brackets" in notes
+    assert "%" not in notes

@@ -1,5 +1,6 @@
 import doctest
 
+import numpy as np
 import pytest
 
 import mtereg as mr
@@ -52,12 +53,24 @@ def test_every_panel_of_every_family_compiles_together(fits, pdflatex):
     table = mr.table(fits, panels=["effects", "coefficients", "first_stage"])
     log, printed = pdflatex(table.to_latex(form="standalone", size="small"))
     assert "Overfull" not in log
-    assert all(word in printed for word in ("share_winners", "0.2 to 0.8", "C. First stage"))
+    assert all(word in printed for word in ("Share of winners", "0.2 to 0.8", "C. First stage"))
 
 
-@pytest.mark.parametrize("function", [mr.table, mr.raw])
+@pytest.mark.parametrize("function", [mr.table, mr.raw, mr.plot_effects])
 def test_the_docstrings_examples_run(function):
     (example,) = doctest.DocTestFinder().find(function)
     failed, attempted = doctest.DocTestRunner().run(example)
     assert attempted
     assert not failed
+
+
+@pytest.mark.parametrize("family", CALLS)
+def test_the_plot_of_effects_draws_every_familys_numbers(fits, family):
+    effects, ax = fits[family].effects(level=0.8), mr.plot_effects(fits[family], level=0.8)
+    spans = [np.array(lines.get_segments())[:, :, 0] for lines in ax.collections]
+    np.testing.assert_allclose(spans[0], effects[["conf_low", "conf_high"]])
+    if "estimate" in effects:
+        np.testing.assert_allclose(ax.lines[0].get_xdata(), effects["estimate"])
+    else:
+        np.testing.assert_allclose(spans[1], effects[["lower", "upper"]])
+    assert ax.get_xlabel() == "Effect on y (80% interval)"

@@ -80,7 +80,9 @@ def test_floats_and_tabulars_need_only_booktabs(toy, pdflatex):
 
 def test_decimals_line_up_in_the_pdf(toy, pdflatex, tmp_path):
     fit = toy({"a": (-1234.5, 20), "b": (0.25, 11), "c": (-7, 3)})
-    log, printed = pdflatex(mr.table({"A very wide title": fit}).to_latex(form="standalone"))
+    log, printed = pdflatex(
+        mr.table({"A very wide title": fit}, digits=3).to_latex(form="standalone")
+    )
     assert "Overfull" not in log
     assert "\N{MINUS SIGN}1,234.500" in printed
     boxes = words(tmp_path)

@@ -96,3 +96,78 @@ def test_maketables_itself(toy):
     )
     assert all(word in whole for word in ("lwage", "ATT", "-12.250", "3,010", "Efficient"))
     assert all(word in plain for word in ("lwage", "exper", "0.040", "3,010"))
+
+
+def footer(fit, *names):
+    cells = mr.table(fit, panels="coefficients").to_frame().iloc[:, 0]
+    return [cells.get(name, "") for name in names]
+
+
+@pytest.fixture(scope="module")
+def crossed(data):
+    return data.assign(h=np.arange(400) // 20)
+
+
+def test_statsmodels_errors_are_named_only_where_known(crossed):
+    smf = pytest.importorskip("statsmodels.formula.api")
+    formula, ways = "lwage ~ college", {"groups": crossed[["g", "h"]].to_numpy()}
+    for fit, expected in [
+        (smf.quantreg(formula, crossed).fit(0.25), ["", ""]),
+        (smf.rlm(formula, crossed).fit(), ["", ""]),
+        (smf.gee(formula, "g", crossed).fit(), ["Clustered", "12"]),
+        (smf.gee(formula, "g", crossed).fit(cov_type="naive"), ["", "12"]),
+        (smf.probit("college ~ z1", crossed).fit(disp=0), ["Classical", ""]),
+        (smf.glm(formula, crossed).fit(cov_type="HC0"), ["Robust", ""]),
+        (smf.ols(formula, crossed).fit("pinv", "cluster", ways), ["Two-way clustered", "12 / 20"]),
+    ]:
+        assert footer(fit, "Std. errors", "Clusters") == expected
+
+
+@pytest.mark.parametrize("vcov", ["iid", "hetero", {"CRV1": "g"}, {"CRV1": "g+h"}], ids=str)
+def test_pyfixests_first_stage_has_the_errors_that_the_fit_has_by_now(crossed, vcov):
+    pyfixest = pytest.importorskip("pyfixest")
+    fit = pyfixest.feols("lwage ~ exper | college ~ z1", crossed, vcov={"CRV1": "h"}).vcov(vcov)
+    stored = fit._model_1st_stage.se().copy()
+    first = pyfixest.feols("college ~ z1 + exper", crossed, vcov=vcov)
+    cells = mr.table(fit, panels="first_stage", keep="z1", digits=6).to_frame().iloc[:, 0]
+    assert cells.iloc[1] == f"({first.se()['z1']:.6f})"
+    assert cells["First-stage F"] == f"{first.tstat()['z1'] ** 2:.1f}"
+    pd.testing.assert_series_equal(fit._model_1st_stage.se(), stored)
+
+
+def test_pyfixests_footer_is_right_or_blank(crossed):
+    pyfixest = pytest.importorskip("pyfixest")
+    names = "Std. errors", "Clusters", "Observations", "Method"
+    for options, expected in [
+        ({"vcov": {"CRV1": "h+g"}}, ["Two-way clustered", "20 / 12"]),
+        ({"vcov": {"CRV1": "h+g"}, "lean": True}, ["Clustered", ""]),
+        ({"vcov": {"CRV1": "g"}, "lean": True}, ["Clustered", "12"]),
+        ({"vcov": {"CRV3": "g"}}, ["Cluster jackknife", "12"]),
+    ]:
+        fit = pyfixest.feols("lwage ~ college", crossed, **options)
+        assert footer(fit, *names) == [*expected, "400", "OLS"]
+    assert footer(fit.vcov("hetero"), *names[:2]) == ["Robust", ""]
+    for name in ("_vcov_type_detail", "_is_iv", "_clustervar", "_has_fixef"):
+        delattr(fit, name)
+    fit._method = "new"
+    assert footer(fit, *names) == ["", "", "400", ""]
+    with pytest.raises(mr.OptionError, match="to_list"):
+        mr.table(pyfixest.feols("lwage ~ sw(z1, z2)", crossed))
+
+
+@pytest.mark.parametrize("judges", [2, 11])
+@pytest.mark.parametrize("covariates", ["1", "1 + exper"])
+def test_dummies_of_the_clusters_give_no_first_stage_f(data, judges, covariates):
+    iv = pytest.importorskip("linearmodels.iv")
+    pyfixest = pytest.importorskip("pyfixest")
+    dummies = {f"j{g}": 1.0 * (data.g == g) for g in range(judges)}
+    frame, stage = data.assign(**dummies), "college ~ " + " + ".join(dummies)
+    model = iv.IV2SLS.from_formula(f"lwage ~ {covariates} + [{stage}]", frame)
+    for fit in (
+        model.fit(cov_type="clustered", clusters=data.g),
+        pyfixest.feols(f"lwage ~ {covariates} | {stage}", frame, vcov={"CRV1": "g"}),
+    ):
+        assert footer(fit, "First-stage F", "Clusters") == ["", "12"]
+    robust = model.fit(cov_type="robust")
+    wald = robust.first_stage.diagnostics.loc["college", "f.stat"]
+    assert footer(robust, "First-stage F") == [f"{wald / judges:.1f}"]

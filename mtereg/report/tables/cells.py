@@ -1,5 +1,6 @@
 """Estimates, bounds and footer values as cells."""
 
+import datetime
 import math
 import numbers
 from collections.abc import Mapping, Sequence
@@ -19,6 +20,7 @@ Stars: TypeAlias = bool | Sequence[float] | Mapping[float, str] | None
 
 _DEFAULT_DIGITS = 3
 _MOST_DIGITS = 7
+_FIGURES = 6  # of a number that has no error
 _HUGE = 1e12
 
 
@@ -46,7 +48,7 @@ def is_bound(row: pd.Series) -> bool:
 
 @dataclass(frozen=True)
 class Style:
-    """How numbers are printed. Without `digits`, tiny values get the decimals they need."""
+    """How numbers are printed. Without `digits`, the decimals follow the size of the error."""
 
     below: Below
     stars: tuple[tuple[float, str], ...]
@@ -62,9 +64,9 @@ class Style:
         values = get("lower", "upper") if bound else get("estimate")
         errors = get("lower_se", "upper_se") if bound else get("std_error")
         (p_value,) = get("p_value")
-        digits = self._decimals(errors if any(error > 0 for error in errors) else values)
+        digits = self._decimals(values, errors)
         top = _cell(values, digits, "[]" if bound else "", "" if bound else self._mark(p_value))
-        if self.below == "none":
+        if self.below == "none" or values == errors == [0]:  # zero by design
             return top, ""
         if self.below == "conf_int":
             return top, _cell(get("conf_low", "conf_high"), digits, "[]")
@@ -74,30 +76,48 @@ class Style:
             return top, _cell(get("statistic"), 2, "()")
         return top, Number("<0.001", "", "()") if p_value < 0.001 else _cell([p_value], 3, "()")
 
-    def value(self, value: object) -> Cell:
+    def value(self, value: object, year: bool = False) -> Cell:
         """A cell of the footer or of a custom row. Counts and words are centred."""
         if isinstance(value, str | Raw):
             return value
         if isinstance(value, bool | np.bool_):
             return "Yes" if value else "No"
+        if value is None or value is pd.NA or value is pd.NaT:
+            return ""
+        if isinstance(value, datetime.datetime):
+            return str(value).removesuffix(" 00:00:00")
+        if year and isinstance(value, numbers.Real):
+            return "" if math.isnan(value) else f"{float(value):.0f}"
         if isinstance(value, numbers.Integral):
             return f"{int(value):,}"
         if isinstance(value, numbers.Real):
             return _cell([float(value)], self._decimals([float(value)]), "")
-        return "" if value is None or value is pd.NA else str(value)
+        return str(value)
 
     def _mark(self, p_value: float) -> str:
         return next((mark for limit, mark in reversed(self.stars) if p_value < limit), "")
 
-    def _decimals(self, scales: list[float]) -> int | None:
-        """The decimals at which the largest scale is not zero; None asks for an exponent."""
+    def _decimals(self, values: list[float], errors: Sequence[float] = ()) -> int | None:
+        """The decimals that suit the errors, or the values without them; None for an exponent."""
         if self.digits is not None:
             return self.digits
-        scale = max((abs(scale) for scale in scales if math.isfinite(scale)), default=0)
-        if scale == 0 or round(scale, _DEFAULT_DIGITS):
-            return _DEFAULT_DIGITS
-        needed = 1 - math.floor(math.log10(scale))
-        return needed if needed <= _MOST_DIGITS else None
+        error, size = _largest(errors), _largest(values)
+        if 0 < (scale := error or size) < 10.0**-_DEFAULT_DIGITS:
+            needed = 1 - math.floor(math.log10(scale))
+            return needed if needed <= _MOST_DIGITS else None
+        if error:
+            return _DEFAULT_DIGITS if error < 10 else 1 if error < 100 else 0
+        return min(max(_FIGURES - len(f"{size:.0f}"), 0), _DEFAULT_DIGITS)
+
+
+def are_years(values: Sequence[object]) -> bool:
+    """Whether a row's numbers are all whole and in the range of years."""
+    found = [float(v) for v in values if isinstance(v, numbers.Real) and not math.isnan(v)]
+    return all(value.is_integer() and 1500 <= value <= 2200 for value in found)
+
+
+def _largest(values: Sequence[float]) -> float:
+    return max((abs(value) for value in values if math.isfinite(value)), default=0)
 
 
 def _cell(values: list[float], decimals: int | None, brackets: str, stars: str = "") -> Cell:

@@ -1,8 +1,8 @@
 """What a table takes from one result."""
 
 import re
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import TypeGuard
 
 import pandas as pd
@@ -13,6 +13,7 @@ OBSERVATIONS = "Observations"
 CLUSTERS = "Clusters"
 METHOD = "Method"
 VARIANCE = "Std. errors"
+STRATA = "Stratified by"
 DRAWS = "Bootstrap draws"
 STRENGTH = "First-stage F"
 
@@ -28,6 +29,9 @@ class Column:
         footer: The values of the footer's rows, None where one does not apply.
         treated: The value that counts as treated, where it is not 1.
         gap_reason: Why the missing estimates are not identified.
+        on_request: Groups of further rows for the footer, shown only when they are named.
+        notes: Sentences that say how to read the column.
+        estimands: The names of the rows that are ours, not the user's variables.
     """
 
     outcome: str
@@ -36,27 +40,58 @@ class Column:
     footer: Mapping[str, object]
     treated: str | None = None
     gap_reason: str | None = None
+    on_request: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    estimands: frozenset[str] = frozenset()
 
 
 def own_column(result: Result, level: float) -> Column:
     """The column of one of our results, with intervals at `level`."""
     result, info = result._at_level(level), result._info
+    sample, panels = info.sample, {"coefficients": result.tidy(), **result._panels()}
     # A column is narrow, so the summary's words for the variance are cut to one or two.
     variance, draws = info.variance.removeprefix("analytic, "), None
     if found := re.fullmatch(r"(.*bootstrap), (.*) draws", variance):
         variance, draws = found.groups()
-    counts = info.sample.cluster_counts
+    variance = variance.replace("stratified ", "").replace("two-way cluster ", "two-way ")
     footer = {
         OBSERVATIONS: result.nobs,
-        CLUSTERS: " / ".join(map(str, counts)) if len(counts) > 1 else info.sample.n_clusters,
+        CLUSTERS: cluster_words(sample.cluster_counts) or sample.n_clusters,
+        STRATA: sample.strata,
         METHOD: info.method,
         VARIANCE: variance[:1].upper() + variance[1:],
         DRAWS: draws,
         **result._footer(),
     }
-    sample, panels = info.sample, {"coefficients": result.tidy(), **result._panels()}
-    treatments, reason = (sample.treatment,), result._gap_reason()
-    return Column(sample.outcome, treatments, panels, footer, sample.treated, reason)
+    return Column(
+        sample.outcome,
+        (sample.treatment,),
+        panels,
+        footer,
+        sample.treated,
+        result._gap_reason(),
+        result._footer_on_request(),
+        ("Jackknife tests and intervals use t distributions.",) * info.jackknifed,
+        frozenset(map(str, panels["effects"].index)),
+    )
+
+
+def frame_column(frame: pd.DataFrame) -> Column:
+    """The column of a frame of estimates or bounds."""
+    notes: list[str] = []
+    if describes_types(frame):
+        notes.append(
+            "Each type's share, and its means. Always-takers are never seen untreated, nor "
+            "never-takers treated."
+        )
+    ours = frame.index.name == "statistic"
+    estimands = frozenset(map(str, frame.index if ours else ()))
+    return Column("", (), {"effects": frame}, {}, notes=tuple(notes), estimands=estimands)
+
+
+def cluster_words(counts: Sequence[int]) -> str | None:
+    """The number of clusters in each way."""
+    return " / ".join(f"{count:,}" for count in counts) or None
 
 
 def is_estimate_frame(value: object) -> TypeGuard[pd.DataFrame]:
@@ -75,3 +110,13 @@ def by_type(frame: pd.DataFrame) -> dict[str, pd.DataFrame]:
 def describes_types(value: object) -> bool:
     """Whether this holds the shares and means of `compliers()`, for which stars mean nothing."""
     return is_estimate_frame(value) and "variable" in value.index.names
+
+
+def absent_types(results: object) -> list[str]:
+    """A sentence for each type of a frame of `compliers()` to which nobody belongs."""
+    if isinstance(results, list | tuple) and len(results) == 1:
+        (results,) = results
+    if not is_estimate_frame(results) or results.index.names != ["variable", "type"]:
+        return []
+    empty = results.index[results["estimate"] == 0]
+    return [f"There are no {kind.lower()}." for name, kind in empty if name == "Share"]

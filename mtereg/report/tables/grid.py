@@ -44,11 +44,17 @@ def as_text(cell: Cell) -> Text:
 
 @dataclass(frozen=True)
 class Row:
-    """A label and a cell for each result; `continues` marks the line under an estimate."""
+    """A label and a cell for each result.
+
+    Attributes:
+        continues: Whether this is the line under an estimate.
+        name: What `to_frame` calls the row, if not by its printed label.
+    """
 
     label: Text
     cells: tuple[Cell, ...]
     continues: bool = False
+    name: Text | None = None
 
 
 @dataclass(frozen=True)

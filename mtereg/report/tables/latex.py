@@ -126,10 +126,11 @@ def _body(grid: Grid, unbreakable: str) -> list[str]:
             lines.append(r"\midrule")
         if panel.title is not None:
             lines.append(_across(grid, rf"\textit{{{_tex(panel.title)}}}") + " " + unbreakable)
+        paired = any(row.continues for row in panel.rows)
         for row, following in zip(panel.rows, [*panel.rows[1:], None], strict=True):
             cells = [shape.write(cell) for shape, cell in zip(shapes, row.cells, strict=True)]
             end = unbreakable if following and following.continues else r"\\"
-            end += "[2pt]" if row.continues and following else ""
+            end += "[2pt]" if paired and following and not following.continues else ""
             guard = "{}" if isinstance(row.label, Raw) else ""
             lines.append(" & ".join([guard + _tex(row.label), *cells]) + " " + end)
     return lines

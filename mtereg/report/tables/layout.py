@@ -8,7 +8,7 @@ from typing import Any
 
 from mtereg.errors import OptionError
 from mtereg.options import check_choice, check_integer
-from mtereg.report.tables.cells import Style, is_bound
+from mtereg.report.tables.cells import Style, are_years, is_bound
 from mtereg.report.tables.columns import STRENGTH, Column
 from mtereg.report.tables.grid import Cell, Panel, Row, Span, as_text
 from mtereg.report.tables.latex import star_marks
@@ -18,7 +18,7 @@ from mtereg.report.tables.terms import Labels, Term, terms_of
 _UNIDENTIFIED = "n.i."
 _BELOW_NOTES = {
     "std_error": "Standard errors in parentheses.",
-    "conf_int": "{percent} confidence intervals in brackets.",
+    "conf_int": "{interval}s in brackets.",
     "p_value": "p-values in parentheses.",
     "statistic": "Test statistics in parentheses.",
 }
@@ -30,6 +30,17 @@ def all_terms(columns: Sequence[Column], panel: str) -> list[Term]:
     return list(dict.fromkeys(term for frame in frames for term in terms_of(frame)))
 
 
+def row_labels(columns: Sequence[Column], terms: Sequence[Term], labels: Labels) -> list[Text]:
+    """What to print for each of a panel's rows."""
+    return labels.printed(terms, {name for column in columns for name in column.estimands})
+
+
+def places(column: Column, panel: str) -> dict[Term, int]:
+    """Where each of a column's rows stands in its frame."""
+    terms = terms_of(column.panels[panel]) if panel in column.panels else []
+    return {term: i for i, term in enumerate(terms)}
+
+
 def estimate_panels(
     columns: Sequence[Column], chosen: Mapping[str, list[Term]], style: Style, labels: Labels
 ) -> tuple[list[Panel], bool, bool]:
@@ -37,16 +48,10 @@ def estimate_panels(
     shown = {panel: terms for panel, terms in chosen.items() if terms}
     panels, kinds = [], set()
     for letter, (panel, terms) in zip(string.ascii_uppercase, shown.items(), strict=False):
-        places = [
-            {term: i for i, term in enumerate(terms_of(column.panels[panel]))}
-            if panel in column.panels
-            else {}
-            for column in columns
-        ]
-        rows = []
-        for term in terms:
+        found, rows = [places(column, panel) for column in columns], []
+        for term, label in zip(terms, row_labels(columns, terms, labels), strict=True):
             pairs: list[tuple[Cell, Cell]] = [("", "")] * len(columns)
-            for j, place in enumerate(places):
+            for j, place in enumerate(found):
                 if term in place:
                     values = columns[j].panels[panel].iloc[place[term]]
                     pairs[j] = style.cells(values)
@@ -54,7 +59,7 @@ def estimate_panels(
                     if columns[j].gap_reason and not pairs[j][0] and panel != "first_stage":
                         pairs[j] = _UNIDENTIFIED, ""
             top, under = zip(*pairs, strict=True)
-            rows.append(Row(labels.of_term(term), top))
+            rows.append(Row(label, top, name=labels.of_term(term)))
             if any(under):
                 rows.append(Row("", under, continues=True))
         title = join(f"{letter}. ", labels.of(panel.replace("_", " ").capitalize()))
@@ -85,23 +90,37 @@ def custom_rows(rows: object, width: int, style: Style) -> list[Row]:
                 f"rows[{label!r}] has {len(values)} values for {width} columns. "
                 "Give one for each column, with None for a blank."
             )
-        made.append(Row(as_label(label), tuple(map(style.value, values))))
+        years = are_years(values)
+        made.append(Row(as_label(label), tuple(style.value(value, years) for value in values)))
     return made
 
 
 def footer_rows(
-    columns: Sequence[Column], footer: bool | Sequence[str], style: Style, labels: Labels
+    columns: Sequence[Column],
+    footer: bool | Sequence[str],
+    chosen: Mapping[str, list[Term]],
+    style: Style,
+    labels: Labels,
 ) -> list[Row]:
     """The rows that describe the fits: those named, or all that any column fills."""
     entries = [{"Outcome": column.outcome, **column.footer} for column in columns]
     known = list(dict.fromkeys(name for entry in entries for name in entry))
     known.sort(key=lambda name: name.startswith(STRENGTH))
+    usual, groups = known[one_outcome(columns) :], _groups(columns, chosen)
+    for entry, column in zip(entries, columns, strict=True):
+        for group, extra in column.on_request.items():
+            entry.update(extra)
+            known += [name for name in (group, *extra) if name not in known]
     if isinstance(footer, bool):
-        names = known[one_outcome(columns) :] if footer else []
+        names = usual if footer else []
+    elif isinstance(footer, str) and footer == "all":
+        names = [*usual, *groups]
     elif isinstance(footer, Iterable):
         names = as_list(footer)
     else:
-        raise OptionError(f"footer must be True, False or a list of rows, not {footer!r}.")
+        raise OptionError(f'footer must be True, False, "all" or a list of rows, not {footer!r}.')
+    for name in names:
+        check_choice("footer", name, known)
 
     def cell(name: str, value: object) -> Cell:
         if name.startswith(STRENGTH) and isinstance(value, float):
@@ -110,12 +129,24 @@ def footer_rows(
         return labels.of(value) if isinstance(value, str) else as_text(style.value(value))
 
     rows = []
-    for name in names:
-        check_choice("footer", name, known)
+    for name in [row for asked in names for row in groups.get(asked, [asked])]:
         cells = tuple(cell(name, entry.get(name)) for entry in entries)
         if any(cells):
             rows.append(Row(labels.of(name), cells))
     return rows
+
+
+def _groups(columns: Sequence[Column], chosen: Mapping[str, list[Term]]) -> dict[str, list[str]]:
+    """The rows of each group. One named "group (effect)" is left out with its effect."""
+    shown = {term.name for term in chosen.get("effects", ())}
+    hidden = {term.name for term in all_terms(columns, "effects")} - shown
+    groups: dict[str, list[str]] = {}
+    for column in columns:
+        for group, rows in column.on_request.items():
+            left_out = {f"{group} ({effect})" for effect in hidden if shown}
+            names = groups.setdefault(group, [])
+            names += [name for name in rows if name not in left_out and name not in names]
+    return groups
 
 
 def one_outcome(columns: Sequence[Column]) -> bool:
@@ -156,16 +187,15 @@ def as_label(value: object) -> Text:
     return "" if value is None else value if isinstance(value, Raw) else str(value)
 
 
-def legend(style: Style, level: float, points: bool, bounds: bool, below: bool) -> list[Text]:
+def legend(style: Style, interval: str, points: bool, bounds: bool, below: bool) -> list[Text]:
     """The sentences that say how to read the cells."""
-    percent = f"{100 * level:g}%"
     notes: list[Text] = []
     if points and below:
-        notes.append(_BELOW_NOTES[style.below].format(percent=percent))
+        notes.append(_BELOW_NOTES[style.below].format(interval=interval.capitalize()))
     if bounds:
         under = "the standard error of each end in parentheses"
         if style.below == "conf_int":
-            under = f"a {percent} confidence interval underneath"
+            under = f"a {interval} underneath"
         notes.append(f"Bounds in brackets, with {under}." if below else "Bounds in brackets.")
     if points and style.stars:
         words = ", ".join(f"{mark} p<{limit:g}" for limit, mark in style.stars) + "."

@@ -67,13 +67,14 @@ class Table:
         return _save(write_text(self._grid, _checked(caption)), path)
 
     def to_frame(self) -> pd.DataFrame:
-        """The printed cells as strings, indexed by the row labels and without the notes."""
+        """The printed cells as strings, without the notes, under the rows' names or `labels`."""
         grid, rows = self._grid, []
         for panel in grid.panels:
             if panel.title is not None:
                 rows.append([render(panel.title, "text"), *[""] * grid.width])
             for row in panel.rows:
-                rows.append([render(as_text(cell), "text") for cell in (row.label, *row.cells)])
+                name = row.label if row.name is None else row.name
+                rows.append([render(as_text(cell), "text") for cell in (name, *row.cells)])
         columns = [render(name, "text") for name in grid.column_names()]
         return pd.DataFrame([row[1:] for row in rows], [row[0] for row in rows], columns)
 

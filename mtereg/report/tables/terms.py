@@ -2,7 +2,8 @@
 
 import difflib
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections import Counter
+from collections.abc import Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -13,6 +14,7 @@ from mtereg.options import check_choice
 from mtereg.report.numbers import format_label
 from mtereg.report.tables.foreign import COEFFICIENT_ON
 from mtereg.report.tables.markup import Raw, Text, join
+from mtereg.report.tables.wording import readable
 
 Pattern: TypeAlias = str | float | re.Pattern[str]
 Patterns: TypeAlias = Pattern | Sequence[Pattern]
@@ -108,7 +110,27 @@ class Labels:
     def of(self, name: str) -> Text:
         return self._labels.get(name, name)
 
+    def printed(self, terms: Sequence[Term], estimands: Container[str]) -> list[Text]:
+        """The labels of a panel's rows: the user's, or else readable ones that tell them apart."""
+
+        def label(term: Term) -> Text:
+            if term.name in self._labels:
+                return self.of(term.name)
+            parts = (
+                self._labels[part]
+                if part in self._labels
+                else readable(part, part in estimands, self.of)
+                for part in term.parts
+            )
+            return join(*[piece for part in parts for piece in (", ", part)][1:])
+
+        labels = list(map(label, terms))
+        counts = Counter(labels)
+        pairs = zip(terms, labels, strict=True)
+        return [text if counts[text] == 1 else self.of_term(term) for term, text in pairs]
+
     def of_term(self, term: Term) -> Text:
+        """The user's label for a row, or else its name."""
         if term.name in self._labels:
             return self.of(term.name)
         if term.name.startswith(COEFFICIENT_ON):

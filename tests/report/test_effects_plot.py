@@ -1,0 +1,58 @@
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.figure import Figure
+
+import mtereg as mr
+
+
+def texts(artists):
+    return [artist.get_text() for artist in artists]
+
+
+def test_fits_share_rows_without_overlap(toy):
+    fits = {"Men": toy(), "$Women$": toy({"ATU": (3, 1), "LATE": (4, 1)})}
+    ax = mr.plot_effects(fits, drop="ATT", order="LATE", labels={"ATE": "All", "lwage": "pay"})
+    men, women = (line.get_xydata() for line in ax.lines[:2])
+    assert texts(ax.get_yticklabels()) == ["LATE", "All", "ATU"]
+    np.testing.assert_allclose(men, [[0.5, 1], [0.02, 1.875]])
+    np.testing.assert_allclose(women, [[4, 0], [3, 2.125]])
+    assert ax.yaxis_inverted()
+    assert texts(ax.get_legend().get_texts()) == ["Men", r"\$Women\$"]
+    assert ax.get_xlabel() == "Effect on pay (95% interval)"
+
+
+def test_unnamed_fits_each_get_an_entry(toy):
+    curves = [toy(footer={"Curve": curve}) for curve in ("Normal", "Spline")]
+    ax = mr.plot_effects([*curves, toy().effects()])
+    assert texts(ax.get_legend().get_texts()) == ["Efficient, normal", "Efficient, spline", "(3)"]
+    assert "%" not in ax.get_xlabel()
+
+
+def test_what_cannot_be_drawn_is_said(toy):
+    bounds = pd.DataFrame({"lower": [0, -np.inf, np.nan], "upper": [1, 2, np.nan]}, list("abc"))
+    ax = Figure().subplots()
+    assert mr.plot_effects(bounds, ax=ax) is ax
+    ax.figure.draw_without_rendering()
+    assert texts(ax.texts) == ["bounds from -inf to 2", "no estimate"]
+    assert [segment[:, 0].tolist() for segment in ax.collections[1].get_segments()] == [[0, 1]]
+    assert ax.get_xlabel() == "Estimate"
+
+
+def test_another_panel(toy):
+    ax = mr.plot_effects(toy(), panel="first_stage", keep="nearc4")
+    assert list(ax.lines[0].get_xdata()) == [0.25]
+
+
+def test_bad_options_are_refused(toy):
+    for options, message in [
+        ({"panel": ["effects", "coefficients"]}, "one name"),
+        ({"panel": "effect"}, "Did you mean"),
+        ({"keep": "ATTT"}, "Did you mean"),
+        ({"ax": "left"}, "matplotlib Axes"),
+        ({"ax": mr.plot_effects(toy())}, "one list"),
+    ]:
+        with pytest.raises(mr.OptionError, match=message):
+            mr.plot_effects(toy(), **options)
+    with pytest.raises(mr.OptionError, match="different levels"):
+        mr.plot_effects([toy(), toy(level=0.9)])
