@@ -129,7 +129,7 @@ def build_design(
         [outcome, treatment, *regressors], {outcome: y, treatment: d}, drafts, sample, scope
     )
     scope.context.seal()
-    notes = list({str(note): note for note in notes + sample.notes}.values())
+    notes = list({str(note): note for note in notes + table.notes + sample.notes}.values())
     emit(notes, once=True)  # now, since they often explain why a fit then fails
     return Design(
         formula=tree,
@@ -225,7 +225,7 @@ def _read_treatment(
     if layout.treatment == "binary" or (len(levels) == 2 and not all(map(is_number, levels))):
         if isinstance(column, np.ndarray) and treatment.label in scope.singles:
             column = column.astype(np.float32)
-        return binary_treatment(column, treatment.label, treated, layout.expects)
+        return binary_treatment(column, treatment.label, treated, layout.expects, sample.notes)
     if isinstance(column, Factor):
         column = as_numbers(column, treatment.label, "the treatment")
     values = np.array(column, dtype=float)

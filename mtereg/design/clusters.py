@@ -14,8 +14,9 @@ from mtereg.design.evaluation.scope import Scope
 from mtereg.design.inputs import Input
 from mtereg.design.rows import UsedRows
 from mtereg.errors import DataError, DataWarning, InferenceWarning, OptionError
-from mtereg.formula.nodes import Name
+from mtereg.formula.nodes import Name, ungrouped
 from mtereg.formula.terms import Expression
+from mtereg.frames.beside import split_columns
 from mtereg.frames.columns import Factor
 from mtereg.frames.table import Table
 from mtereg.frames.text import level_notes
@@ -48,17 +49,25 @@ def read_groupings(role: str, given: Any, table: Table, scope: Scope) -> list[Gr
     """
     if given is None:
         return []
-    if isinstance(given, pd.DataFrame) and given.shape[1] > 1:
-        given = [column for _, column in given.items()]
+    if (columns := split_columns(given)) and (len(columns) > 1 or isinstance(given, dict)):
+        return [Grouping((Input.read(role, column, table, scope),)) for column in columns]
     listed = isinstance(given, list | tuple) and 0 < len(given) != len(table)
     if listed and all(isinstance(v, str) or pd.api.types.is_list_like(v) for v in given[:5]):
-        names = (not isinstance(v, str) or v in table for v in given[:5])
-        if len(given) <= 2 or all(names):
+        known = (not isinstance(v, str) or v in table for v in given[:5])
+        if len(given) <= 2 or all(known):
             return [way for part in given for way in read_groupings(role, part, table, scope)]
     if isinstance(given, str) and given not in table:
-        ways = [[n.strip(" `") for n in re.split("[:^]", way)] for way in given.split("+")]
+        ways = [[_bare(name) for name in re.split("[:^]", way)] for way in given.split("+")]
         if all(name in table for way in ways for name in way):
             return [Grouping(tuple(Input.read(role, n, table, scope) for n in way)) for way in ways]
+        names = [_bare(name) for name in re.split("[*#]+", given)]
+        if all(name in table for name in names):
+            cure = f"For each combination of their values, write {role}={':'.join(names)!r}."
+            if "#" in given:
+                raise OptionError(f"{role}={given!r} is Stata's spelling. {cure}")
+            if len(names) > 1:
+                text = f"{role}={given!r} multiplies the codes, so that 2 * 3 joins 3 * 2. {cure}"
+                table.notes.append(DataWarning(text))
     return [Grouping((Input.read(role, given, table, scope),))]
 
 
@@ -114,6 +123,11 @@ def thin_terms(blocks: Iterable[Block], sampling: Sampling) -> frozenset[str]:
     return frozenset(thin)
 
 
+def _bare(name: str) -> str:
+    """A column's name without backticks or factor(), which a grouping implies."""
+    return re.sub(r"^(?:factor|as\.factor|C)\((.*)\)$", r"\1", name.strip()).strip(" `")
+
+
 def _few(differs: Any, ways: list[tuple[IntArray, int]], stride: int) -> bool:
     if np.count_nonzero(differs) <= 1:
         return True
@@ -122,11 +136,20 @@ def _few(differs: Any, ways: list[tuple[IntArray, int]], stride: int) -> bool:
 
 def _codes(given: Input, sample: UsedRows, scope: Scope) -> IntArray:
     column = given.column(sample, scope)
-    if isinstance(given.source, Expression) and isinstance(given.source.node, Name):
-        # Long identifiers stay exact only in their own dtype.
-        column = sample.cut(sample.table.column(given.source.node.name))
+    if isinstance(given.source, Expression):
+        node = ungrouped(given.source.node)
+        if isinstance(node, Name):  # long identifiers stay exact only in their own dtype
+            column = sample.cut(sample.table.column(node.name))
     if not isinstance(column, Factor):
-        return np.unique(column, return_inverse=True)[1]
+        labels, codes = np.unique(column, return_inverse=True)
+        if labels.dtype.kind == "f" and np.spacing(np.abs(labels).max()) > 1:
+            text = (
+                f"{given.label!r} has more digits than {labels.dtype} holds, so different "
+                f"identifiers may have merged. Give {given.role}= a column that was read as text "
+                "or as whole numbers, and combine columns as 'a:b', without arithmetic."
+            )
+            sample.notes.append(DataWarning(text))
+        return codes
     column = column.compact()
     sample.notes += level_notes(column, given.label)
     return column.codes.astype(np.intp)

@@ -13,13 +13,13 @@ from mtereg.design.evaluation.engines import load_engine
 from mtereg.design.evaluation.evaluate import Rows, check_finite, evaluate
 from mtereg.design.evaluation.scope import Scope
 from mtereg.design.rows import UsedRows
-from mtereg.errors import DataError
+from mtereg.errors import DataError, FormulaWarning
 from mtereg.formula.limits import MAX_CELLS, MAX_COLUMNS
-from mtereg.formula.nodes import Name
+from mtereg.formula.nodes import Call, Name, Node, is_condition, ungrouped
 from mtereg.formula.source import formula_error
 from mtereg.formula.terms import Expression, Term, term_label
 from mtereg.frames.columns import Column, Factor, positions
-from mtereg.frames.text import check_undeclared, level_notes, many_levels_notes
+from mtereg.frames.text import check_undeclared, level_notes, undeclared_notes
 from mtereg.words import count_rows, listing
 
 # None takes a vector, a number one column of a basis or one level's dummy, and an array gives
@@ -161,6 +161,32 @@ class Coder:
         value = self.values[expression]
         return len(value.levels) if isinstance(value, Factor) else math.prod(value.shape[1:])
 
+    def note_booleans(self, terms: Sequence[Term], spanned: Spanned) -> None:
+        """Warn where R, for which true and false are a factor, would build a larger model."""
+        for term in terms:
+            factors = frozenset(e for e in term if e in self.scope.levels)
+            for part in term if len(term) > 1 else ():
+                rest = [e for e in term if e != part]
+                held = (frozenset(rest) - factors, factors) in spanned
+                if not held and part not in factors and self._is_boolean(part.node):
+                    wrapped = isinstance(part.node, Call) and part.node.function == "I"
+                    inner = part.node.children[0] if wrapped else part.node
+                    text = (
+                        f"In {term_label(term)}, {part.label} is one 0/1 column, so the rows where "
+                        f"it is false get no coefficient on {term_label(tuple(rest))}. R gives "
+                        f"them one: for its model write factor({inner}), and to confirm this one "
+                        f"as.numeric({inner})."
+                    )
+                    self.notes.append(FormulaWarning(text))
+
+    def _is_boolean(self, node: Node) -> bool:
+        node, table = ungrouped(node), self.sample.table
+        if isinstance(node, Name):
+            return node.name in table and table.is_boolean(node.name)
+        if isinstance(node, Call) and node.function == "I":
+            return self._is_boolean(node.children[0])
+        return is_condition(node)
+
     def _is_plain(self, expression: Expression) -> bool:
         return isinstance(expression.node, Name) and self.sample.is_numeric(expression.node.name)
 
@@ -183,7 +209,7 @@ class Coder:
         if isinstance(value, Factor) and expression not in self._inspected:
             self._inspected.add(expression)
             self.notes += level_notes(value, listing(self.scope.variables[expression]))
-            self.notes += many_levels_notes(value, expression.label)
+            self.notes += undeclared_notes(value, expression.label)
 
     def _choices(self, expression: Expression, full: bool) -> Iterator[tuple[str, Selector]]:
         """The suffix and selector of each column of one expression."""

@@ -14,10 +14,11 @@ from mtereg.design.coding import Recipe, Values, fill, match_levels
 from mtereg.design.evaluation.evaluate import Rows, check_finite
 from mtereg.design.evaluation.scope import Scope
 from mtereg.design.info import SampleInfo
-from mtereg.errors import DataError, MteregWarning, OptionError
+from mtereg.errors import DataError, MteregWarning, OptionError, emit
 from mtereg.formula.nodes import Formula
+from mtereg.frames.beside import match_labels
 from mtereg.frames.columns import Column, Factor, is_missing, read_column, to_factor
-from mtereg.frames.table import Table, match_labels
+from mtereg.frames.table import Table
 from mtereg.frames.text import as_numbers
 from mtereg.inference.sampling import Sampling
 from mtereg.words import listing, suggestion
@@ -162,8 +163,10 @@ class Design:
         """The user's numbers for each row of the data, or of the sample, cut to the sample."""
         kept, index = self._origin.kept, self._origin.index
         total = self.nobs if kept is None else len(kept)
-        if isinstance(values, pd.Series) and index is not None and not values.index.equals(index):
-            values = match_labels(values, self.index, name)
+        notes: list[MteregWarning] = []
+        labelled = isinstance(values, pd.Series | pd.DataFrame)
+        if labelled and index is not None and not values.index.equals(index):
+            values = match_labels(values, self.index, name, notes)
         column = read_column(values, name)
         if len(column) not in (total, self.nobs):
             used = "" if kept is None else f", of which {self.nobs:,} are used"
@@ -176,6 +179,7 @@ class Design:
         numbers = as_numbers(column, name, name) if isinstance(column, Factor) else column
         numbers = np.array(numbers, dtype=float)
         check_finite(numbers, name, "It needs a value for every row that the model uses.")
+        emit(notes)
         return numbers
 
     def _column(self, name: str) -> Column:

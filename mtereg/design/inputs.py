@@ -15,7 +15,7 @@ from mtereg.formula.nodes import Name, Node
 from mtereg.formula.parser import parse_expression
 from mtereg.formula.source import ColumnError, Span, formula_error
 from mtereg.formula.terms import Expression
-from mtereg.frames.columns import Column, Factor, is_missing
+from mtereg.frames.columns import Column, Factor, frame_columns, is_missing
 from mtereg.frames.table import Table
 from mtereg.frames.text import answers, as_numbers
 from mtereg.words import count_rows
@@ -37,7 +37,7 @@ class Input:
                 names = [name for name in given[:5] if isinstance(name, str) and name in table]
                 if len(names) == len(given):
                     raise OptionError(f"{role}= takes a single column, as in {role}={names[0]!r}.")
-            name = getattr(given, "name", None)
+            name = None if frame_columns(given) else getattr(given, "name", None)
             label = name if isinstance(name, str) and name else f"{role} array"
             return cls(role, label, table.per_row(given, role))
         node: Node = Name(given, span=Span(0, len(given)))
@@ -88,7 +88,9 @@ def read_subset(given: Any, table: Table, scope: Scope) -> tuple[BoolArray | Non
     subset = Input.read("subset", given, table, scope)
     values = subset.source
     if isinstance(values, Expression):
-        values = evaluate(values, UsedRows(table, {}, "drop").rows, scope)
+        everything = UsedRows(table, {}, "drop")
+        values = evaluate(values, everything.rows, scope)
+        table.notes += everything.notes
     if isinstance(values, Factor) and (coded := answers(values.compact())) is not None:
         values = values.compact().lookup(coded)
     if (
@@ -98,7 +100,8 @@ def read_subset(given: Any, table: Table, scope: Scope) -> tuple[BoolArray | Non
     ):
         raise DataError(f"{cure}, but {subset.label!r} has other values.")
     if not (chosen := values == 1).any():
-        raise DataError(f"subset= is true in no row. Check {subset.label!r} against the data.")
+        cause = f"subset= is true in no row. Check {subset.label!r} against the data."
+        raise DataError(" ".join([cause, *map(str, table.notes)]))
     return chosen, subset.label if isinstance(given, str) else "as given"
 
 

@@ -64,8 +64,10 @@ def draft_parts(terms: Mapping[str, list[Term]], coder: Coder) -> dict[str, Draf
     shared: Spanned = set()
     drafts = {key: _plan(key, terms[key], coder, shared) for key in exogenous}
     for key in terms:
+        spanned = set(shared if key in exogenous or is_instrument(key) else ())
         if key not in drafts:
-            drafts[key] = _plan(key, terms[key], coder, set(shared if is_instrument(key) else ()))
+            drafts[key] = _plan(key, terms[key], coder, spanned)
+        coder.note_booleans(terms[key], spanned)
     for draft in drafts.values():
         draft.values = fill(draft.recipes, coder.values)
     given = [drafts[key] for key in exogenous]

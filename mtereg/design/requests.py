@@ -11,8 +11,10 @@ from mtereg.design.design import Design
 from mtereg.design.evaluation.scope import Scope
 from mtereg.design.inputs import Input
 from mtereg.design.rows import UsedRows
-from mtereg.errors import OptionError
+from mtereg.errors import MteregWarning, OptionError, emit
 from mtereg.formula.source import ColumnError
+from mtereg.frames.beside import match_labels
+from mtereg.frames.columns import as_series
 from mtereg.frames.table import Table
 from mtereg.words import listing
 
@@ -35,12 +37,15 @@ def _new_values(design: Design, name: str, change: Any) -> Any:
     if callable(change):
         try:
             with np.errstate(all="ignore"):
-                new = np.asarray(change(pd.Series(old, design.index, copy=True)))
+                new = change(pd.Series(old, design.index, copy=True))
         except (TypeError, ValueError) as error:
             raise OptionError(
                 f"The function for {name!r} must take a Series of the old values ({error}). Use "
                 "np.where and np.minimum in place of if and min."
             ) from error
+        notes: list[MteregWarning] = []
+        new = np.asarray(match_labels(new, design.index, f"the new {name}", notes, loose=True))
+        emit(notes)
         if np.any(pd.isna(new)):
             raise OptionError(f"The function for {name!r} gave missing values.")
         return new if new.ndim else new.item()
@@ -49,9 +54,11 @@ def _new_values(design: Design, name: str, change: Any) -> Any:
     if old.dtype != object:
         return design.align(change, name)
     # Categories are not numbers, so it is their positions that are matched to the sample.
-    positions = np.arange(len(change))
-    labelled = pd.Series(positions, change.index) if isinstance(change, pd.Series) else positions
-    return np.asarray(change, dtype=object)[design.align(labelled, name).astype(int)]
+    series = as_series(change, name)
+    positions: Any = np.arange(len(series))
+    if isinstance(change, pd.Series | pd.DataFrame):
+        positions = pd.Series(positions, change.index)
+    return series.to_numpy(dtype=object)[design.align(positions, name).astype(int)]
 
 
 def evaluate_condition(design: Design, text: str, role: str) -> FloatArray:
@@ -69,4 +76,7 @@ def evaluate_condition(design: Design, text: str, role: str) -> FloatArray:
             f"A fit keeps only its covariates and instruments ({listing(names, 8)}). For "
             f"another column, pass the values, as in {role}={example}.\n{error}"
         ) from None
-    return expression.numbers(UsedRows(table, {}, "drop"), scope)
+    sample = UsedRows(table, {}, "drop")
+    values = expression.numbers(sample, scope)
+    emit(sample.notes)
+    return values

@@ -15,6 +15,11 @@ from mtereg.words import quote
 MODULES = frozenset({"np", "numpy", "pd", "math"})
 FACTOR_CALLS = frozenset({"factor", "as.factor", "C", "ordered", "as.ordered"})
 _RESERVED = frozenset({"TRUE", "FALSE", "True", "False", "NULL", "None", "Inf", "pi"})
+COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
+_TESTS = frozenset(
+    {"is.na", "as.logical", "isna", "notna", "isin", "between"}
+    | {"np.isnan", "np.isin", "pd.isna", "pd.notna"}
+)
 _TIGHT = frozenset({"^", "**", ":"})
 
 
@@ -215,6 +220,15 @@ class Formula:
 def label(node: Node) -> str:
     """The name of a term in tables: its text, but a bare column without backticks."""
     return node.name if isinstance(node, Name) else str(node)
+
+
+def is_condition(node: Node) -> bool:
+    """Whether the node is a test, whose value is true or false."""
+    if isinstance(node, Chain):
+        return node.operators[0] in (*COMPARISONS, "%in%", "&", "&&", "|", "||")
+    if isinstance(node, Unary):
+        return node.operator in "!~"
+    return isinstance(node, Call) and node.function in _TESTS
 
 
 def ungrouped(node: Node) -> Node:

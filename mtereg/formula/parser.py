@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from mtereg.errors import FormulaError
 from mtereg.formula.limits import MAX_DEPTH
 from mtereg.formula.nodes import (
+    COMPARISONS,
     MODULES,
     Call,
     Chain,
@@ -21,7 +22,6 @@ from mtereg.formula.nodes import (
 from mtereg.formula.source import Span, formula_error
 from mtereg.formula.tokens import Token, tokenize
 
-COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
 METHODS = frozenset(
     {"abs", "astype", "between", "clip", "fillna", "isin", "isna", "notna", "round"}
     | {"max", "mean", "median", "min", "quantile", "std"}

@@ -43,6 +43,11 @@ class Factor:
     def __getitem__(self, rows: Any) -> "Factor":
         return replace(self, codes=self.codes[rows])
 
+    @property
+    def partly_labelled(self) -> bool:
+        """Whether these are numbers of which Stata's value labels hide some."""
+        return self.origin != "text" and len(set(map(is_number, self.levels))) == 2
+
     def counts(self) -> IntArray:
         """Rows at each level."""
         return np.bincount(self.codes + 1, minlength=len(self.levels) + 1)[1:]
@@ -74,8 +79,8 @@ Column: TypeAlias = NDArray[Any] | Factor
 def read_column(values: Any, name: str) -> Column:
     """A column of any dtype as numbers (NaN where missing) or as a factor.
 
-    Numbers keep a NumPy dtype and may be a view of the user's data. Blank text is missing, as
-    in Stata. Dates become a factor, which is refused later unless declared to be one.
+    Numbers keep a NumPy dtype and may be a view of the user's data. As in Stata, blank text
+    and .a to .z are missing. Dates become a factor, which enters a model only if declared one.
     """
     if isinstance(values, Factor):
         return values
@@ -102,10 +107,14 @@ def read_column(values: Any, name: str) -> Column:
 
 def as_series(values: Any, name: str) -> "pd.Series[Any]":
     """A list, array, or polars or Arrow column as a pandas Series."""
+    if (columns := frame_columns(values)) is not None and len(columns) == 1:
+        (values,) = columns
+    elif columns is not None:
+        raise DataError(
+            f"{name!r} must have one value for each row, but has {len(columns)} columns. Pass one."
+        )
     if type(values).__module__.startswith(("polars", "pyarrow")):
         values = _from_foreign(values)
-    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
-        return values.iloc[:, 0]
     if isinstance(values, np.ndarray) and values.shape[1:] == (1,):
         values = values[:, 0]
     listlike = pd.api.types.is_list_like(values, allow_sets=False) and not isinstance(values, dict)
@@ -113,7 +122,21 @@ def as_series(values: Any, name: str) -> "pd.Series[Any]":
         raise DataError(f"{name!r} must have one value for each row, as a column does.")
     if isinstance(values, np.ndarray) and not values.dtype.isnative:
         values = values.astype(values.dtype.newbyteorder("="))
-    return pd.Series(values, copy=False)
+    series = pd.Series(values, copy=False)
+    # pandas makes floats of whole numbers that have a gap among them.
+    listed = isinstance(values, list | tuple | np.ma.MaskedArray)
+    if listed and series.dtype == float and too_long(series.to_numpy()):
+        return pd.Series(values.tolist() if hasattr(values, "tolist") else values, dtype=object)
+    return series
+
+
+def frame_columns(values: Any) -> list[Any] | None:
+    """The columns of a pandas, polars or Arrow table; None for anything else."""
+    if isinstance(values, pd.DataFrame):
+        return [column for _, column in values.items()]
+    if hasattr(values, "get_columns"):
+        return values.get_columns()
+    return values.columns if hasattr(values, "column_names") else None
 
 
 def is_missing(column: Column) -> BoolArray | None:
@@ -162,6 +185,9 @@ def _read_objects(series: "pd.Series[Any]", name: str) -> Column:
     try:
         codes, uniques = pd.factorize(series)
     except (TypeError, NotImplementedError):
+        marked = np.array([type(value).__name__ == "StataMissingValue" for value in series])
+        if marked.any():
+            return _read_objects(pd.Series(np.where(marked, np.array(None), series)), name)
         raise DataError(
             f"{name!r} holds lists or other containers. Give each its own column."
         ) from None
@@ -192,7 +218,9 @@ def _without_blanks(factor: Factor) -> Factor:
 
 def _from_foreign(values: Any) -> Any:
     if type(values).__module__.startswith("pyarrow"):
-        return values.to_pandas()
+        read = values.to_pandas()
+        lossy = read.dtype == float and too_long(read.to_numpy())
+        return pd.Series(values.to_pylist(), dtype=object) if lossy else read
     import narwhals as nw
 
     series = nw.from_native(values, series_only=True)

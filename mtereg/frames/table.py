@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mtereg.errors import DataError
+from mtereg.errors import DataError, MteregWarning
+from mtereg.frames.beside import match_labels
 from mtereg.frames.columns import Column, Factor, as_series, read_column
 from mtereg.words import listing, suggestion
 
@@ -16,10 +17,15 @@ _SEPARATORS = (";", "\t", ",", "|", " ")
 
 
 class Table:
-    """Reads single columns of a pandas, polars or Arrow table, or of a dict of arrays."""
+    """Reads single columns of a pandas, polars or Arrow table, or of a dict of arrays.
+
+    Attributes:
+        notes: Warnings about the values given beside the data.
+    """
 
     def __init__(self, data: Any) -> None:
         self._data = data
+        self.notes: list[MteregWarning] = []
         self._get: Callable[[Any], Any]
         self.index: pd.Index[Any]
         self.labelled = isinstance(data, pd.DataFrame)
@@ -62,10 +68,17 @@ class Table:
             self._columns[name] = read_column(self._get(keys[0]), name)
         return self._columns[name]
 
+    def is_boolean(self, name: str) -> bool:
+        """Whether a column holds True and False, which `column` may give as numbers."""
+        values = self._get(self._keys[_normal(name)][0])
+        if isinstance(values, Factor):
+            return False
+        return pd.api.types.infer_dtype(as_series(values, name)) == "boolean"
+
     def per_row(self, values: Any, name: str) -> Column:
-        """An array or Series given beside the data, in the order of the data's rows."""
-        if self.labelled and isinstance(values, pd.Series):
-            values = match_labels(values, self.index, name)
+        """A column given beside the data, in the order of the data's rows."""
+        if self.labelled:
+            values = match_labels(values, self.index, name, self.notes)
         column = read_column(values, name)
         if len(column) != len(self):
             raise DataError(
@@ -132,27 +145,13 @@ class Table:
         if len(lengths) > 1:
             sizes = listing(f"{key!r} has {length:,}" for length, key in lengths.items())
             raise DataError(f"The columns differ in length: {sizes}. Give each one value a row.")
-        indexes = [values.index for values in data.values() if isinstance(values, pd.Series)]
+        indexes = [v.index for v in data.values() if isinstance(v, pd.Series | pd.DataFrame)]
         if not all(index.equals(indexes[0]) for index in indexes):
             raise DataError(
                 "The Series in the data have different indexes. Align them with pd.DataFrame(data)."
             )
         self.labelled = bool(indexes)
         return indexes[0] if indexes else pd.RangeIndex(next(iter(lengths), 0))
-
-
-def match_labels(values: Any, index: "pd.Index[Any]", name: str) -> Any:
-    """The rows of a Series or frame that have these labels, in this order."""
-    if values.index.equals(index):
-        return values
-    if values.index.is_unique and index.is_unique and values.index.nlevels == index.nlevels:
-        positions = values.index.get_indexer(index)
-        if (positions >= 0).all():
-            return values.iloc[positions]
-    raise DataError(
-        f"The index of {name} does not match the index of the data. Give it the same labels, "
-        "or pass .to_numpy() to match rows by position."
-    )
 
 
 def _normal(name: str) -> str:

@@ -7,8 +7,8 @@ from typing import Any
 
 from mtereg.arrays import FloatArray
 from mtereg.errors import DataError, DataWarning
-from mtereg.frames.columns import Factor, is_number, is_time
-from mtereg.words import listing, quote
+from mtereg.frames.columns import Factor, is_number, is_time, plain, positions
+from mtereg.words import count_rows, listing, quote
 
 _ANSWERS = {"yes": 1.0, "no": 0.0, "true": 1.0, "false": 0.0}
 _MISSING_MARKS = frozenset(
@@ -25,9 +25,15 @@ _DATE = re.compile(
     r"(?:\d{4}([-/.])\d\d?\1\d\d?|\d\d?([-/.])\d\d?\2(?:\d\d){1,2}"
     r"|\d\d?[- ]?[A-Za-z]{3}[- ]?(?:\d\d){1,2})(?:[ T]\d.*)?"
 )
+_ONE_NUMBER = re.compile(r"[^\d.,-]*(\d+(?:\.\d\d?)?)\D*")
+_WORDS_SHOWN = 6
 _LEVELS_READ = 2_000
 _FEW_LEVELS = 20
 _MANY_LEVELS = 100
+STATA_CURE = (
+    "To use the codes behind a Stata file's labels, read it with convert_categoricals=False, and "
+    "set any code that means missing to NaN."
+)
 
 
 def answers(factor: Factor) -> list[float] | None:
@@ -45,11 +51,10 @@ def as_numbers(factor: Factor, name: str, purpose: str) -> FloatArray:
         return factor.lookup(values)
     _refuse_dates(factor, name, "")
     _refuse_figures(factor, name, "")
-    stata = " If the labels come from a Stata file, read it with convert_categoricals=False."
     raise DataError(
         f"{name!r} holds text ({listing(map(repr, factor.levels), 4)}), but {purpose} needs "
         f"numbers. Recode it, or compare it with a level: I({_written(name)} == "
-        f"{factor.levels[-1]!r}).{stata if factor.origin == 'category' else ''}"
+        f"{factor.levels[-1]!r}).{' ' + STATA_CURE if factor.origin == 'category' else ''}"
     )
 
 
@@ -96,8 +101,15 @@ def level_notes(factor: Factor, name: str) -> list[DataWarning]:
     return notes
 
 
-def many_levels_notes(factor: Factor, name: str) -> list[DataWarning]:
-    """A warning if text becomes a great many dummies without `factor()` asking for it."""
+def undeclared_notes(factor: Factor, name: str) -> list[DataWarning]:
+    """A warning if a column that may stand for numbers is categorical without `factor()`."""
+    if factor.origin == "category" and factor.partly_labelled:
+        labels = listing((repr(level) for level in factor.levels if not is_number(level)), 3)
+        text = (
+            f"{name!r} has labels ({labels}) among its numbers, so it enters as categories, not as "
+            f"a number. If that is intended, write factor({_written(name)}). {STATA_CURE}"
+        )
+        return [DataWarning(text)]
     if factor.origin != "text" or len(factor.levels) <= _MANY_LEVELS:
         return []
     return [
@@ -150,19 +162,47 @@ def _refuse_figures(factor: Factor, name: str, override: str) -> None:
     if not figures or not (mostly or repeats_header):
         return
     others = [level for level in factor.levels if not _is_figure(level)]
+    meant = [v for v in others if _fold(v) not in _MISSING_MARKS and _fold(v) != _fold(name)]
+    if meant and factor.partly_labelled:
+        raise DataError(
+            f"{name!r} has labels ({listing(map(repr, meant), 4)}) in place of some of its "
+            f"numbers, in {_rows_at(factor, meant)}. {STATA_CURE} Or put the numbers back:\n\n"
+            f"    {_replacement(name, meant)}\n\n{override.strip()}".rstrip()
+        )
     steps, causes, odd = _cleaning(figures)
     if others:
         causes.append("entries that are not numbers")
     shown = listing(map(repr, [*others[:4], *odd[:3]] or figures[:3]), 7)
     column = f"df[{name!r}]"
     cleaned = f"{column}.astype(str){steps}" if steps or factor.origin == "category" else column
-    advice = (_doubt(figures) + override).strip()
+    calls = [f"{column} = pd.to_numeric({cleaned}, errors='coerce')"]
+    cure = "Convert it (those entries become missing)" if others else "Convert it"
+    advice = _doubt(figures) + override
+    if meant:
+        cure = (
+            f"Converting it as it is would lose {_rows_at(factor, meant)}, so first replace each "
+            "such entry by its number, or by None if it means missing"
+        )
+        complete = len(meant) <= _WORDS_SHOWN and all(_ONE_NUMBER.fullmatch(str(v)) for v in meant)
+        calls = [_replacement(name, meant), *(calls if complete else ())]
+        advice += f" {STATA_CURE}" if factor.origin == "category" else ""
+    lines = "\n    ".join(calls)
     raise DataError(
         f"{name!r} looks numeric but is stored as text"
-        f"{' (' + ', '.join(causes) + ')' if causes else ''}: {shown}. Convert it"
-        f"{' (those entries become missing)' if others else ''}:\n\n"
-        f"    {column} = pd.to_numeric({cleaned}, errors='coerce')\n\n{advice}".rstrip()
+        f"{' (' + ', '.join(causes) + ')' if causes else ''}: {shown}. {cure}:\n\n"
+        f"    {lines}\n\n{advice.strip()}".rstrip()
     )
+
+
+def _rows_at(factor: Factor, levels: list[Any]) -> str:
+    return count_rows(int(factor.counts()[positions(factor.levels, levels)].sum()))
+
+
+def _replacement(name: str, words: list[Any]) -> str:
+    """The call that gives top codes such as "60+" their numbers, with blanks for other words."""
+    found = {word: _ONE_NUMBER.fullmatch(str(word)) for word in words[:_WORDS_SHOWN]}
+    pairs = (f"{word!r}: {plain(float(m[1])) if m else '...'}" for word, m in found.items())
+    return f"df[{name!r}] = df[{name!r}].astype(object).replace({{{', '.join(pairs)}}})"
 
 
 def _decimal_comma(figures: list[str]) -> bool:

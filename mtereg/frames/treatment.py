@@ -1,16 +1,33 @@
 """A two-valued treatment in any coding, as zeros and ones."""
 
+import re
 from typing import Any
 
 from mtereg.arrays import FloatArray
-from mtereg.errors import DataError, IdentificationError
+from mtereg.errors import DataError, DataWarning, IdentificationError, MteregWarning
 from mtereg.frames.columns import Column, Factor, is_number, plain, positions, to_factor
 from mtereg.frames.text import answers, check_undeclared
 from mtereg.words import listing
 
+_NUMBERING = re.compile(r"^\W*\d+\W+(?=[a-z])")  # Stata's numlabel writes "2. Control"
+_NOT = r"(?:no|not|non|never|without|did ?n.?t|did not|un)"
+_TAKING = (
+    r"(?:treat|interven|program|particip|enrol|assign|offer|expos|train|attend|receiv|eligib"
+    r"|select|benefici|recipi)\w*"
+)
+_CONTROL_ARM = re.compile(
+    r"(?:(?:the|pure|active|wait ?list) )?(?:(?:control|ctrl|placebo|sham|comparison|comparator"
+    r"|reference|wait ?list|waiting list|status quo|usual care|standard (?:of )?care"
+    rf"|(?:business|treatment|care) as usual)s?\b.*|no|none|false|{_NOT} ?{_TAKING}\b.*)"
+)
+_TREATED_ARM = re.compile(
+    r"(?:treat(?:ed|ment)?|intervention|experimental)(?: group| arm)?|yes|true"
+)
+_NEGATED = re.compile(r"(?:no|not|never|without|did ?n.?t|did not)\b.*|(?:non|un(?!i[otv]|der)).+")
+
 
 def binary_treatment(
-    column: Column, name: str, treated: Any, expects: str
+    column: Column, name: str, treated: Any, expects: str, notes: list[MteregWarning]
 ) -> tuple[FloatArray, str | None]:
     """The treatment indicator, and the value that counts as treated unless that is 1 or True."""
     if not isinstance(column, Factor) and treated is None:
@@ -31,9 +48,7 @@ def binary_treatment(
         position = _find(treated, levels, coded, name)
     elif coded is not None:
         position = coded.index(1)
-    elif factor.ordered:
-        position = 1
-    else:
+    elif not factor.ordered or (position := _by_order(levels, name, notes)) < 0:
         raise DataError(
             f"The treatment {name!r} takes the values {levels[0]!r} and {levels[1]!r}. Say which "
             f"one is treated, with treated={levels[0]!r} or treated={levels[1]!r}."
@@ -54,6 +69,31 @@ def refuse_constant(name: str, value: object, expects: str) -> None:
 
 class ConstantError(DataError, IdentificationError):
     """A column that has to vary does not."""
+
+
+def _by_order(levels: tuple[Any, ...], name: str, notes: list[MteregWarning]) -> int:
+    """The later of two ordered levels unless their names say otherwise; -1 if both are controls."""
+    folded = (_NUMBERING.sub("", str(level).casefold()) for level in levels)
+    words = [" ".join(re.split(r"[\s_-]+", word)).strip() for word in folded]
+    control = [bool(_CONTROL_ARM.fullmatch(word)) for word in words]
+    treated = [bool(_TREATED_ARM.fullmatch(word)) for word in words]
+    negated = [bool(_NEGATED.fullmatch(word)) for word in words]
+    if all(control):
+        return -1
+    if control[1] or treated == [True, False]:
+        position, reason = 0, "by its name, although it is the earlier level"
+    elif negated == [False, True] and not control[0]:
+        position, reason = 1, "because it is the later level"
+    else:
+        return 1
+    notes.append(
+        DataWarning(
+            f"In the treatment {name!r}, {levels[position]!r} counts as treated {reason}. Confirm "
+            f"that with treated={levels[position]!r}, or reverse every effect with "
+            f"treated={levels[1 - position]!r}."
+        )
+    )
+    return position
 
 
 def _find(treated: Any, levels: tuple[Any, ...], coded: list[float] | None, name: str) -> int:

@@ -166,3 +166,14 @@ def test_group_parts_are_numbered_and_checked_apart(df, build):
     assert dict(design.info.roles)["Covariates"] == "none"
     with pytest.raises(mr.IdentificationError, match=r"instruments\[2\].*collinear"):
         build("y ~ d | x | z | I(2*x)", df, layout)
+
+
+@pytest.mark.parametrize("kind", ["bool", "boolean", "object", "bool[pyarrow]"])
+def test_a_boolean_without_its_margin_warns_that_r_differs(kind, df, build):
+    df["b"] = (df.k > 2).astype(kind)
+    design = build("y ~ d | b/x | z", df)
+    np.testing.assert_array_equal(design.covariates.values.T, [df.k > 2, (df.k > 2) * df.x])
+    assert "factor(b)" in str(*design.notes)
+    assert "factor(k > 2)" in str(*build("y ~ d | x | z:I(k > 2)", df).notes)
+    for terms in ("b*x", "x + b:x", "g/x + b:x", "g + g:b", "as.numeric(b)/x", "factor(b)/x"):
+        assert not build(f"y ~ d | {terms} | z + z:b + x:w:b + x:w", df).notes

@@ -30,7 +30,7 @@ from mtereg.formula.nodes import (
 from mtereg.formula.source import formula_error
 from mtereg.formula.terms import Expression
 from mtereg.frames.columns import Column, Factor, is_number, is_time, positions
-from mtereg.frames.text import as_numbers
+from mtereg.frames.text import STATA_CURE, as_numbers
 from mtereg.words import count_rows, listing
 
 _LARGEST = 1e100
@@ -188,13 +188,11 @@ class _Evaluator:
             wanted = other if isinstance(other, list) else [other]
             if any(map(is_time, value.levels[:1])):
                 return self.numbers(value, node, "a comparison")
-            if all(isinstance(level, str) for level in wanted):
+            if not is_column(other) and (value.partly_labelled or not any(map(is_number, wanted))):
                 self.note_absent(value, node, wanted)
             if not isinstance(other, np.ndarray) and not all(map(is_number, wanted)):
                 return value
-            # A labelled column from Stata can have numbers among its labels.
-            mixed = len({is_number(level) for level in value.levels}) == 2
-            if mixed and value.origin != "text" and not is_column(other):
+            if value.partly_labelled and not is_column(other):
                 return value
             return self.numbers(value, node, "this comparison")
         # 0.1 stored in single precision is not the double 0.1, so both sides are rounded.
@@ -215,6 +213,7 @@ class _Evaluator:
                     f"In {self.expression.label}, {label(node)!r} is never "
                     f"{listing(map(repr, absent))}. Its values are "
                     f"{listing(map(repr, column.levels))}."
+                    + (f" {STATA_CURE}" if column.partly_labelled else "")
                 )
             )
 
