@@ -69,7 +69,7 @@ def main() -> None:
                 print(scores[-1], flush=True)
                 if args.details:
                     show_details(scores[-1])
-                if not all(scores[-1].met()):
+                if not (all(scores[-1].met()) or design.limit):
                     report.missed.append(design.name)
         if args.write:
             write(args.write, table, scores)

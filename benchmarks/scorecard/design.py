@@ -30,6 +30,7 @@ class Design:
         coverage: A further target, for every interval whether or not it came with a warning.
         reps: Replications, unless the command line says otherwise.
         held_out: Whether the design was written after the warnings' thresholds were set.
+        limit: Why the targets are out of reach, if they are. The misses are then only listed.
     """
 
     name: str
@@ -38,6 +39,7 @@ class Design:
     coverage: Rate | None = None
     reps: int = 300
     held_out: bool = False
+    limit: str | None = None
 
     def replication(self, seed: int) -> tuple[dict[Hashable, float], list[str]]:
         """The coverage, and the warnings other than those of extrapolation. A refusal warns."""
@@ -89,4 +91,5 @@ class Score:
         cells = ["-".join(span), f"{self.warned:.0%}", f"{np.nan_to_num(self.quiet.max()):.1%}"]
         cells = [c if met else f"**{c}**" for c, met in zip(cells, self.met(), strict=True)]
         name = self.design.name + " †" * (not self.design.healthy) + " ‡" * self.design.held_out
+        name += f" ({self.design.limit})" if self.design.limit else ""
         return f"| {name} | {self.reps} | {' | '.join(cells)} |"
