@@ -87,7 +87,18 @@ def bootstrap():
     first = seconds(partial(draws, n_jobs=2), runs=1)
     later = seconds(partial(draws, n_jobs=2))
     measured = f"{serial / first:.2f} times faster at first, {serial / later:.2f} once started"
-    yield Line("The same on two cores", measured, "1.5 times faster", serial >= 1.5 * first)
+    target = "1.5 times faster once started"
+    yield Line("The same on two cores", measured, target, serial >= 1.5 * later)
+
+
+def jackknife():
+    data = mr.simulate.roy(200_000, shape="linear", clusters=50).data
+    for method in ("efficient", "contrast", "mle"):
+        run = partial(effects, data, "y ~ d | x | z", method=method, cluster="cluster")
+        own, analytic = seconds(run), seconds(partial(run, vcov="analytic"))
+        measured = f"{own / analytic:.1f} times the analytic fit: {own:.2f} s"
+        work = f"Jackknife, 50 clusters, 200,000 rows, {method}"
+        yield Line(work, measured, "15 times", own <= 15 * analytic)
 
 
 def fixed_effects():

@@ -59,7 +59,12 @@ def importing():
 
 
 if __name__ == "__main__":
-    own = [marginal_speed.peers, marginal_speed.bootstrap, marginal_speed.fixed_effects]
+    own = [
+        marginal_speed.peers,
+        marginal_speed.bootstrap,
+        marginal_speed.jackknife,
+        marginal_speed.fixed_effects,
+    ]
     parts = {
         f.__name__: f for f in (*own, marginal_speed.ten_million, families, scaling, importing)
     }

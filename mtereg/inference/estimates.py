@@ -44,11 +44,14 @@ class Clustering:
         return np.where(sizes > 0, np.clip(even, 1, self.most), self.most)
 
     def positive(self, variances: FloatArray) -> FloatArray:
-        """Where a two-way variance is negative, the larger one-way one, or else NaN."""
+        """A two-way jackknife's variance is at least each way's own; a negative one is NaN.
+
+        This is the rule of MacKinnon, Nielsen and Webb (2024).
+        """
         if not self.two_way:
             return variances
-        one_way = [(rows**2).sum(axis=0) for rows in self.deletions] or [np.nan * variances]
-        return np.where(variances < 0, np.max(one_way, axis=0), variances)
+        found = np.max([variances, *((rows**2).sum(axis=0) for rows in self.deletions)], axis=0)
+        return np.where(found < 0, np.nan, found)
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,9 +143,9 @@ class Estimates:
         if not np.isfinite(self.covariance).all():
             return missing
         gap, covariances = self.values - null, [self.covariance]
-        if clustering and clustering.two_way and _indefinite(self.covariance):
-            covariances = [rows.T @ rows for rows in clustering.deletions]
-            if not covariances:
+        if clustering and clustering.two_way:
+            covariances = [] if _indefinite(self.covariance) else covariances
+            if not (covariances := [*covariances, *(a.T @ a for a in clustering.deletions)]):
                 return replace(missing, reason="the two-way covariance is not positive")
         inverses = [symmetric_pseudo_inverse(covariance) for covariance in covariances]
         statistic, rank = min((float(gap @ inverse @ gap), rank) for inverse, rank in inverses)

@@ -1,7 +1,7 @@
 """A finished fit: what the result keeps so that it can answer further questions."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,17 +9,22 @@ import pandas as pd
 
 from mtereg.arrays import BoolArray, FloatArray
 from mtereg.design import Design
-from mtereg.errors import OptionError
+from mtereg.errors import IdentificationError, OptionError
 from mtereg.inference.estimates import Estimates
+from mtereg.inference.options import Inference
+from mtereg.marginal.columns import usable_rows
 from mtereg.marginal.estimator import Estimator, Joint
+from mtereg.marginal.settings import Settings
 from mtereg.marginal.solvers.instrument import Instrument
-from mtereg.marginal.solvers.sample import Sample
+from mtereg.marginal.solvers.sample import Columns, Sample
+from mtereg.marginal.solvers.shapes import Polynomial
 from mtereg.marginal.solvers.solution import Readout, Solution
-from mtereg.marginal.solvers.trimming import restricted
+from mtereg.marginal.solvers.trimming import restricted, trimmed
 from mtereg.marginal.targets.reach import Reach, find_reach, outside_shares
 from mtereg.marginal.targets.two_stage import TwoStage
 from mtereg.marginal.targets.weights import Target, standard_targets
-from mtereg.propensity.index import IndexStage
+from mtereg.propensity.index import IndexStage, has_certain_rows
+from mtereg.propensity.stage import FirstStage
 from mtereg.propensity.support import Support, arm_histograms
 
 
@@ -159,3 +164,31 @@ class Fit:
     def histograms(self) -> FloatArray:
         sample = self.sample
         return arm_histograms(sample.stage.scores, self.design.treatment, sample.weight_vector())
+
+
+def run_fit(
+    design: Design,
+    columns: Columns,
+    stage: FirstStage,
+    instrument: Instrument,
+    settings: Settings,
+    inference: Inference,
+) -> Fit:
+    """Fit the second stage on the rows that it can use, and estimate the standard targets."""
+    kept = None
+    if pinned := settings.method == "contrast" or has_certain_rows(stage):
+        columns, kept = usable_rows(design, columns, instrument.certain)
+    whole = Sample(columns, stage, design.sampling, kept, Polynomial(0))
+    sample = trimmed(whole, settings.trim)
+    lost = instrument.decided.any() and not sample.weight_vector()[instrument.decided].any()
+    if pinned and lost and instrument.open_values == 1:
+        raise IdentificationError(
+            "trim= leaves out every row whose treatment the instrument decides, and with them "
+            "all its variation. Leave it out, or trim one end only, as in trim=(0, 0.95)."
+        )
+    basis = settings.make_shape(restricted(sample, ~instrument.decided if pinned else None))
+    sample = replace(sample, basis=basis)
+    solver = settings.make_solver(sample, basis, instrument)
+    estimator = Estimator(replace(sample, kept=kept), solver, settings)
+    solution = solver.solve(sample)
+    return Fit(design, instrument, estimator, solution, estimator.estimate(solution, inference))

@@ -12,9 +12,8 @@ from mtereg.formula import Layout
 from mtereg.inference.options import Inference
 from mtereg.keywords import DataOptions, FitOptions, with_shared_options
 from mtereg.marginal.checks import fit_notes
-from mtereg.marginal.columns import first_stage_keys, level_keys, make_columns, usable_rows
-from mtereg.marginal.estimator import Estimator
-from mtereg.marginal.fit import Fit
+from mtereg.marginal.columns import first_stage_keys, level_keys, make_columns
+from mtereg.marginal.fit import Fit, run_fit
 from mtereg.marginal.instruments import find_instrument, value_codes
 from mtereg.marginal.result import MTEResult
 from mtereg.marginal.settings import (
@@ -26,9 +25,6 @@ from mtereg.marginal.settings import (
     TrimOption,
 )
 from mtereg.marginal.solvers.instrument import Instrument
-from mtereg.marginal.solvers.sample import Sample
-from mtereg.marginal.solvers.shapes import Polynomial
-from mtereg.marginal.solvers.trimming import restricted, trimmed
 from mtereg.numerics.threads import one_thread
 from mtereg.options import check_choice, refuse_unused
 from mtereg.propensity.certain import Certainty
@@ -155,26 +151,10 @@ class MTE:
         settings: Settings,
         inference: Inference,
     ) -> Fit:
-        design, columns, kept = self._design, self._columns, None
-        contrast = settings.method == "contrast"
+        design, contrast = self._design, settings.method == "contrast"
         if contrast and isinstance(stage, IndexStage) and stage.model.certain is not certain:
             stage = replace(stage.model, certain=certain).fit(design.sampling)
-        if pinned := contrast or has_certain_rows(stage):
-            columns, kept = usable_rows(design, columns, instrument.certain)
-        whole = Sample(columns, stage, design.sampling, kept, Polynomial(0))
-        sample = trimmed(whole, settings.trim)
-        lost = instrument.decided.any() and not sample.weight_vector()[instrument.decided].any()
-        if pinned and lost and instrument.open_values == 1:
-            raise IdentificationError(
-                "trim= leaves out every row whose treatment the instrument decides, and with them "
-                "all its variation. Leave it out, or trim one end only, as in trim=(0, 0.95)."
-            )
-        basis = settings.make_shape(restricted(sample, ~instrument.decided if pinned else None))
-        sample = replace(sample, basis=basis)
-        solver = settings.make_solver(sample, basis, instrument)
-        estimator = Estimator(replace(sample, kept=kept), solver, settings)
-        solution = solver.solve(sample)
-        return Fit(design, instrument, estimator, solution, estimator.estimate(solution, inference))
+        return run_fit(design, self._columns, stage, instrument, settings, inference)
 
     def _certainty(
         self, stage: FirstStage, settings: Settings, inference: Inference

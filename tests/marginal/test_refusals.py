@@ -1,5 +1,7 @@
 """Bad options and unidentified models."""
 
+import re
+
 import numpy as np
 import pytest
 from sklearn.linear_model import LogisticRegression
@@ -114,7 +116,7 @@ def test_changed_instruments_need_a_first_stage_with_known_errors(roy):
 @pytest.mark.parametrize(
     ("formula", "options", "warning", "message"),
     [
-        ("y ~ d | x | exp(z)", {}, mr.IdentificationWarning, "averaging the curve"),
+        ("y ~ d | x | exp(z)", {}, mr.IdentificationWarning, "first stage .probit. does not fit"),
         ("y ~ d | x + I(x2 > 2.5) | z", {}, mr.InferenceWarning, "Merge rare levels"),
         ("y ~ d | x | z2", {}, mr.IdentificationWarning, "instruments are weak"),
         (
@@ -134,4 +136,4 @@ def test_changed_instruments_need_a_first_stage_with_known_errors(roy):
 def test_warnings_also_stand_in_the_summary(formula, options, warning, message, roy):
     with pytest.warns(warning, match=message):
         fit = mr.mte(formula, roy, **options)
-    assert message in " ".join(str(fit).split())
+    assert re.search(message, " ".join(str(fit).split()))

@@ -8,6 +8,7 @@ import numpy as np
 from mtereg.arrays import BoolArray, FloatArray, IntArray
 
 MANY = 64  # more values than any curve has parameters
+MANY_COLUMNS = 10  # as with a dummy for each judge
 FEW_ROWS = 10
 _STRAY = 0.005  # a share of the rows
 

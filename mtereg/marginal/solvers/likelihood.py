@@ -20,7 +20,7 @@ class SwitchingLikelihood:
     """
 
     def __init__(self, sample: Sample, unit: float) -> None:
-        self._sample, self._unit = sample, unit
+        self._sample, self.unit = sample, unit
         self.nobs = sample.sampling.nobs
         self._last: tuple[bytes, _Derivatives] | None = None
 
@@ -32,7 +32,7 @@ class SwitchingLikelihood:
 
     def total(self, point: FloatArray) -> float:
         """The log-likelihood in the outcome's own units, with weights of mean one."""
-        constant = np.log(self._unit * np.sqrt(2 * np.pi)) * self._sample.kept_share
+        constant = np.log(self.unit * np.sqrt(2 * np.pi)) * self._sample.kept_share
         return float((self.derivatives(point)[0] - constant) * self.nobs)
 
     def scores(self, rows: Rows, point: FloatArray) -> FloatArray:
@@ -45,8 +45,8 @@ class SwitchingLikelihood:
         """(index, mean, sigma rho, sigma, rho) in the outcome's units, and the Jacobian."""
         columns = self._sample.columns
         scale = np.ones(len(point) - 4)
-        scale[-(columns.n_level + columns.n_covariates) :] = self._unit
-        sigma, rho = self._unit * np.exp(point[-4:-2]), np.tanh(point[-2:])
+        scale[-(columns.n_level + columns.n_covariates) :] = self.unit
+        sigma, rho = self.unit * np.exp(point[-4:-2]), np.tanh(point[-2:])
         zero, steepness = np.zeros((2, 2)), 1 - rho**2
         jacobian = np.zeros((len(point) + 2, len(point)))
         jacobian[:-6, :-4] = np.diag(scale)
@@ -88,7 +88,7 @@ class SwitchingLikelihood:
             index = np.where(certain.rows[rows.span], _SURE * (2 * rows.treatment - 1), index)
         sign, precision = 2 * rows.treatment - 1, np.exp(-log_sigma)
         cosh, sinh = sign * np.cosh(h), sign * np.sinh(h)
-        e = (rows.outcome / self._unit - mean) * precision
+        e = (rows.outcome / self.unit - mean) * precision
         t = index * cosh - e * sinh
         log_cdf, mills, curvature = PROBIT.log_cdf(t)
         dt = [cosh, sinh * precision, sinh * e, index * sinh - e * cosh]

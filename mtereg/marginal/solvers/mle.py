@@ -29,6 +29,7 @@ from mtereg.propensity.index import IndexStage
 
 _MAX_STEPS = 100
 _CONVERGED = 1e-8  # Newton decrement of the summed log-likelihood
+_NEAR, _NEWTON_STEPS = 1e-2, 5  # from the full fit, a step after this decrement is the last
 _NEAR_BOUNDARY = 0.99
 _LARGEST_START = 0.9
 
@@ -47,11 +48,20 @@ class MaximumLikelihood:
         named = arm_coefficients(columns, Normal(), untreated, effect, interact=False)
         named |= {"sigma0": sigma[0], "sigma1": sigma[1], "rho0": rho[0], "rho1": rho[1]}
         self.readout = parametric_readout(named, Normal(), effect, untreated, index)
+        self._first: tuple[FloatArray, float] | None = None  # the full fit's point and unit
 
     def solve(self, sample: Sample) -> "LikelihoodSolution":
         assert isinstance(sample.stage, IndexStage)
-        likelihood, start, notes = self._start(sample, sample.stage)
-        point, information, steps, decrement = _maximise(likelihood, start)
+        decrement, notes = np.inf, tuple[MteregWarning, ...]()
+        if sample.sampling.deletion is not None and self._first is not None:
+            likelihood = SwitchingLikelihood(sample, self._first[1])
+            point, information, steps, decrement = _newton(likelihood, self._first[0])
+        if decrement > _NEAR:
+            likelihood, start, notes = self._start(sample, sample.stage)
+            point, information, steps, decrement = _maximise(likelihood, start)
+            self._first = self._first or (point, likelihood.unit)
+        else:
+            decrement = 0.0
         parameters, jacobian = likelihood.natural(point)
         correlations = parameters[-2:]
         if decrement > _CONVERGED:
@@ -139,6 +149,19 @@ def _maximise(
     if not (np.abs(gradient).max() < 1e-5 and np.isfinite(decrement)):
         decrement = np.inf
     return point, information, found.nit + 1, decrement
+
+
+def _newton(
+    likelihood: SwitchingLikelihood, point: FloatArray
+) -> tuple[FloatArray, FloatArray, int, float]:
+    """The same by plain Newton steps from a point nearby; the decrement is that of the last."""
+    for steps in range(1, _NEWTON_STEPS + 1):
+        _, gradient, information = likelihood.derivatives(point)
+        inverse, rank = symmetric_pseudo_inverse(information)
+        point, decrement = point + inverse @ gradient, gradient @ inverse @ gradient
+        if rank == len(point) and decrement * likelihood.nobs < _NEAR:
+            return point, information, steps, float(decrement * likelihood.nobs)
+    return point, information, _NEWTON_STEPS, np.inf
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -1,11 +1,6 @@
-"""Coverage and RMSE of the efficient and conventional estimators under flexible first stages.
+"""`mte` with flexible first stages."""
 
-paper: the design of Patel, DiTraglia and Burgess (2026, section 4), n = 10,000.
-smoothers: the same with other kernel scores, and with six times the selection on gains.
-other: two continuous variables with weights or clusters, and a three-valued instrument.
-"""
-
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -16,7 +11,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures
 
 import mtereg as mr
-from benchmarks.montecarlo import Report, arguments, performance, replicate
+from benchmarks.scorecard import Design, Rate, covers, performance
 from mtereg.inference.sampling import Sampling
 from mtereg.propensity.choose import fit_first_stage
 from mtereg.propensity.kernel import fit_kernel
@@ -42,12 +37,14 @@ def columns(data):
     return data[["x", "z"]].to_numpy(), ["x", "z"], data.d.to_numpy(float), Sampling(len(data))
 
 
-def paper(strength, seed):
+def paper_run(strength, seed):
     data = mr.simulate.efficient_design(ROWS, strength=strength, seed=seed).data
     values, *rest = columns(data)
     # Cross-fitting once serves both methods.
     scores = {k: fit_first_stage(v, [values], *rest).scores for k, v in LEARNERS.items()}
-    return estimates(mr.MTE(FORMULA, data), {"kernel": "kernel", "series": "series", **scores})
+    model = mr.MTE(FORMULA, data)
+    probit = estimates(mr.MTE(FORMULA + " + x:z", data), {"probit": "probit"})
+    return probit | estimates(model, {"kernel": "kernel", "series": "series", **scores})
 
 
 def without_own_row(stage):
@@ -70,7 +67,7 @@ def simulate(instrument, strength, slope, seed, rows=ROWS):
     return pd.DataFrame({"y": y, "d": d * 1, "x": x, "z": z}), [gain.mean(), att, atu, att - atu]
 
 
-def smoothers(slope, seed):
+def smoothers_run(slope, seed):
     data, _ = simulate("normal", 0.2, slope, seed)
     stages = {}
     for name, local_linear in (("local line", True), ("local mean", False)):
@@ -79,18 +76,8 @@ def smoothers(slope, seed):
     return estimates(mr.MTE(FORMULA, data), stages)
 
 
-def three_valued(strength, seed):
-    data, _ = simulate("three-valued", strength, 0.6, seed)
-    return estimates(mr.MTE(FORMULA, data), {"kernel": "kernel", "series": "series"})
-
-
-def roy(design, options, seed):
-    data = mr.simulate.roy(shape="linear", seed=seed, **design).data
-    return estimates(mr.MTE(FORMULA, data, **options), {"kernel": "kernel", "series": "series"})
-
-
-def study(report, args, title, run, truth, checked=("kernel", "series")):
-    draws = replicate(run, args)
+def compare(runner, report, title, run, truth, checked):
+    draws = runner.replicate(run)
     tables = {key: performance([draw[key] for draw in draws], truth) for key in draws[0]}
     stages = {}
     for name in dict.fromkeys(name for name, _ in tables):
@@ -105,32 +92,47 @@ def study(report, args, title, run, truth, checked=("kernel", "series")):
         report.check(f"{title}, {name}: coverage", stages[name]["coverage"], 0.91, 0.98)
 
 
-def main():
-    args, report = arguments(__doc__, "paper", "smoothers", "other"), Report()
-    if "paper" in args.studies:
-        for strength in (0.2, 0.6, 1.0):
-            truth = mr.simulate.efficient_design(10, strength=strength).truth
-            run, targets = partial(paper, strength), [truth[name] for name in TARGETS]
-            checked = ("kernel", "series", *LEARNERS)
-            study(report, args, f"Strength {strength}", run, targets, checked)
-    if "smoothers" in args.studies:
-        for slope in (0.6, 3.6):
-            truth = simulate("normal", 0.2, slope, 0, 400 * ROWS)[1]
-            title = f"Strength 0.2, MTE slope {slope}"
-            study(report, args, title, partial(smoothers, slope), truth, ["local line"])
-    if "other" in args.studies:
-        for strength in (0.2, 0.6):
-            truth = simulate("three-valued", strength, 0.6, 0, 400 * ROWS)[1]
-            title = f"Three-valued instrument, strength {strength}"
-            study(report, args, title, partial(three_valued, strength), truth)
-        truth = [mr.simulate.roy(10, shape="linear").truth[name] for name in TARGETS]
-        for title, design, options in (
-            ("Roy model, weights", {"weighted": True}, {"weights": "weight"}),
-            ("Roy model, 200 clusters", {"clusters": 200}, {"cluster": "cluster"}),
-        ):
-            study(report, args, title, partial(roy, design, options), truth)
-    report.finish()
+def paper(runner, report):
+    """Section 4 of Patel, DiTraglia and Burgess (2026), n = 10,000."""
+    for strength in (0.2, 0.6, 1.0):
+        truth = mr.simulate.efficient_design(10, strength=strength).truth
+        run, targets = partial(paper_run, strength), [truth[name] for name in TARGETS]
+        checked = ("probit", "kernel", "series", *LEARNERS)
+        compare(runner, report, f"Strength {strength}", run, targets, checked)
 
 
-if __name__ == "__main__":
-    main()
+def smoothers(runner, report):
+    """The same with other kernel scores, and with six times the selection on gains."""
+    for slope in (0.6, 3.6):
+        title = f"Strength 0.2, MTE slope {slope}"
+        run, true = partial(smoothers_run, slope), sample_truth("normal", 0.2, slope)
+        compare(runner, report, title, run, true, ["local line"])
+
+
+@cache
+def sample_truth(instrument, strength, slope):
+    return simulate(instrument, strength, slope, 0, 400 * ROWS)[1]
+
+
+def three_valued(propensity, seed):
+    fit = mr.mte(FORMULA, simulate("three-valued", 0.6, 0.6, seed)[0], propensity=propensity)
+    true = sample_truth("three-valued", 0.6, 0.6)
+    return covers(fit.effects(), dict(zip(TARGETS, true, strict=True)))
+
+
+def roy(design, options, propensity, seed):
+    data, true = mr.simulate.roy(shape="linear", seed=seed, **design)
+    fit = mr.mte(FORMULA, data, propensity=propensity, **options)
+    return covers(fit.effects(), {name: true[name] for name in TARGETS})
+
+
+STUDIES = [paper, smoothers]
+DESIGNS = [
+    Design(f"{name}; {propensity}", partial(run, propensity), coverage=Rate(0.91, 0.98))
+    for name, run in {
+        "Three-valued instrument": three_valued,
+        "Weights": partial(roy, {"weighted": True}, {"weights": "weight"}),
+        "200 clusters": partial(roy, {"clusters": 200}, {"cluster": "cluster"}),
+    }.items()
+    for propensity in ("kernel", "series")
+]

@@ -9,9 +9,10 @@ from mtereg.design import Block, Design
 from mtereg.errors import DataWarning, FormulaWarning, IdentificationWarning, InferenceWarning, emit
 from mtereg.errors import MteregWarning as Note
 from mtereg.inference.estimates import Estimates
+from mtereg.marginal.checks.specification import specification_notes
 from mtereg.marginal.fit import Fit
 from mtereg.marginal.instruments import describe_rows
-from mtereg.marginal.solvers.instrument import MANY
+from mtereg.marginal.solvers.instrument import MANY, MANY_COLUMNS
 from mtereg.marginal.targets.weights import Target
 from mtereg.propensity.index import has_certain_rows
 from mtereg.propensity.learner import LearnerStage
@@ -19,10 +20,8 @@ from mtereg.propensity.support import extrapolation_notes
 from mtereg.words import listing
 
 WEAK_F = 10.0
-_LARGE_GAP = 0.5  # in standard errors
 _FEW_ROWS = 10
 _FEW_CROSSOVERS = 25
-_MANY_COLUMNS = 10
 _FEW_CLUSTERS = 5
 _SMOOTH = 10  # values of the instruments, below which they cannot trace an unrestricted curve
 _HEADLINE = ("ATE", "ATT", "ATU")
@@ -50,7 +49,8 @@ def fit_notes(fit: Fit) -> Iterator[Note]:
             f'method="{settings.method}" passes a learner\'s errors on to the effects, so the '
             f"intervals may not cover. {cure}."
         )
-    yield from _efficient_notes(fit)
+    if shortfall(fit) is None or settings.method == "contrast":
+        yield from specification_notes(fit)
     yield from _rare_level_notes(fit.design, fit.sample.kept)
     yield from reach_notes(fit)
 
@@ -60,7 +60,7 @@ def _certain_notes(fit: Fit) -> Iterator[Note]:
     instrument, design, stage = fit.instrument, fit.design, fit.sample.stage
     if not (has_certain_rows(stage) or fit.estimator.settings.method == "contrast"):
         return
-    many = len(design.instruments[0].names) >= _MANY_COLUMNS
+    many = len(design.instruments[0].names) >= MANY_COLUMNS
     for arm in (0, 1):
         rows = instrument.certain & (design.treatment == arm)
         decided = rows & instrument.decided
@@ -225,24 +225,6 @@ def range_notes(fit: Fit, effects: Estimates) -> Iterator[Note]:
             f"Impossible for the outcome's range: {fit.design.info.outcome} runs from {low:g} to "
             f"{high:g}, yet the estimates include {', '.join(impossible)}. The curve is being "
             "extended too far, or the instruments are weak; prefer targets within their reach."
-        )
-
-
-def _efficient_notes(fit: Fit) -> Iterator[Note]:
-    """Signs that the efficient correction, which should be small, is not."""
-    if fit.solution.pilot is None:
-        return
-    cause = "The first stage may be misspecified, or the instruments too weak."
-    effects, solution = fit.effects.at(slice(3)), fit.solution
-    exact = fit.readout.effect @ solution.parameters
-    gaps = np.tensordot(fit.joint.loads[:3], exact - solution.effect)
-    worst = int(np.argmax(np.abs(gaps) / effects.std_errors))
-    if abs(gaps[worst]) > _LARGE_GAP * effects.std_errors[worst]:
-        estimate = effects.values[worst]
-        yield IdentificationWarning(
-            f"The {effects.index[worst]} is {estimate:.3g}, but averaging the curve gives "
-            f'{estimate + gaps[worst]:.3g}. {cause} Try propensity="series", and compare '
-            'method="separate".'
         )
 
 

@@ -1,0 +1,65 @@
+"""Score tests of terms that a least-squares fit leaves out."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from mtereg.arrays import FloatArray
+from mtereg.inference.sampling import Sampling
+from mtereg.inference.tests import WaldTest
+from mtereg.numerics.linalg import symmetric_pseudo_inverse
+
+_EXPLAINED = 1e-8  # a term with a smaller share of its own adds nothing
+
+
+class AddedTerms:
+    """Candidates for a weighted regression of `outcome` on `base`. Matrices have a row a variable.
+
+    The tests use the residuals of the smaller model (Wooldridge, 1990). Few clusters or a row of
+    high leverage then cost power, and do not inflate the size.
+    """
+
+    def __init__(
+        self,
+        outcome: FloatArray,
+        base: FloatArray,
+        terms: Mapping[str, FloatArray],
+        precision: FloatArray,
+        sampling: Sampling,
+    ) -> None:
+        self._precision, self._sampling = precision, sampling
+        self._weights = precision * sampling.weight_vector()
+        self._places = {name: place for place, name in enumerate(terms, 1)}
+        values = np.vstack([outcome - np.average(outcome, weights=self._weights), *terms.values()])
+        weighted = base * self._weights
+        inverse, _ = symmetric_pseudo_inverse(weighted @ base.T)
+        self._left = values - (values @ weighted.T @ inverse) @ base
+        self._left[self._left**2 @ self._weights <= _EXPLAINED * (values**2 @ self._weights)] = 0
+        self._gram = self._left * self._weights @ self._left.T
+
+    def residuals(self, names: Sequence[str] = (), given: Sequence[str] = ()) -> FloatArray:
+        """Those of the outcome and of some terms, on the base and the `given` terms."""
+        return self._partial(names, given) @ self._left
+
+    def test(self, names: Sequence[str], given: Sequence[str] = ()) -> WaldTest:
+        """That some terms have no coefficient, under any heteroskedasticity and the clustering."""
+        residuals = self.residuals(names, given)
+        moments = (residuals[1:] * (residuals[0] * self._precision)).T
+        mean = self._sampling.mean(moments)
+        inverse, rank = symmetric_pseudo_inverse(self._sampling.covariance(moments), 1e-7)
+        return WaldTest(", ".join(names), float(mean @ inverse @ mean), rank)
+
+    def gain(self, names: Sequence[str], given: Sequence[str] = ()) -> float:
+        """The share of the residual variance that some terms explain."""
+        before, after = (self._partial((), known)[0] for known in (given, [*given, *names]))
+        total = float(before @ self._gram @ before)
+        return 1 - float(after @ self._gram @ after) / total if total > 0 else 0.0
+
+    def _partial(self, names: Sequence[str], given: Sequence[str]) -> FloatArray:
+        wanted = [0, *(self._places[name] for name in names)]
+        maps, gram = np.eye(len(self._gram))[wanted], self._gram
+        if known := [self._places[name] for name in given]:
+            inverse, _ = symmetric_pseudo_inverse(gram[np.ix_(known, known)], _EXPLAINED)
+            maps[:, known] -= gram[np.ix_(wanted, known)] @ inverse
+        left = np.einsum("jk,kl,jl->j", maps, gram, maps)
+        return maps * (left > _EXPLAINED * np.diag(gram)[wanted])[:, None]

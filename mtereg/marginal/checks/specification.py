@@ -1,0 +1,307 @@
+"""Whether the outcome, the curve and the first stage have the right form.
+
+A cheap test looks for a missing term. Only if it finds one is a larger model fitted, and a warning
+needs that fit to move a headline effect. So a harmless misfit in a large sample stays quiet.
+"""
+
+import json
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+from itertools import combinations_with_replacement
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from mtereg.arrays import FloatArray
+from mtereg.design import Block
+from mtereg.errors import IdentificationWarning, MteregError, collected
+from mtereg.errors import MteregWarning as Note
+from mtereg.inference.added_terms import AddedTerms
+from mtereg.inference.estimates import Estimates
+from mtereg.inference.options import Inference
+from mtereg.marginal.columns import first_stage_keys, make_columns
+from mtereg.marginal.fit import Fit, run_fit
+from mtereg.marginal.solvers.instrument import MANY_COLUMNS
+from mtereg.marginal.solvers.sample import Rows
+from mtereg.marginal.solvers.shapes import Basis, Normal, Polynomial, arm_means
+from mtereg.numerics.linalg import symmetric_pseudo_inverse
+from mtereg.numerics.regressors import Regressors
+from mtereg.propensity.index import IndexStage
+from mtereg.propensity.stage import FirstStage
+
+_LEVEL, _CURVE_LEVEL, _LATE_LEVEL, _DOUBT = 0.01, 0.025, 0.001, 0.05
+_MATTERS = 0.5  # a bias of so many standard errors brings a 95% interval down to 92%
+_HEADLINE = ("ATE", "ATT", "ATU", "LATE")
+_BETTER = 2.0  # in units of chi-squared: the price of a parameter by the Akaike criterion
+_MOST_ROWS, _MOST_CELLS = 100_000, 5_000_000
+_CANDIDATES = 8  # columns whose squares and products a warning may name
+_CURVED = ("S^2", "S^3", "D S^2", "D S^3")
+
+
+def specification_notes(fit: Fit) -> Iterator[Note]:
+    """One fault tends to trip several checks, so only the first that names a term is heard."""
+    if np.isnan(fit.effects.std_errors).all() or not np.ptp(fit.design.outcome):
+        return
+    checks = _Checks(fit)
+    order = checks.first_stage, checks.outcome, checks.curve, checks.normality, checks.correction
+    first = next(filter(None, (check() for check in order)), None)
+    yield from map(IdentificationWarning, filter(None, (first, checks.late())))
+
+
+class _Checks:
+    """A large sample is tested on evenly spaced rows. S is the covariates' part of the index."""
+
+    def __init__(self, fit: Fit) -> None:
+        self._fit, self._settings, sample = fit, fit.estimator.settings, fit.sample
+        nobs, width = sample.sampling.nobs, sample.columns.regressors.width
+        stride = -(-nobs // max(min(_MOST_ROWS, _MOST_CELLS // width), 50 * width))
+        self._rows = rows = Rows(sample, slice(None, None, stride))
+        self._sampling = sample.sampling.take(np.arange(0, nobs, stride))
+        stage = sample.stage
+        index = special.ndtri(np.clip(rows.scores, 1e-3, 1 - 1e-3))
+        self._index = stage.index[rows.span] if isinstance(stage, IndexStage) else index
+        weights = self._sampling.weight_vector() * ~fit.instrument.certain[rows.span]
+        weighted = rows.level * weights
+        inverse, _ = symmetric_pseudo_inverse(weighted @ rows.level.T)
+        self._projection = np.zeros(width)
+        self._projection[: len(inverse)] = inverse @ weighted @ self._index
+        self._s = self._projection @ rows.regressors
+
+    def first_stage(self) -> str | None:
+        """Powers of the index and of the instruments' part of it, as in Ramsey's RESET."""
+        fit, rows, stage = self._fit, self._rows, self._fit.sample.stage
+        many = len(fit.design.instruments[0].names) >= MANY_COLUMNS
+        if not isinstance(stage, IndexStage) or many or stage.model.expand is not None:
+            return None
+        model, open_rows = stage.model, stage.uncertain(np.ones(len(rows.scores)), rows.span)
+        precision, residual = open_rows, rows.treatment - self._index
+        if model.link is not None:
+            precision = rows.density**2 / (rows.scores * (1 - rows.scores))
+            residual = rows.surprise / np.maximum(rows.density, 1e-8)
+
+        def added(terms: dict[str, FloatArray]) -> AddedTerms:
+            return AddedTerms(residual, rows.index_regressors, terms, precision, self._sampling)
+
+        terms = _index_terms(self._index, self._s)
+        if not added(terms).test(list(terms)).p_value < _LEVEL:
+            return None
+        everywhere = _index_terms(stage.index, fit.sample.columns.regressors.dot(self._projection))
+        regressors = Regressors(model.regressors.raw(), np.array([*everywhere.values()]).T)
+        larger = replace(model, regressors=regressors, names=(*model.names, *terms))
+        try:
+            moved = self._moved(stage=larger.fit(fit.sample.sampling))
+        except MteregError:
+            return None
+        if moved is None:
+            return None
+        products = self._products([fit.design.block(key) for key in first_stage_keys(fit.design)])
+        term = _best(added(products), products, "a term such as {} in first_stage=, or ")
+        return (
+            f"The first stage ({stage.label}) does not fit the treatment, and a more flexible one "
+            f'{moved}. Try {term}propensity="series".'
+        )
+
+    def outcome(self) -> str | None:
+        """S^2 and S^3 in each arm. They are the curvature that passes for selection."""
+        fit, design, settings = self._fit, self._fit.design, self._settings
+        if settings.method == "contrast" or fit.sample.columns.n_level == 1:
+            return None
+        spare = ("next", "D next") if self._has_spare_values else ()
+        if not self._arms.test(_CURVED, spare).p_value < _LEVEL:
+            return None
+        s, block = fit.sample.columns.regressors.dot(self._projection), design.covariates
+        values = np.asfortranarray(np.column_stack([block.values, s**2, s**3]))
+        sources = (*block.column_variables, (), ())
+        larger = Block(values, (*block.names, *_CURVED[:2]), block.variables, sources)
+        if (moved := self._moved(covariates=larger)) is None:
+            return None
+        products = self._products([block, *filter(None, [design.parts.get("common")])])
+        cure = _best(self._in_arms(products), products, "a term such as {}") or "interactions"
+        other = ', or use method="contrast", which this does not bias' * (settings.size > 1)
+        return (
+            f"The outcome is not linear in the covariates, which passes for selection: allowing "
+            f"for that {moved}. Add {cure} to the covariates{other}."
+        )
+
+    def curve(self) -> str | None:
+        """Another term in each arm's curve.
+
+        Local IV allows the arms any curve that they share, so there no shared term may do as well.
+        """
+        settings, arms = self._settings, self._arms
+        if settings.shape is None or not self._has_spare_values:
+            return None
+        higher: dict[str, Any] = {"degree": settings.degree + 1}
+        options: dict[str, dict[str, Any]] = {"next": higher, "other": higher}
+        if settings.shape == "normal":
+            line: dict[str, Any] = {"shape": "polynomial"}
+            if settings.method == "mle":
+                line["method"] = "separate"
+            options = {"next": line | {"degree": 2}, "other": line}
+        elif (settings.shape, settings.degree) == ("polynomial", 1):
+            options["other"] = {"shape": "normal"}
+        given = _CURVED if arms.test(_CURVED, ("next", "D next")).p_value < _DOUBT else ()
+        gains = {name: arms.gain([name, f"D {name}"], given) for name in options}
+        shared = max(arms.gain([name], given) for name in (*options, "low tail", "high tail"))
+        pooled = settings.method in ("efficient", "liv")
+        for name in sorted(filter(gains.get, options), key=gains.__getitem__, reverse=True):
+            test = arms.test([name, f"D {name}"], given)
+            better = not pooled or test.statistic * (1 - shared / gains[name]) > _BETTER
+            if test.p_value < _CURVE_LEVEL and better and (moved := self._moved(**options[name])):
+                words = ", ".join(f"{k}={json.dumps(value)}" for k, value in options[name].items())
+                other = ' Or use method="efficient", which needs the shape of the MTE alone.'
+                return (
+                    "The curve is too stiff for the way in which the outcomes vary with the "
+                    f"score. Try {words}, which {moved}.{other * (not pooled)}"
+                )
+        return None
+
+    def normality(self) -> str | None:
+        """Hausman's test of maximum likelihood against Heckman's two steps."""
+        if self._settings.method != "mle":
+            return None
+        ours, theirs = self._headline, self._refit(Inference(), method="separate")
+        if theirs is None:
+            return None
+        excess = np.maximum(theirs.std_errors**2 - ours.std_errors**2, ours.std_errors**2 / 4)
+        if not (np.abs(theirs.values - ours.values) > 3 * np.sqrt(excess)).any():
+            return None
+        return (
+            'The errors do not look jointly normal. Use method="separate", shape="normal", which '
+            f"does not need them to be, and {self._change(theirs.values, 0)}."
+        )
+
+    def correction(self) -> str | None:
+        """The efficient targets take one step towards the curve, and should nearly reach it."""
+        fit, solution = self._fit, self._fit.solution
+        if solution.pilot is None:
+            return None
+        exact = fit.readout.effect @ solution.parameters
+        gaps = np.tensordot(fit.joint.loads[:3], exact - solution.effect)
+        if (moved := self._change(self._headline.values + np.append(gaps, 0), 1)) is None:
+            return None
+        return (
+            f"The efficient correction is large: averaging the curve {moved}. The first stage may "
+            'be misspecified, or the instruments too weak. Try propensity="series", and compare '
+            'method="separate".'
+        )
+
+    def late(self) -> str | None:
+        """Under the model, the curve's LATE and 2SLS estimate the same number."""
+        both = self._fit.effects.take(["LATE", "2SLS"])
+        gap = both.linear(np.array([[1.0, -1.0]]), pd.RangeIndex(1))
+        if not (abs(gap.values[0]) > both.std_errors[0] and gap.wald("").p_value < _LATE_LEVEL):
+            return None
+        cure = 'Try method="contrast"'
+        if self._settings.method == "contrast":
+            cure = 'Try propensity="series" with every covariate in the first stage'
+        return (
+            f"The fitted curve implies a LATE of {both.values[0]:.3g}, which contradicts 2SLS "
+            f"({both.values[1]:.3g}). The model rests on functional form more than on the "
+            f"instruments. {cure}, and richer terms in the covariates."
+        )
+
+    @cached_property
+    def _headline(self) -> Estimates:
+        return self._fit.effects.take(_HEADLINE)
+
+    @property
+    def _has_spare_values(self) -> bool:
+        return min(map(self._fit.instrument.arm_values, (0, 1))) > self._settings.size
+
+    @cached_property
+    def _arms(self) -> AddedTerms:
+        """The separate approach, with the terms that it might lack."""
+        rows, settings = self._rows, self._settings
+        p, d, normal = rows.scores, rows.treatment, settings.shape == "normal"
+        terms = {
+            "S^2": self._s**2,
+            "S^3": self._s**3,
+            "next": arm_means(Polynomial(settings.degree + 1), p, d)[-1],
+            "other": arm_means(Polynomial(1) if normal else Normal(), p, d)[0],
+        }
+        terms |= {f"D {name}": values * d for name, values in terms.items()}
+        # The means of log(u) and of log(1 - u) over the arm's range, plus one.
+        terms["low tail"] = p * np.log(p) / (p - 1 + d)
+        terms["high tail"] = (p - 1) * np.log1p(-p) / (p - 1 + d)
+        return self._in_arms(terms)
+
+    def _in_arms(self, terms: dict[str, FloatArray]) -> AddedTerms:
+        rows, d = self._rows, self._rows.treatment
+        basis: Basis = Polynomial(3) if self._settings.shape is None else rows.sample.basis
+        means = arm_means(basis, rows.scores, d)
+        if self._settings.interact:
+            means = (means[:, None] * rows.covariates).reshape(-1, len(d))
+        base = np.vstack([rows.level, rows.covariates * d, means, means * d])
+        kept = rows.masked(np.ones(len(d)))
+        squares = AddedTerms(rows.outcome, base, {}, kept, self._sampling).residuals()[0] ** 2
+        noise = [squares @ (kept * arm) / max(kept @ arm, 1) for arm in (1 - d, d)]
+        floor = max(1e-2 * max(noise), 1e-300)
+        precision = kept * floor / np.maximum(np.where(d, noise[1], noise[0]), floor)
+        return AddedTerms(rows.outcome, base, terms, precision, self._sampling)
+
+    def _products(self, blocks: Sequence[Block]) -> dict[str, FloatArray]:
+        """Squares and products of the columns that move most with the index, by their terms."""
+        names = [name for block in blocks for name in block.names]
+        values = np.hstack([block.values[self._rows.span] for block in blocks]).T
+        values -= values.mean(axis=1, keepdims=True)
+        values /= np.maximum(values.std(axis=1, keepdims=True), 1e-300)
+        chosen = np.sort(np.argsort(-np.abs(values @ self._index))[:_CANDIDATES])
+        found = {}
+        for pair in combinations_with_replacement(chosen, 2):
+            first, second = (re.sub(r"\[[^]]*]", "", names[j]) for j in pair)
+            if first != second or first in names:
+                inner = re.sub(r"^I(\(.*\))$", r"\1", first)
+                name = f"I({inner}^2)" if first == second else f"{first}:{second}"
+                found[name] = values[pair[0]] * values[pair[1]]
+        return found
+
+    def _refit(
+        self,
+        inference: Inference,
+        covariates: Block | None = None,
+        stage: FirstStage | None = None,
+        **options: Any,
+    ) -> Estimates | None:
+        """The headline effects of another model, unless it cannot be fitted."""
+        fit = self._fit
+        design = replace(fit.design, covariates=covariates or fit.design.covariates)
+        settings = replace(self._settings, **options).suited_to(fit.instrument)
+        stage = stage or fit.estimator.sample.stage
+        try:
+            with collected():
+                other = run_fit(
+                    design, make_columns(design), stage, fit.instrument, settings, inference
+                )
+        except (MteregError, np.linalg.LinAlgError):
+            return None
+        return other.effects.take(_HEADLINE)
+
+    def _moved(self, **changes: Any) -> str | None:
+        other = self._refit(Inference("none"), **changes)
+        return None if other is None else self._change(other.values, _MATTERS)
+
+    def _change(self, values: FloatArray, least: float) -> str | None:
+        """Words for the largest change of a headline effect, if it is of `least` errors or more."""
+        ours = self._headline
+        margins = ours.widened(1.96) / 1.96 * ours.std_errors
+        moves = np.nan_to_num(np.abs(values - ours.values) / np.where(margins > 0, margins, np.nan))
+        if not moves[worst := int(moves.argmax())] > least:
+            return None
+        return f"moves the {ours.index[worst]} from {ours.values[worst]:.3g} to {values[worst]:.3g}"
+
+
+def _index_terms(index: FloatArray, s: FloatArray) -> dict[str, FloatArray]:
+    v = index - s
+    return {"t^2": index**2, "t^3": index**3, "V^2": v**2, "V S": v * s}
+
+
+def _best(added: AddedTerms, terms: dict[str, FloatArray], words: str) -> str:
+    """Words that name the term which helps most, if any helps."""
+    gains = {name: added.gain([name]) for name in terms}
+    best = max(gains, key=gains.__getitem__, default=None)
+    return words.format(best) if best and added.test([best]).p_value < _DOUBT else ""
