@@ -52,7 +52,7 @@ if find_spec("linearmodels"):
 
 model = mr.MTE(f"lwage ~ college | {covariates} | nearc4", card)
 curves = {
-    "Efficient": model.fit(),
+    "Efficient": model.fit(method="efficient"),
     "Separate": model.fit(method="separate"),
     "Normal": model.fit(method="separate", shape="normal"),
 }
@@ -116,10 +116,10 @@ ax.figure.savefig(output / "returns.pdf")
 ax.figure.savefig(output / "returns.png", dpi=150)
 
 # %% [markdown]
-# Both curves rise slightly, but a flat line fits inside the linear curve's pointwise band. The
-# scores run only from about 0.15 to 0.67. In the hatched regions, which hold half of the ATE's
-# weight, the curves are assumption alone, and that is where they part. The fits warned of this,
-# and a paper should say it too.
+# Both curves rise slightly, but a flat line fits inside the linear curve's pointwise band. At
+# given covariates, a nearby college moves the score by only 0.08. In the hatched regions beyond
+# that, which hold 92% of the ATE's weight, the curves rest on their shape, and that is where they
+# part. The fits warned of this, and the table's last row says it too.
 #
 # The table's effects as a figure:
 

@@ -171,3 +171,16 @@ def test_dummies_of_the_clusters_give_no_first_stage_f(data, judges, covariates)
     robust = model.fit(cov_type="robust")
     wald = robust.first_stage.diagnostics.loc["college", "f.stat"]
     assert footer(robust, "First-stage F") == [f"{wald / judges:.1f}"]
+
+
+def test_the_errors_of_panel_models_are_named(data):
+    panel = pytest.importorskip("linearmodels.panel")
+    indexed = data.assign(year=np.arange(400) // 12).set_index(["g", "year"])
+    for model, kind, words in [
+        (panel.PooledOLS, "kernel", "Driscoll-Kraay"),
+        (panel.PooledOLS, "autocorrelated", "Autocorrelation-robust"),
+        (panel.FamaMacBeth, "unadjusted", "Fama-MacBeth"),
+        (panel.FamaMacBeth, "kernel", "Fama-MacBeth"),
+    ]:
+        fit = model.from_formula("lwage ~ exper", indexed).fit(cov_type=kind)
+        assert footer(fit, "Std. errors") == [words]

@@ -35,6 +35,8 @@ _VARIANCE_WORDS = {
     **dict.fromkeys(("cluster", "clustered", "one-way", "crv1"), "Clustered"),
     **dict.fromkeys(("hac", "kernel", "nw", "hac-panel"), "HAC"),
     **dict.fromkeys(("driscoll-kraay", "dk", "hac-groupsum"), "Driscoll-Kraay"),
+    **dict.fromkeys(("fama-macbeth standard cov", "fama-macbeth kernel cov"), "Fama-MacBeth"),
+    "autocorrelation rob. cov.": "Autocorrelation-robust",
     "crv3": "Cluster jackknife",
 }
 _TWO_WAY = {"Clustered": "Two-way clustered", "Cluster jackknife": "Two-way jackknife"}
