@@ -1,25 +1,42 @@
 """What to warn about in a latent-group fit."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from itertools import permutations
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from mtereg.arrays import FloatArray
 from mtereg.design import Design
 from mtereg.errors import (
     ConvergenceWarning,
+    IdentificationError,
     IdentificationWarning,
+    InferenceWarning,
     MteregWarning,
 )
 from mtereg.groups.columns import Equations
 from mtereg.groups.first_stage import ChoiceFit, all_columns, own_strength
-from mtereg.inference.estimates import Estimates
+from mtereg.groups.solvers.series import SeriesFit
+from mtereg.groups.solvers.stages import MixtureStage
+from mtereg.groups.targets.averages import Averages
+from mtereg.inference.estimates import Clustering, Estimates
+from mtereg.inference.sampling import Sampling
+from mtereg.inference.tests import WaldTest
+from mtereg.numerics.blocks import row_blocks
+from mtereg.numerics.linalg import symmetric_pseudo_inverse
+from mtereg.numerics.regressors import Regressors
+from mtereg.words import listing
 
 _WEAK_F = 10.0
 _SMALL_SHARE, _FEW_MEMBERS = 0.02, 50
 _CERTAIN = 1e-3
 _MISFIT = 1e-6  # a p-value that correct scores all but never give
+_CROSSED = 0.01  # a p-value
+_PULL = 0.5  # standard errors
+_UNEXPLAINED = 0.01  # a share of the variance
 
 
 def choice_notes(
@@ -63,6 +80,101 @@ def choice_notes(
             )
 
 
+def misfit_notes(fit: ChoiceFit, sampling: Sampling) -> Iterator[IdentificationWarning]:
+    """Warn if the data contradict that each instrument moves its own group only.
+
+    The mixture does not nest one group that responds to all the instruments, so a fit to such
+    data looks like any other.
+    """
+    if fit.criteria.groups == 1:
+        return
+    lead = fit.one_group_criteria.log_likelihood - fit.criteria.log_likelihood
+    if lead > 0:
+        yield IdentificationWarning(
+            "One group that responds to all the instruments fits the treatment better than the "
+            f"mixture, with fewer parameters: its log-likelihood is higher by {lead:,.1f}. The "
+            "groups may not exist, and their effects then mislead. Use mr.mte with all the "
+            "instruments in one part."
+        )
+    elif fit.criteria.finite and (test := _crossed_test(fit.stage, sampling)).p_value < _CROSSED:
+        yield IdentificationWarning(
+            "The mixture does not fit the treatment: a group seems to respond to another group's "
+            f"instruments (score test, p = {test.p_value:.1g}), which biases the curves. List a "
+            "shared instrument in every part that it moves, or try more terms in first_stage= or "
+            "membership=."
+        )
+
+
+def _crossed_test(stage: MixtureStage, sampling: Sampling) -> WaldTest:
+    """The robust score test for adding each group's index to the other groups' equations."""
+    mixture, width = stage.mixture, stage.mixture.width
+    equations = list(zip(mixture.choice_columns, mixture.positions, strict=False))
+
+    def scores(rows: slice) -> FloatArray:
+        own = mixture.moments(stage.coefficients, rows)
+        added = [
+            own[:, position.start] * (columns.rows(rows) @ stage.coefficients[other])
+            for (_, position), (columns, other) in permutations(equations, 2)
+        ]
+        return np.column_stack([own, *added])
+
+    weights, size = sampling.weight_vector(), width + mixture.groups * (mixture.groups - 1)
+    gram, total = np.zeros((size, size)), np.zeros(size)
+    for rows in row_blocks(sampling.nobs, size):
+        values = scores(rows)
+        gram += (values.T * weights[rows]) @ values
+        total += weights[rows] @ values
+    explained = symmetric_pseudo_inverse(gram[:width, :width])[0] @ gram[:width, width:]
+    net = np.vstack([-explained, np.eye(size - width)])
+    return _zero_mean(total @ net / sampling.nobs, lambda rows: scores(rows) @ net, sampling)
+
+
+def _zero_mean(
+    means: FloatArray, moments: Callable[[slice], FloatArray], sampling: Sampling
+) -> WaldTest:
+    """The test that moments have mean zero; Hotelling's if there are clusters."""
+    count, covariance = sampling.n_clusters, sampling.covariance(lambda r: moments(r) - means)
+    clustering = None if count is None else Clustering(count - 1, sampling.crossed is not None)
+    test = Estimates(pd.RangeIndex(len(means)), means, covariance, clustering).wald("")
+    if count is None or not test.df:
+        return test
+    most = max(sampling.effective_clusters() - 1, test.df)
+    left = most - test.df + 1
+    return replace(test, f_scale=left / most / test.df, f_df=left)
+
+
+def membership_notes(equations: Equations) -> Iterator[IdentificationWarning]:
+    """Warn that a membership variable outside the covariates needs one more assumption."""
+    if outside := sorted(equations.membership.uses - equations.outcome.uses):
+        yield IdentificationWarning(
+            f"membership= has {listing(outside, 4)} outside the covariates. The effects are then "
+            "biased unless the unobserved causes of membership are unrelated to the outcomes. "
+            "Add the variable(s) to the covariates, or with two groups use "
+            "endogenous_membership=True, which drops that assumption."
+        )
+
+
+def ridge_notes(
+    fit: SeriesFit, averages: Averages, estimates: Estimates
+) -> Iterator[InferenceWarning]:
+    """Warn if the penalty moves an effect by much, since the intervals ignore its bias."""
+    penalised = estimates.take(averages.names)
+    errors = penalised.std_errors
+    if not fit.series.ridge or not (errors > 0).any():
+        return
+    try:
+        plain = replace(fit.series, ridge=0.0).fit(fit.stage, fit.sampling)
+    except IdentificationError:
+        return  # the fit itself says that the ridge fills a gap
+    pulls = np.abs(averages.values(plain) - penalised.values) / np.where(errors > 0, errors, np.inf)
+    if pulls.max() > _PULL:
+        yield InferenceWarning(
+            f"The ridge moves {averages.names[pulls.argmax()]} by {pulls.max():.1f} standard "
+            "errors. It flattens the curves, and the intervals do not allow for that bias. Use "
+            "ridge=0."
+        )
+
+
 def known_notes(
     design: Design, equations: Equations, scores: FloatArray, shares: FloatArray
 ) -> Iterator[IdentificationWarning]:
@@ -81,14 +193,35 @@ def known_notes(
                 f"({', '.join(own)}), which must identify its curve. Check that scores= is in "
                 "the order of the instrument parts."
             )
-    moments = columns * (design.treatment - (shares * scores).sum(axis=0))[:, None]
-    gaps = Estimates(kept, design.sampling.mean(moments), design.sampling.covariance(moments))
-    if (test := gaps.wald("")).p_value < _MISFIT:
+    clusters, gaps = design.sampling.n_clusters, design.treatment - (shares * scores).sum(axis=0)
+    if design.info.thin or (clusters is not None and len(kept) > clusters // 2):
+        columns = Regressors(scores.T).rows()  # the clusters cannot support a test of them all
+    moments = columns * gaps[:, None]
+    test = _zero_mean(design.sampling.mean(moments), moments.__getitem__, design.sampling)
+    if test.p_value < _MISFIT:
         yield IdentificationWarning(
             "The given scores and shares do not fit the treatment: its gap to their mixture varies "
             f"with the columns or is not zero on average (chi2({test.df}) = {test.statistic:.0f}). "
             "Check them and their order, or leave them out to have them estimated."
         )
+    if _varies_beyond(shares, equations.outcome.regressors):
+        yield IdentificationWarning(
+            "The given shares vary with more than the covariates. The effects are then biased "
+            "unless the unobserved causes of membership are unrelated to the outcomes. Add what "
+            "moves the shares to the covariates."
+        )
+
+
+def _varies_beyond(shares: FloatArray, covariates: Regressors) -> bool:
+    """Whether some share is far from linear in the covariates on every usual scale."""
+    bread = symmetric_pseudo_inverse(covariates.gram(None))[0]
+
+    def explained(values: FloatArray) -> bool:
+        left = values - covariates.dot(bread @ covariates.cross(values))
+        return bool(left.var() <= _UNEXPLAINED * values.var() + 1e-12)
+
+    scales = shares, np.log(shares / shares[0]), special.ndtri(shares.clip(max=1 - 1e-16))
+    return not any(all(map(explained, scale)) for scale in scales)
 
 
 def take_up_notes(

@@ -19,7 +19,7 @@ def group_mte(
     *,
     link: LinkName | Sequence[LinkName] | None = None,
     knots: Knots = 1,
-    ridge: float = 10.0,
+    ridge: float | None = None,
     basis: Basis = "anchored",
     starts: int | None = None,
     first_stage: Sequence[str | None] | None = None,
@@ -43,13 +43,17 @@ def group_mte(
         link: "probit" (the default) or "logit", or a list with one for each group.
         knots: The number of the quadratic spline's inner knots, placed at quantiles of each
             group's score, or a list of their positions. The MTE is linear between knots.
-        ridge: The penalty on the spline coefficients, against the sum of squares; 0 for none.
+        ridge: The penalty on the spline coefficients, against the sum of squares. It steadies
+            the estimates but flattens the curves. By default there is none, or the paper's 10
+            with `basis="paper"` or where the regressions are singular without it.
         basis: "anchored" imposes the model's end conditions and centres the outcome. "paper"
             does neither; it is for replication, and its results depend on the origin of y.
         starts: The number of starting points for the mixture; by default 9.
         first_stage: The full right-hand side of each group's choice equation. An entry of None
             keeps the default: the covariates and the group's instruments.
-        membership: Covariates of the shares, which then follow a multinomial logit.
+        membership: Covariates of the shares, which then follow a multinomial logit. One that
+            is not among the formula's covariates needs the unobserved causes of membership to be
+            unrelated to the outcomes.
         scores: Known scores, a column name or an array for each group. They replace the first
             stage and are taken to have no error.
         shares: The known shares that go with `scores`: numbers, or columns.

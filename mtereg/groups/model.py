@@ -1,12 +1,19 @@
 """The latent-group MTE model: parse and build once, fit many times."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Unpack
 
 from mtereg.design import build_design
 from mtereg.errors import IdentificationError, MteregWarning, emit
 from mtereg.formula import Layout, parse
-from mtereg.groups.checks import choice_notes, known_notes
+from mtereg.groups.checks import (
+    choice_notes,
+    known_notes,
+    membership_notes,
+    misfit_notes,
+    ridge_notes,
+)
 from mtereg.groups.columns import MEMBERSHIP, build_equations, first_stage_key
 from mtereg.groups.estimator import estimate
 from mtereg.groups.first_stage import fit_choices
@@ -17,6 +24,7 @@ from mtereg.groups.settings import (
     LinkName,
     check_knots,
     check_links,
+    check_ridge,
     known_stage,
     known_vectors,
     per_group,
@@ -31,7 +39,7 @@ from mtereg.groups.targets.reach import Coverage
 from mtereg.inference.options import Inference
 from mtereg.keywords import DataOptions, FitOptions, with_shared_options
 from mtereg.numerics.threads import one_thread
-from mtereg.options import check_choice, check_integer, check_number, refuse_unused
+from mtereg.options import check_choice, check_integer, refuse_unused
 from mtereg.propensity.support import extrapolation_notes
 from mtereg.report.info import FitInfo
 
@@ -96,7 +104,7 @@ class GroupMTE:
         *,
         link: LinkName | Sequence[LinkName] | None = None,
         knots: Knots = 1,
-        ridge: float = 10.0,
+        ridge: float | None = None,
         basis: Basis = "anchored",
         starts: int | None = None,
         **shared: Unpack[FitOptions],
@@ -110,8 +118,8 @@ class GroupMTE:
             refuse_unused("to one group, whose likelihood has one maximum", starts=starts)
         links = check_links("probit" if link is None else link, groups)
         starts = check_integer("starts", DEFAULT_STARTS if starts is None else starts, 1)
-        inner_knots, ridge = check_knots(knots), check_number("ridge", ridge, 0, closed=True)
         check_choice("basis", basis, ("anchored", "paper"))
+        inner_knots, ridges = check_knots(knots), check_ridge(ridge, basis)
         options = Inference.checked(
             sampling,
             parallel_fit=self._known is None and groups > 1,
@@ -130,6 +138,7 @@ class GroupMTE:
         notes: list[MteregWarning] = [*design.notes, *equations.notes]
         if choice is not None:
             notes += choice_notes(choice, scores, shares, weights)
+            notes += [*misfit_notes(choice, sampling), *membership_notes(equations)]
         else:
             notes += known_notes(design, equations, scores, shares)
         notes += extrapolation_notes(coverage.outside)
@@ -140,15 +149,19 @@ class GroupMTE:
             for j in range(groups)
         )
         series = Series(
-            design.outcome, design.treatment, covariates, terms, ridge, basis == "anchored"
+            design.outcome, design.treatment, covariates, terms, 0.0, basis == "anchored"
         )
-        try:
-            fit = series.fit(stage, sampling)
-        except IdentificationError:
-            emit(notes)  # a divergent first stage or a vanishing group is the usual cause
-            raise
-        estimates, variance = estimate(fit, standard_averages(covariates, groups), options)
-        notes += [*fit.notes(), *variance.notes]
+        for penalty in ridges:
+            try:
+                fit = replace(series, ridge=penalty).fit(stage, sampling)
+                break
+            except IdentificationError:
+                if penalty == ridges[-1]:
+                    emit(notes)  # a divergent first stage or a vanishing group is the usual cause
+                    raise
+        averages = standard_averages(covariates, groups)
+        estimates, variance = estimate(fit, averages, options)
+        notes += [*fit.notes(), *ridge_notes(fit, averages, estimates), *variance.notes]
         second = estimates.at(slice(len(stage.coefficients), len(fit.parameters)))
         curves = Curves(terms, equations.outcome, second)
         info = FitInfo(

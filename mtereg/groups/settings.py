@@ -11,13 +11,14 @@ from mtereg.design import Design
 from mtereg.errors import DataError, IdentificationError, OptionError
 from mtereg.groups.solvers.stages import KnownStage
 from mtereg.numerics.links import LINKS, Link
-from mtereg.options import check_choice, check_integer, check_numbers
+from mtereg.options import check_choice, check_integer, check_number, check_numbers
 
 LinkName: TypeAlias = Literal["probit", "logit"]
 Knots: TypeAlias = int | Sequence[float]
 
 DEFAULT_STARTS = 9
 _MAX_KNOTS = 20
+_PAPER_RIDGE = 10.0
 
 
 def per_group(name: str, values: object, groups: int) -> list[Any]:
@@ -54,6 +55,13 @@ def check_knots(knots: object) -> int | FloatArray:
     positions = np.unique(check_numbers("knots", knots, 0, 1))
     check_integer("The number of knots", len(positions), 0, _MAX_KNOTS)
     return positions
+
+
+def check_ridge(ridge: object, basis: str) -> tuple[float, ...]:
+    """The penalties to try in turn: by default none, unless the regressions are singular."""
+    if ridge is not None:
+        return (check_number("ridge", ridge, 0, closed=True),)
+    return (_PAPER_RIDGE,) if basis == "paper" else (0.0, _PAPER_RIDGE)
 
 
 def place_knots(

@@ -53,9 +53,8 @@ def test_weights_count_rows_and_their_scale_is_irrelevant(data):
     data["w"] = np.random.default_rng(0).integers(1, 4, len(data))
     data["row"] = data.index
     weighted = mr.group_mte(FORMULA, data, weights="w", cluster="row")
-    # The penalty is relative to the number of rows.
     copies = data.loc[data.index.repeat(data["w"])]
-    repeated = mr.group_mte(FORMULA, copies, cluster="row", ridge=10 * data["w"].mean())
+    repeated = mr.group_mte(FORMULA, copies, cluster="row")
     assert_allclose(answer(weighted), answer(repeated), atol=1e-7)
     scaled = mr.group_mte(FORMULA, data, weights=data["w"] * 1e5, cluster="row")
     assert_allclose(answer(scaled), answer(weighted), atol=1e-9)

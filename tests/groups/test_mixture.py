@@ -152,4 +152,4 @@ def test_the_truth_is_recovered(design):
         (effects, [truth[name] for name in effects.index]),
     ):
         assert (np.abs(frame["estimate"] - true) < 3.5 * frame["std_error"]).all()
-        assert frame["std_error"].max() < 0.3
+        assert frame["std_error"].max() < 0.35
