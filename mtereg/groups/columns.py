@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mtereg.design import Design
+from mtereg.design.block import Block
 from mtereg.errors import IdentificationError, IdentificationWarning, MteregWarning
 from mtereg.numerics.regressors import Regressors
 
@@ -23,12 +24,14 @@ class Equation:
         names: The name of each of their columns.
         variables: The data columns behind each of them.
         regressors: The columns in well-conditioned coordinates.
+        thin: The terms that too few clusters or rows hold for their coefficients to have errors.
     """
 
     keys: tuple[str, ...]
     names: tuple[str, ...]
     variables: tuple[frozenset[str], ...]
     regressors: Regressors
+    thin: tuple[str, ...]
 
     @classmethod
     def of(cls, design: Design, *keys: str) -> "Equation":
@@ -38,6 +41,7 @@ class Equation:
             tuple(name for block in blocks for name in block.names),
             tuple(frozenset(used) for block in blocks for used in block.column_variables),
             Regressors(*[block.values for block in blocks] or [np.empty((design.nobs, 0))]),
+            thin_terms(design, blocks),
         )
 
     @property
@@ -60,6 +64,8 @@ class Equations:
         membership: The covariates of the shares.
         own: For each group, the names of the columns built from instruments that it alone has.
         notes: Warnings about those instruments.
+        shifters: Under endogenous membership, the columns built from variables that enter its
+            equation alone. Otherwise empty.
     """
 
     outcome: Equation
@@ -67,6 +73,18 @@ class Equations:
     membership: Equation
     own: tuple[tuple[str, ...], ...]
     notes: tuple[MteregWarning, ...]
+    shifters: tuple[str, ...]
+
+
+def thin_terms(design: Design, blocks: Sequence[Block]) -> tuple[str, ...]:
+    """The blocks' thin columns, and the intercept if their base level is as thin."""
+    columns = (pair for block in blocks for pair in zip(block.names, block.values.T, strict=True))
+    thin = {name: column for name, column in columns if name in design.info.thin}
+    base = np.ones(design.nobs, dtype=bool)
+    for column in thin.values():
+        base &= column == 0
+    lonely = bool(thin) and any(len(np.unique(way[base])) <= 2 for way in design.sampling.ways)
+    return (*thin, *["Intercept"] * lonely)
 
 
 def first_stage_key(group: int) -> str:
@@ -74,7 +92,7 @@ def first_stage_key(group: int) -> str:
     return f"first_stage[{group}]"
 
 
-def build_equations(design: Design) -> Equations:
+def build_equations(design: Design, endogenous: bool) -> Equations:
     """Assemble the equations and check Assumption 2.1(ii) of Hoshino and Yanagi (2022)."""
     outcome = Equation.of(design, "covariates")
     membership = Equation.of(design, *{MEMBERSHIP} & design.parts.keys())
@@ -102,7 +120,36 @@ def build_equations(design: Design) -> Equations:
                 )
             )
         own.append(tuple(names))
-    return Equations(outcome, choices, membership, tuple(own), tuple(notes))
+    shifters: tuple[str, ...] = ()
+    if endogenous:
+        shifters, values = _shifters(design, membership, [outcome, *choices])
+        if values < _FEW_VALUES:
+            notes.append(
+                IdentificationWarning(
+                    f"What moves membership alone ({', '.join(shifters)}) takes at most {values} "
+                    "values, so the correction for endogenous membership rests on normality."
+                )
+            )
+    return Equations(outcome, choices, membership, tuple(own), tuple(notes), shifters)
+
+
+def _shifters(
+    design: Design, membership: Equation, others: Sequence[Equation]
+) -> tuple[tuple[str, ...], int]:
+    """The columns of Assumption 4.1(ii), and the most values that one takes."""
+    exclusive = membership.uses.difference(*(equation.uses for equation in others))
+    keys = [*dict.fromkeys(key for equation in others for key in equation.keys), MEMBERSHIP]
+    together = Equation.of(design, *keys)
+    first = len(together.names) - len(membership.names)
+    columns = [int(k) - 1 - first for k in together.regressors.kept if k > first]
+    columns = [k for k in columns if membership.variables[k] & exclusive]
+    if (values := _most_values(design, membership, columns, exclusive)) <= 2:
+        raise IdentificationError(
+            "endogenous_membership=True needs a continuous variable that moves membership and "
+            "nothing else, but each one in membership= is binary, enters another equation or "
+            'repeats its columns. Add one, as in membership="x + w".'
+        )
+    return tuple(membership.names[k] for k in columns), values
 
 
 def _most_values(

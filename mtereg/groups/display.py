@@ -7,6 +7,7 @@ import pandas as pd
 
 from mtereg.groups.first_stage import ChoiceFit, Criteria
 from mtereg.groups.solvers.series import Series
+from mtereg.groups.solvers.terms import GroupTerms
 from mtereg.groups.targets.averages import label
 from mtereg.propensity.support import Support
 from mtereg.report.numbers import format_number
@@ -30,9 +31,15 @@ def effects_section(effects: pd.DataFrame, curve: pd.DataFrame, shares: pd.Serie
 
 
 def choice_section(
-    first_stage: pd.DataFrame, one_group: pd.DataFrame, instruments: Sequence[str]
+    first_stage: pd.DataFrame,
+    one_group: pd.DataFrame,
+    instruments: Sequence[str],
+    last: Sequence[str],
 ) -> Section:
-    """The shares and choice equations beside the one-group model, as in the paper's Table 3."""
+    """The shares and choice equations beside the one-group model, as in the paper's Table 3.
+
+    The `instruments` and the terms that go `last` are shown however many others there are.
+    """
     columns = {f"Group {j}": pd.DataFrame(first_stage.loc[j]) for j in first_stage.index.unique(0)}
     if len(columns) > 1:
         analytic = first_stage["std_error"].notna().any()
@@ -41,7 +48,8 @@ def choice_section(
         columns["Group 1"] = columns["Group 1"].iloc[1:]  # without its share of 1
     table = _side_by_side(columns)
     terms = sorted(table.index, key=lambda t: (t.startswith("membership: "), t in instruments))
-    spare = [term for term in terms[2:] if term not in instruments]
+    terms = [*(term for term in terms if term not in last), *last]
+    spare = [term for term in terms[2:] if term not in (*instruments, *last)]
     hidden = spare[max(_MAX_TERMS - len(terms) + len(spare), 0) :]
     note = f"{len(hidden)} more term(s) in first_stage()." if hidden else ""
     return Section("First stage", table.loc[[t for t in terms if t not in hidden]], note)
@@ -66,12 +74,13 @@ def facts(
                 ("One group", _criteria(choice.one_group_criteria)),
             ]
         lines.append(("Instruments' F", _by_group([f"{f:.1f}" for f in choice.strength])))
-    basis = "" if series.centred else "; the paper's basis, which depends on the outcome's origin"
-    spline = (
-        f"Series; quadratic spline, {len(series.terms[0].knots)} knot(s), ridge {series.ridge:g}"
-    )
+    method = "Endogenous membership; jointly normal errors"
+    if isinstance(terms := series.terms[0], GroupTerms):
+        method = f"Series; quadratic spline, {len(terms.knots)} knot(s), ridge {series.ridge:g}"
+    if not series.centred:
+        method += "; the paper's basis, which depends on the outcome's origin"
     return [
-        ("Method", spline + basis),
+        ("Method", method),
         *lines,
         ("Support", _by_group([f"{s.low:.2f} to {s.high:.2f}" for s in supports])),
     ]

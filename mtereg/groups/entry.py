@@ -24,6 +24,7 @@ def group_mte(
     starts: int | None = None,
     first_stage: Sequence[str | None] | None = None,
     membership: str | None = None,
+    endogenous_membership: bool = False,
     scores: Any = None,
     shares: Any = None,
     **shared: Unpack[Options],
@@ -34,7 +35,7 @@ def group_mte(
     resistance u. A mixture of binary choice models estimates pi_j and P_j, and series
     regressions of D Y and (1 - D) Y then give MTE_j(x, u) = E[Y(1) - Y(0) | x, group j, u]
     (Hoshino and Yanagi 2022). Each group needs a continuous instrument that the others lack,
-    and membership must be unrelated to the resistance.
+    and membership must be unrelated to the resistance unless `endogenous_membership` is set.
 
     Args:
         formula: `y ~ d | x | z1 | z2`, with one instrument part for each group. The parts
@@ -54,6 +55,10 @@ def group_mte(
         membership: Covariates of the shares, which then follow a multinomial logit. One that
             is not among the formula's covariates needs the unobserved causes of membership to be
             unrelated to the outcomes.
+        endogenous_membership: Let the same unobservables drive group, treatment and outcome.
+            It needs two groups, and in `membership` a continuous variable that enters no other
+            equation. Membership and choices are then probits with jointly normal errors, in
+            which the outcomes are linear. The paper identifies this model; the estimator is ours.
         scores: Known scores, a column name or an array for each group. They replace the first
             stage and are taken to have no error.
         shares: The known shares that go with `scores`: numbers, or columns.
@@ -78,6 +83,7 @@ def group_mte(
         data,
         first_stage=first_stage,
         membership=membership,
+        endogenous_membership=endogenous_membership,
         scores=scores,
         shares=shares,
         **data_options(shared),
@@ -102,10 +108,12 @@ def group_late(
     Group j's LATE is (E[Y | e_j] - E[Y | 0]) / (E[D | e_j] - E[D | 0]), where e_j marks rows
     with instrument j alone on and 0 those with none on. With all on in place of e_j, the ratio
     is the groups' LATEs averaged over all compliers (Hoshino and Yanagi 2022, Theorem 4.3).
+    With covariates, each cell's means are adjusted to the whole sample's by a doubly robust
+    estimator, so the instruments need be as good as random only given the covariates.
 
     Args:
-        formula: `y ~ d | 1 | z1 | z2`, with one binary instrument for each group and no
-            covariates. The larger of an instrument's two values counts as on.
+        formula: `y ~ d | x | z1 | z2`, with one binary instrument for each group, and 1 for x if
+            there are no covariates. The larger of an instrument's two values counts as on.
         data: A data frame, an Arrow table or a dict of arrays.
 
     Returns:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from mtereg.arrays import FloatArray
 from mtereg.groups.solvers.series import SeriesFit
+from mtereg.groups.solvers.stages import with_traces
 from mtereg.groups.targets.averages import Averages
 from mtereg.inference.estimates import Estimates
 from mtereg.inference.options import Inference
@@ -14,8 +15,18 @@ from mtereg.inference.sampling import Sampling
 from mtereg.inference.variance import Variance, estimate_variance
 
 
-def estimate(fit: SeriesFit, averages: Averages, options: Inference) -> tuple[Estimates, Variance]:
-    """The fit's parameters (labelled by position) and then the averages, with their covariance."""
+def estimate(
+    fit: SeriesFit,
+    averages: Averages,
+    options: Inference,
+    solved: FloatArray | None = None,
+    dummies: bool = False,
+) -> tuple[Estimates, Variance]:
+    """The fit's parameters (labelled by position) and then the averages, with their covariance.
+
+    `solved` has the jackknife's values from an earlier call, whose fits are then reused.
+    `dummies` says that some columns vanish from a bootstrap draw that lacks their cluster.
+    """
     linearised = cache(partial(averages.linearised, fit))
     ratios = linearised()[0] if options.vcov == "analytic" else averages.values(fit)
     values = np.concatenate([fit.parameters, ratios])
@@ -24,12 +35,19 @@ def estimate(fit: SeriesFit, averages: Averages, options: Inference) -> tuple[Es
         fit.sampling,
         options,
         analytic=lambda: fit.sampling.covariance(linearised()[1]),
-        refit=partial(_refit, fit, averages),
+        refit=partial(_refit, fit, averages, solved, dummies),
     )
     index = pd.Index([*range(len(fit.parameters)), *averages.names])
     return variance.estimates(index, values), variance
 
 
-def _refit(fit: SeriesFit, averages: Averages, sampling: Sampling) -> FloatArray:
-    draw = fit.refit(sampling)
-    return np.concatenate([draw.parameters, averages.values(draw)])
+def _refit(
+    fit: SeriesFit, averages: Averages, solved: FloatArray | None, dummies: bool, sampling: Sampling
+) -> FloatArray:
+    if solved is None or sampling.deletion is None:
+        draw = fit.refit(with_traces(sampling) if dummies else sampling)
+        parameters = draw.parameters
+    else:
+        parameters = solved[sampling.deletion, : len(fit.parameters)]
+        draw = fit.restored(parameters, sampling)
+    return np.concatenate([parameters, averages.values(draw)])

@@ -1,8 +1,10 @@
 """Fitting the mixture from a Design, with the one-group model beside it and the warnings."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
+import pandas as pd
 from scipy import linalg
 
 from mtereg.arrays import FloatArray
@@ -10,16 +12,19 @@ from mtereg.design import Design
 from mtereg.errors import (
     IdentificationError,
 )
-from mtereg.groups.columns import Equations
+from mtereg.groups.columns import Equations, thin_terms
+from mtereg.groups.solvers.joint import JointMixture, correlation
 from mtereg.groups.solvers.mixture import Mixture
 from mtereg.groups.solvers.search import Search, search
 from mtereg.groups.solvers.stages import MixtureStage
 from mtereg.inference.estimates import Estimates
 from mtereg.inference.options import Inference
+from mtereg.inference.sampling import Sampling
+from mtereg.inference.variance import estimate_variance
 from mtereg.numerics.binary import fit_binary
 from mtereg.numerics.links import PROBIT, Link
 from mtereg.numerics.regressors import Regressors
-from mtereg.propensity.index import IndexModel
+from mtereg.propensity.index import IndexModel, IndexStage
 
 
 @dataclass(frozen=True)
@@ -62,14 +67,17 @@ def fit_choices(
 ) -> ChoiceFit:
     """Maximise the likelihood of the treatment."""
     treatment, weights = design.treatment, design.sampling.weights
-    one_group, criteria = _one_group(design, equations, common_link(links))
-    strength = tuple(own_strength(one_group, own) for own in equations.own)
+    one_group, criteria, strength = _one_group(design, equations, common_link(links), options)
     columns = tuple(equation.regressors for equation in equations.choices)
     mixture = Mixture(treatment, columns, links, equations.membership.regressors)
     separate = np.zeros(mixture.width)
     for regressors, link, position in zip(columns, links, mixture.positions, strict=False):
         separate[position] = fit_binary(regressors, treatment, link, weights).coefficients
-    found = search(mixture, weights, separate, starts if len(links) > 1 else 1, options)
+    joint = (
+        JointMixture(treatment, columns, links, mixture.membership) if equations.shifters else None
+    )
+    found = search(mixture, weights, separate, starts if len(links) > 1 else 1, options, joint)
+    mixture = joint or mixture
     best = found.best
     mixed = Criteria.of(
         len(links), mixture.width, best.log_likelihood, design.nobs, best.status == "finite"
@@ -82,13 +90,22 @@ def common_link(links: tuple[Link, ...]) -> Link:
     return links[0] if len({link.name for link in links}) == 1 else PROBIT
 
 
-def coefficient_map(equations: Equations) -> tuple[list[tuple[int, str]], FloatArray]:
-    """The (group, term) of the user's coefficients, and the matrix that gives them."""
+def choice_estimates(equations: Equations, inner: Estimates) -> Estimates:
+    """The user's coefficients by group and term, from those that the mixture works with."""
     parts = [(j, "", equation) for j, equation in enumerate(equations.choices, 1)]
-    parts += [(j, "membership: ", equations.membership) for j, _, _ in parts[1:]]
+    members = parts[:1] if equations.shifters else parts[1:]
+    parts += [(j, "membership: ", equations.membership) for j, _, _ in members]
     labels = [(j, prefix + term) for j, prefix, equation in parts for term in equation.terms]
-    blocks = [e.regressors.transform[e.regressors.kept] for _, _, e in parts]
-    return labels, linalg.block_diag(*blocks)
+    thin = [term in equation.thin for _, _, equation in parts for term in equation.terms]
+    matrix = linalg.block_diag(*(e.regressors.transform[e.regressors.kept] for _, _, e in parts))
+    values = matrix @ inner.values[: len(matrix)]
+    if equations.shifters:
+        rho, slopes = correlation(inner.values[-2:])
+        matrix, values = linalg.block_diag(matrix, np.diag(slopes)), np.append(values, rho)
+        name = "rho" + " (correlation)" * any(term == "rho" for _, term in labels)
+        labels, thin = [*labels, (1, name), (2, name)], [*thin, False, False]
+    index = pd.MultiIndex.from_tuples(labels, names=["group", "term"])
+    return replace(inner.linear(matrix, index), values=values).without_errors(np.array(thin))
 
 
 def own_strength(slopes: Estimates, own: tuple[str, ...]) -> float:
@@ -118,10 +135,35 @@ def all_columns(design: Design, equations: Equations) -> tuple[Regressors, tuple
     return regressors, names
 
 
-def _one_group(design: Design, equations: Equations, link: Link) -> tuple[Estimates, Criteria]:
+def _one_group(
+    design: Design, equations: Equations, link: Link, options: Inference
+) -> tuple[Estimates, Criteria, tuple[float, ...]]:
+    """The model's coefficients, its fit, and the strength of each group's own instruments."""
     (regressors, names), sampling = all_columns(design, equations), design.sampling
     stage = IndexModel(link.name, regressors, names, design.treatment, link).fit(sampling)
-    covariance = stage.bread @ sampling.covariance(stage.moments) @ stage.bread
+    variance = estimate_variance(
+        stage.coefficients,
+        sampling,
+        options if options.vcov == "jackknife" else replace(options, vcov="analytic"),
+        analytic=lambda: stage.bread @ sampling.covariance(stage.moments) @ stage.bread,
+        refit=partial(_coefficients, stage),
+    )
+    slopes = stage.estimates(
+        variance.estimates(pd.RangeIndex(regressors.width), stage.coefficients)
+    )
+    thin = thin_terms(design, [design.covariates, *design.instruments, *design.parts.values()])
+    slopes = slopes.without_errors(slopes.index.isin(thin))
+    # Where the clusters or rows cannot support a robust covariance, the classical one stands in.
+    weights = sampling.weight_vector()
+    classical = stage.estimates(stage.bread * (weights @ weights) / design.nobs**2)
+    strength = [own_strength(slopes, own) for own in equations.own]
+    for j, own in enumerate(equations.own):
+        if np.isnan(strength[j]) or len(own) > max((sampling.n_clusters or np.inf) / 2, 2):
+            strength[j] = own_strength(classical, own)
     rows = link.log_cdf((2 * design.treatment - 1) * stage.index)[0]
     total = float(sampling.mean(rows)) * design.nobs
-    return stage.estimates(covariance), Criteria.of(1, regressors.width, total, design.nobs)
+    return slopes, Criteria.of(1, regressors.width, total, design.nobs), tuple(strength)
+
+
+def _coefficients(stage: IndexStage, sampling: Sampling) -> FloatArray:
+    return stage.refit(sampling).coefficients

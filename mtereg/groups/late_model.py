@@ -1,32 +1,33 @@
 """Local average effects for latent groups with binary instruments."""
 
+from functools import cache, partial
 from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 
-from mtereg.arrays import BoolArray
+from mtereg.arrays import BoolArray, IntArray
 from mtereg.design import Design, build_design
 from mtereg.errors import (
     DataError,
     IdentificationError,
     IdentificationWarning,
-    InferenceWarning,
     MteregWarning,
     emit,
 )
 from mtereg.formula import Layout
-from mtereg.groups.checks import take_up_notes
+from mtereg.groups.checks.cells import cell_notes, overlap_notes, take_up_notes
 from mtereg.groups.late_result import GroupLATEResult
-from mtereg.groups.solvers.wald import WaldRatios
+from mtereg.groups.solvers.adjusted import AdjustedMeans
+from mtereg.groups.solvers.wald import CellMeans, WaldRatios
 from mtereg.groups.targets.averages import label
 from mtereg.inference.options import Inference
 from mtereg.inference.variance import estimate_variance
 from mtereg.keywords import DataOptions, FitOptions, with_shared_options
+from mtereg.numerics.regressors import Regressors
 from mtereg.report.info import FitInfo
 
-_LAYOUT = Layout("group_late", "y ~ d | 1 | z1 | z2", max_parts=None)
-_SMALL_CELL = 20
+_LAYOUT = Layout("group_late", "y ~ d | x | z1 | z2", max_parts=None)
 
 
 class GroupLATE:
@@ -49,14 +50,16 @@ class GroupLATE:
         **shared: Unpack[DataOptions],
     ) -> None:
         self._design = design = build_design(formula, data, _LAYOUT, **shared)
-        if design.covariates.names:
-            raise DataError(
-                f"group_late takes no covariates, but the formula has "
-                f"{', '.join(design.covariates.variables)}. Write 1 for that part. If the "
-                "instruments are valid only given a covariate, fit each of its values separately."
-            )
         self._notes: list[MteregWarning] = list(design.notes)
-        self._members = self._cells(_switches(design))
+        switches = _switches(design)
+        self._members = self._cells(switches)
+        responses, count = np.array([design.outcome, design.treatment]).T, len(self._members)
+        codes = _codes(list(self._members.values()), switches)
+        self._means: CellMeans | AdjustedMeans = CellMeans(responses, codes, count)
+        if design.covariates.names:
+            covariates = Regressors(design.covariates.values)
+            self._means = AdjustedMeans(responses, codes, count, covariates, design.sampling)
+            self._notes += overlap_notes(design, self._means, self._members)
 
     @with_shared_options
     def fit(
@@ -66,26 +69,32 @@ class GroupLATE:
         """Estimate the Wald ratios of Theorem 4.3 of Hoshino and Yanagi (2022)."""
         options = Inference.checked(self._design.sampling, **shared)
         design, sampling = self._design, self._design.sampling
-        base, *cells = self._members.values()
-        names = list(self._members)[1:]
-        responses = np.column_stack([design.outcome, design.treatment])
-        codes = np.select([base, *cells], list(range(len(cells) + 1)), len(cells) + 1)
-        ratios = WaldRatios(responses, codes, len(cells))
-        for name, take_up in zip(names, ratios.take_up(sampling), strict=True):
+        names, ratios = list(self._members)[1:], WaldRatios(self._means)
+        values = ratios.values(sampling)
+        for name, take_up in zip(names, values[len(names) :], strict=True):
             if abs(take_up) < 1e-12:
                 raise IdentificationError(
                     f"{name} has no compliers: the share treated is the same in its cell as "
                     "where every instrument is off. Use an instrument that moves the treatment."
                 )
-        values, analytic = ratios.values(sampling), ratios.covariance(sampling)
+        analytic = cache(partial(ratios.covariance, sampling, values))
         variance = estimate_variance(
-            values, sampling, options, analytic=lambda: analytic, refit=ratios.values
+            values, sampling, options, analytic=analytic, refit=ratios.values
         )
-        take_up, spread = values[len(names) :], np.diag(analytic)[len(names) :]
-        strength = take_up**2 / np.maximum(spread, 1e-300)
-        notes = (*self._notes, *take_up_notes(names, take_up, strength), *variance.notes)
         index = pd.Index([*names, *(n.replace("LATE", "Compliers") for n in names)])
-        estimates = variance.estimates(index, values)
+        thin, cell_warnings = cell_notes(self._members, sampling, variance.deletions is not None)
+        unsure = np.tile(thin[0] | thin[1:], 2)
+        estimates = variance.estimates(index, values).without_errors(unsure)
+        take_up, spread = values[len(names) :], estimates.std_errors[len(names) :] ** 2
+        if variance.deletions is None:
+            spread = np.where(unsure, np.nan, np.diag(analytic()))[len(names) :]
+        strength = take_up**2 / np.where(spread < 0, np.nan, np.maximum(spread, 1e-300))
+        notes = (
+            *self._notes,
+            *cell_warnings,
+            *take_up_notes(names, take_up, strength),
+            *variance.notes,
+        )
         title = "Latent-group local average effects"
         info = FitInfo(title, "Wald", design.info, options, variance.label, notes)
         groups = range(1, len(design.instruments) + 1)
@@ -98,6 +107,7 @@ class GroupLATE:
             len(groups),
             tuple(int(members.sum()) for members in self._members.values()),
             tuple(strength.tolist()),
+            isinstance(self._means, AdjustedMeans),
         )
 
     def _cells(self, switches: BoolArray) -> dict[str, BoolArray]:
@@ -121,18 +131,19 @@ class GroupLATE:
                     "one rows where all are on."
                 )
             )
-        cells = {"the base": count == 0} | cells
-        clusters = self._design.sampling.clusters
-        for name, members in cells.items():
-            size = members.sum() if clusters is None else len(np.unique(clusters[members]))
-            if size < _SMALL_CELL:
-                unit = "row(s)" if clusters is None else "cluster(s)"
-                text = f"The cell of {name} has only {size} {unit}, so errors may be too small."
-                self._notes.append(InferenceWarning(text))
-        return cells
+        return {"the base": count == 0} | cells
 
     def __repr__(self) -> str:
         return f"GroupLATE({self._design.info.formula!r}, {self._design.nobs:,} rows)"
+
+
+def _codes(compared: list[BoolArray], switches: BoolArray) -> IntArray:
+    """A number for each combination of the instruments; the compared cells come first."""
+    codes = np.select(compared, list(range(len(compared))), -1)
+    others = codes < 0
+    combinations = 2.0 ** np.arange(len(switches)) @ switches[:, others]
+    codes[others] = len(compared) + np.unique(combinations, return_inverse=True)[1]
+    return codes
 
 
 def _switches(design: Design) -> BoolArray:

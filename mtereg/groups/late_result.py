@@ -33,6 +33,7 @@ class GroupLATEResult(Result):
     _groups: int
     _cell_sizes: tuple[int, ...]
     _strength: tuple[float, ...]
+    _adjusted: bool
 
     def effects(self, *, level: float | None = None) -> pd.DataFrame:
         """The pooled "LATE", then "LATE (group 1)" and so on, where the data identify them."""
@@ -101,6 +102,10 @@ class GroupLATEResult(Result):
         if len(tests) and self._info.inference.vcov != "none":
             sections.append(Section("Test", tests))
         return sections
+
+    def _facts(self) -> list[tuple[str, str]]:
+        method = "Doubly robust; least squares by cell, multinomial logit of cells"
+        return [("Adjustment", method)] if self._adjusted else []
 
     def _panels(self) -> Mapping[str, pd.DataFrame]:
         return {"effects": self.effects(), "first_stage": self.first_stage()}

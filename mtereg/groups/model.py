@@ -7,21 +7,18 @@ from typing import Any, Unpack
 from mtereg.design import build_design
 from mtereg.errors import IdentificationError, MteregWarning, emit
 from mtereg.formula import Layout, parse
-from mtereg.groups.checks import (
-    choice_notes,
-    known_notes,
-    membership_notes,
-    misfit_notes,
-    ridge_notes,
-)
+from mtereg.groups.checks.choices import choice_notes, known_notes, misfit_notes
+from mtereg.groups.checks.membership import correlation_notes, membership_notes, share_notes
+from mtereg.groups.checks.outcomes import ridge_notes
 from mtereg.groups.columns import MEMBERSHIP, build_equations, first_stage_key
 from mtereg.groups.estimator import estimate
-from mtereg.groups.first_stage import fit_choices
+from mtereg.groups.first_stage import choice_estimates, fit_choices
 from mtereg.groups.result import GroupMTEResult
 from mtereg.groups.settings import (
     DEFAULT_STARTS,
     Knots,
     LinkName,
+    check_endogenous,
     check_knots,
     check_links,
     check_ridge,
@@ -29,17 +26,19 @@ from mtereg.groups.settings import (
     known_vectors,
     per_group,
     place_knots,
+    refuse_series_options,
 )
 from mtereg.groups.solvers.series import Series
 from mtereg.groups.solvers.stages import Stage, all_choices
-from mtereg.groups.solvers.terms import Basis, GroupTerms
+from mtereg.groups.solvers.terms import Basis, GroupTerms, NormalTerms
 from mtereg.groups.targets.averages import standard_averages
-from mtereg.groups.targets.curves import Curves
+from mtereg.groups.targets.curves import Curves, SplineCurves
+from mtereg.groups.targets.normal_curves import NormalCurves
 from mtereg.groups.targets.reach import Coverage
 from mtereg.inference.options import Inference
 from mtereg.keywords import DataOptions, FitOptions, with_shared_options
 from mtereg.numerics.threads import one_thread
-from mtereg.options import check_choice, check_integer, refuse_unused
+from mtereg.options import check_choice, check_flag, check_integer, refuse_unused
 from mtereg.propensity.support import extrapolation_notes
 from mtereg.report.info import FitInfo
 
@@ -68,6 +67,7 @@ class GroupMTE:
         *,
         first_stage: Sequence[str | None] | None = None,
         membership: str | None = None,
+        endogenous_membership: bool = False,
         scores: Any = None,
         shares: Any = None,
         **shared: Unpack[DataOptions],
@@ -76,6 +76,8 @@ class GroupMTE:
         parts: dict[str, str] = {}
         vectors: dict[str, Any] = {}
         known = groups > 0 and (scores is not None or shares is not None)
+        if endogenous := check_flag("endogenous_membership", endogenous_membership):
+            check_endogenous(groups, membership, scores=scores, shares=shares)
         if known:
             refuse_unused("with known scores", first_stage=first_stage, membership=membership)
             vectors, given_shares = known_vectors(scores, shares, groups)
@@ -94,7 +96,7 @@ class GroupMTE:
             vectors=vectors,
             **shared,
         )
-        self._equations = build_equations(self._design)
+        self._equations = build_equations(self._design, endogenous)
         self._known = known_stage(self._design, given_shares) if known else None
 
     @with_shared_options
@@ -120,6 +122,9 @@ class GroupMTE:
         starts = check_integer("starts", DEFAULT_STARTS if starts is None else starts, 1)
         check_choice("basis", basis, ("anchored", "paper"))
         inner_knots, ridges = check_knots(knots), check_ridge(ridge, basis)
+        if equations.shifters:
+            refuse_series_options(links, inner_knots, ridge, basis)
+            ridges = (0.0,)
         options = Inference.checked(
             sampling,
             parallel_fit=self._known is None and groups > 1,
@@ -132,22 +137,24 @@ class GroupMTE:
             stage: Stage = choice.stage
         else:
             stage = self._known
-        scores, shares = all_choices(stage, design.nobs)
-        weights = sampling.weight_vector()
-        coverage = Coverage.of(scores, shares, design.treatment, weights)
+        choices, weights = all_choices(stage, design.nobs), sampling.weight_vector()
+        scores, shares = choices.scores, choices.shares
+        coverage = Coverage.of(choices, design.treatment, weights)
         notes: list[MteregWarning] = [*design.notes, *equations.notes]
         if choice is not None:
             notes += choice_notes(choice, scores, shares, weights)
             notes += [*misfit_notes(choice, sampling), *membership_notes(equations)]
         else:
             notes += known_notes(design, equations, scores, shares)
+            notes += share_notes(equations, shares)
         notes += extrapolation_notes(coverage.outside)
 
         covariates = equations.outcome.regressors
-        terms = tuple(
+        splines = tuple(
             GroupTerms(place_knots(inner_knots, scores[j], weights, j + 1), basis)
-            for j in range(groups)
+            for j in range(0 if equations.shifters else groups)
         )
+        terms = splines or (NormalTerms(), NormalTerms())
         series = Series(
             design.outcome, design.treatment, covariates, terms, 0.0, basis == "anchored"
         )
@@ -160,10 +167,20 @@ class GroupMTE:
                     emit(notes)  # a divergent first stage or a vanishing group is the usual cause
                     raise
         averages = standard_averages(covariates, groups)
-        estimates, variance = estimate(fit, averages, options)
+        estimates, variance = estimate(fit, averages, options, dummies=bool(design.info.thin))
         notes += [*fit.notes(), *ridge_notes(fit, averages, estimates), *variance.notes]
-        second = estimates.at(slice(len(stage.coefficients), len(fit.parameters)))
-        curves = Curves(terms, equations.outcome, second)
+        width = len(stage.coefficients)
+        if splines:
+            second = estimates.at(slice(width, len(fit.parameters)))
+            curves: Curves = SplineCurves(equations.outcome, second, splines)
+        else:
+            # The correlations are the first stage's last two coefficients.
+            curves = NormalCurves(
+                equations.outcome, estimates.at(slice(width - 2, len(fit.parameters)))
+            )
+            notes += correlation_notes(
+                equations, choice_estimates(equations, estimates.at(slice(width)))
+            )
         info = FitInfo(
             "Latent-group marginal treatment effects",
             "Latent groups",
@@ -174,7 +191,16 @@ class GroupMTE:
         )
         emit(notes)
         return GroupMTEResult(
-            info, curves.coefficients(), design, equations, choice, fit, estimates, curves, coverage
+            info,
+            curves.coefficients(),
+            design,
+            equations,
+            choice,
+            fit,
+            estimates,
+            curves,
+            coverage,
+            variance.deletions,
         )
 
     def __repr__(self) -> str:

@@ -1,7 +1,7 @@
 """The result of `group_mte`."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -12,14 +12,16 @@ from mtereg.arrays import FloatArray
 from mtereg.design import Design
 from mtereg.errors import IdentificationError, OptionError, emit
 from mtereg.groups import display, plots
+from mtereg.groups.checks.outcomes import thin_notes
 from mtereg.groups.columns import Equations
 from mtereg.groups.estimator import estimate
-from mtereg.groups.first_stage import ChoiceFit, coefficient_map
+from mtereg.groups.first_stage import ChoiceFit, choice_estimates
 from mtereg.groups.solvers.series import SeriesFit
 from mtereg.groups.solvers.stages import all_choices, posterior
 from mtereg.groups.targets.averages import label, policy_averages
 from mtereg.groups.targets.comparison import compare
 from mtereg.groups.targets.curves import Curves
+from mtereg.groups.targets.normal_curves import NormalCurves
 from mtereg.groups.targets.policy import check_policy
 from mtereg.groups.targets.reach import Coverage, outside_shares
 from mtereg.inference.estimates import Estimates
@@ -44,7 +46,8 @@ class GroupMTEResult(Result):
 
     Group j is the one that responds to the formula's j-th instrument part. The coefficients
     (`params`, `tidy`) are indexed by group and term. They are those of the mean untreated
-    outcome ("Y0: x") and of the conditional average effect ("Y1-Y0: x").
+    outcome ("Y0: x") and of the conditional average effect ("Y1-Y0: x"). Under endogenous
+    membership they hold both errors fixed, and those have coefficients of their own.
     """
 
     _design: Design
@@ -54,6 +57,7 @@ class GroupMTEResult(Result):
     _estimates: Estimates
     _curves: Curves
     _coverage: Coverage
+    _deletions: FloatArray | None
 
     def effects(self, *, level: float | None = None) -> pd.DataFrame:
         """ATE, ATT and ATU in the population, then "ATE (group 1)" and so on."""
@@ -76,8 +80,8 @@ class GroupMTEResult(Result):
             level: The intervals' confidence level; by default the fit's.
             band: "uniform" gives intervals that hold for all points and groups at once.
         """
-        estimates = self._curves.mte(self._covariates(at), _points(points))
-        return estimates.frame(self._level(level), band, self._info.inference.seed)
+        estimates = self._curves.mte(self._covariates(at), self._points(points))
+        return self._held(estimates, at).frame(self._level(level), band, self._info.inference.seed)
 
     def responses(
         self,
@@ -88,12 +92,12 @@ class GroupMTEResult(Result):
         band: Band = "pointwise",
     ) -> pd.DataFrame:
         """The mean potential outcomes "Y0" and "Y1" by group and u; see `curve`."""
-        estimates = self._curves.responses(self._covariates(at), _points(points))
-        return estimates.frame(self._level(level), band, self._info.inference.seed)
+        estimates = self._curves.responses(self._covariates(at), self._points(points))
+        return self._held(estimates, at).frame(self._level(level), band, self._info.inference.seed)
 
     def cate(self, at: Values = None, *, level: float | None = None) -> pd.DataFrame:
         """Each group's average effect at given covariates; the others stay at their means."""
-        return self._curves.cate(self._covariates(at)).frame(self._level(level))
+        return self._held(self._curves.cate(self._covariates(at)), at).frame(self._level(level))
 
     def predict(
         self, data: Any = None, *, u: float | None = None, level: float | None = None
@@ -107,8 +111,11 @@ class GroupMTEResult(Result):
             values, index = self._design.covariates.values, self._design.index
         else:
             values, index = self._design.encode("covariates", data)
-        u = None if u is None else check_number("u", u, 0, 1, closed=True)
-        return self._curves.predict(values, index, u, self._level(level))
+        u = None if u is None else check_number("u", u, 0, 1, self._curves.has_ends)
+        curves = self._curves
+        if curves.outcome.thin:
+            curves = replace(curves, joint=self._without_errors(curves.joint))
+        return curves.predict(values, index, u, self._level(level))
 
     def prte(self, policy: Any, *, at: Values = None, level: float | None = None) -> pd.DataFrame:
         """The effects of a policy that changes who is treated, overall and for each group.
@@ -126,9 +133,13 @@ class GroupMTEResult(Result):
                 their instruments.
             level: The intervals' confidence level; by default the fit's.
         """
-        stage, analytic = self._fit.stage, self._info.inference.vcov == "analytic"
+        stage, options = self._fit.stage, self._info.inference
+        if options.vcov == "jackknife" and self._deletions is None:
+            options = replace(options, vcov="analytic")  # as the fit had to
+        analytic = options.vcov == "analytic"
         checked = check_policy(self._design, self._equations, stage, policy, at, analytic)
-        (before, shares), (after, _) = (all_choices(s, self.nobs) for s in checked.states(stage))
+        people, changed = (all_choices(state, self.nobs) for state in checked.states(stage))
+        before, after = people.scores, changed.scores
         moved = np.abs(after - before).max(axis=1) > 1e-12
         if not moved.any():
             raise IdentificationError(
@@ -136,17 +147,21 @@ class GroupMTEResult(Result):
                 "the scores."
             )
         averages = policy_averages(checked.covariates, moved, checked.states)
-        estimates, variance = estimate(self._fit, averages, self._info.inference)
-        members = shares * self._design.sampling.weight_vector() * moved[:, None]
-        outside = outside_shares(self._coverage.supports, {"PRTE": (before, after)}, members)
+        dummies = bool(self._design.info.thin)
+        estimates, variance = estimate(self._fit, averages, options, self._deletions, dummies)
+        weights = self._design.sampling.weight_vector() * moved[:, None]
+        spans = {"PRTE": (before, after)}
+        outside = outside_shares(self._coverage.supports, spans, people, weights)
         emit([*extrapolation_notes(outside), *variance.notes])
-        return estimates.take(averages.names).frame(self._level(level))
+        return self._held(estimates.take(averages.names), at).frame(self._level(level))
 
     def tests(self, *, at: Values = None) -> pd.DataFrame:
         """Wald tests that the groups' MTE curves and ATEs are equal, then `mte`'s for each group.
 
         "Equal MTE curves" compares them at the covariates `at`, by default the means.
         The others test that a group's MTE does not vary with the covariates, and is flat in u.
+        Under endogenous membership the last is "Exogenous membership": that its error is
+        unrelated to both choices and all four outcomes.
         """
         groups, tests = self._curves.groups, self._curves.heterogeneity_tests()
         if len(groups) == 1:
@@ -155,6 +170,12 @@ class GroupMTEResult(Result):
         ates = self._estimates.take(label("ATE", j) for j in groups)
         gaps = ates.linear(np.diff(np.eye(len(groups)), axis=0), groups[1:])
         equal = self._curves.equality_tests(self._point(at), self._coverage.supports)
+        if self._sets_thin(at):
+            equal = [
+                replace(test, statistic=np.nan, reason=self._curves.thinness) for test in equal
+            ]
+        if isinstance(self._curves, NormalCurves):
+            tests.append(self._curves.exogeneity_test())
         return tests_frame([*equal, gaps.wald("Equal ATEs"), *tests])
 
     @property
@@ -178,29 +199,29 @@ class GroupMTEResult(Result):
         """Each group's share and the coefficients of its choice equation, by group and term.
 
         With `membership=`, the terms "membership: ..." are the group's log odds against group 1.
+        Under endogenous membership they are the probit index of being in group 1, and "rho" is
+        the correlation of that equation's error with the group's resistance.
         """
         self._estimated("first stage")
         groups, width = self._curves.groups, len(self._fit.stage.coefficients)
-        labels, transform = coefficient_map(self._equations)
-        labels = [*((j, "Group share") for j in groups), *labels]
-        matrix = np.zeros((len(labels), len(self._estimates.values)))
-        matrix[: len(groups), -len(groups) :] = np.eye(len(groups))
-        matrix[len(groups) :, :width] = transform
+        shares = self._estimates.at(slice(-len(groups), None))
+        index = pd.MultiIndex.from_product([groups, ["Group share"]], names=["group", "term"])
+        slopes = choice_estimates(self._equations, self._estimates.at(slice(width)))
         if not self._equations.membership.names:
-            labels = labels[: len(labels) - len(groups) + 1]
-        order = sorted(range(len(labels)), key=lambda row: labels[row][0])
-        index = pd.MultiIndex.from_tuples([labels[row] for row in order], names=["group", "term"])
-        return self._estimates.linear(matrix[order], index).frame(self._level(level))
+            slopes = slopes.at(slice(width - len(groups) + 1))
+        frames = [part.frame(self._level(level)) for part in (replace(shares, index=index), slopes)]
+        frame = pd.concat(frames)
+        return frame.iloc[np.argsort(frame.index.get_level_values("group"), kind="stable")]
 
     @property
     def scores(self) -> pd.DataFrame:
         """Each row's probability of treatment were it in each group."""
-        return self._by_row(all_choices(self._fit.stage, self.nobs)[0])
+        return self._by_row(all_choices(self._fit.stage, self.nobs).scores)
 
     def posterior(self) -> pd.DataFrame:
         """Each row's probability of being in each group, given its treatment and first stage."""
-        scores, shares = all_choices(self._fit.stage, self.nobs)
-        return self._by_row(posterior(scores, shares, self._design.treatment))
+        choices = all_choices(self._fit.stage, self.nobs)
+        return self._by_row(posterior(choices, self._design.treatment))
 
     @property
     def llf(self) -> float:
@@ -280,7 +301,10 @@ class GroupMTEResult(Result):
         if self._choice is not None:
             one_group = self._choice.one_group.frame(self._level(None))
             instruments = [name for block in self._design.instruments for name in block.names]
-            sections.append(display.choice_section(self.first_stage(), one_group, instruments))
+            stage, last = self.first_stage(), []
+            if shifters := self._equations.shifters:
+                last = [*(f"membership: {name}" for name in shifters), stage.index[-1][1]]
+            sections.append(display.choice_section(stage, one_group, instruments, last))
         if self._info.inference.vcov != "none":
             sections.append(Section("Test", self.tests()))
         return sections
@@ -319,13 +343,30 @@ class GroupMTEResult(Result):
                 )
         return point
 
+    def _points(self, points: ArrayLike | None) -> FloatArray:
+        if points is None:
+            return _GRID
+        return check_numbers("points", points, 0, 1, self._curves.has_ends)
+
+    def _sets_thin(self, at: Values) -> bool:
+        """Whether `at` picks out a level that very few clusters or rows hold."""
+        outcome = self._equations.outcome
+        sources = zip(outcome.names, outcome.variables, strict=True)
+        return at is not None and any(
+            name in outcome.thin and not used.isdisjoint(dict(at)) for name, used in sources
+        )
+
+    def _held(self, estimates: Estimates, at: Values) -> Estimates:
+        return self._without_errors(estimates) if self._sets_thin(at) else estimates
+
+    def _without_errors(self, estimates: Estimates) -> Estimates:
+        if self._info.inference.vcov != "none":
+            emit(thin_notes(self._equations.outcome))
+        return estimates.without_errors(np.ones(len(estimates.values), dtype=bool))
+
     def _by_row(self, values: FloatArray) -> pd.DataFrame:
         return pd.DataFrame(values.T, self._design.index.copy(), self._curves.groups)
 
 
 class _NotEstimated(OptionError, AttributeError):
     """Also an AttributeError, so that `hasattr(fit, "aic")` answers instead of failing."""
-
-
-def _points(points: ArrayLike | None) -> FloatArray:
-    return _GRID if points is None else check_numbers("points", points, 0, 1, closed=True)

@@ -11,7 +11,7 @@ from mtereg.design import Design
 from mtereg.errors import DataError, IdentificationError, OptionError
 from mtereg.groups.solvers.stages import KnownStage
 from mtereg.numerics.links import LINKS, Link
-from mtereg.options import check_choice, check_integer, check_number, check_numbers
+from mtereg.options import check_choice, check_integer, check_number, check_numbers, refuse_unused
 
 LinkName: TypeAlias = Literal["probit", "logit"]
 Knots: TypeAlias = int | Sequence[float]
@@ -46,6 +46,34 @@ def check_links(link: object, groups: int) -> tuple[Link, ...]:
     for name in names:
         check_choice("link", name, LINKS)
     return tuple(LINKS[name] for name in names)
+
+
+def check_endogenous(groups: int, membership: str | None, **known: object) -> None:
+    """Refuse a model in which membership cannot be endogenous."""
+    refuse_unused("with endogenous_membership=True", **known)
+    if groups not in (0, 2):
+        raise OptionError(
+            f"endogenous_membership=True needs two groups, but the formula has {groups} instrument "
+            'part(s). Write two, as in "y ~ d | x | z1 | z2".'
+        )
+    if membership is None:
+        raise OptionError(
+            "endogenous_membership=True needs membership=, with a continuous variable that moves "
+            'membership and nothing else, as in membership="x + w".'
+        )
+
+
+def refuse_series_options(
+    links: Sequence[Link], knots: int | FloatArray, ridge: object, basis: str
+) -> None:
+    """Refuse what has no part in the jointly normal model."""
+    refuse_unused(
+        "with endogenous_membership=True, whose errors are jointly normal",
+        link=None if all(link.name == "probit" for link in links) else links,
+        knots=None if isinstance(knots, int) and knots == 1 else knots,
+        ridge=ridge,
+        basis=None if basis == "anchored" else basis,
+    )
 
 
 def check_knots(knots: object) -> int | FloatArray:

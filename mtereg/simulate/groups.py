@@ -7,10 +7,11 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy import special
 
 from mtereg.arrays import FloatArray
 from mtereg.errors import OptionError
-from mtereg.numerics.links import LINKS, Link
+from mtereg.numerics.links import LINKS, PROBIT, Link
 from mtereg.options import check_choice, check_flag, check_integer, check_number, check_numbers
 from mtereg.simulate.simulation import Simulation
 
@@ -18,6 +19,11 @@ from mtereg.simulate.simulation import Simulation
 _CHOICE = np.array([[0.0, -0.5, 0.5], [0.0, 0.5, -0.5], [0.3, 0.0, 0.5]])  # 1, x, own z
 _UNTREATED = np.array([[-1.0, 1.0], [1.0, 2.0], [0.0, 0.5]])  # 1, x
 _TREATED = np.array([[1.0, -1.0], [2.0, 1.0], [-1.0, 1.0]])
+
+# Under endogenous membership.
+_MEMBERSHIP = 0.2, 0.3  # 1, x; the slope on w is 1
+_NORMAL_CHOICE = np.array([[0.0, -0.3, 1.0], [0.0, 0.3, -1.0]])
+_RHO, _GAIN, _SORTING = np.array([0.5, 0.3]), np.array([2.0, 1.0]), -0.5
 
 
 def latent_groups(
@@ -28,6 +34,7 @@ def latent_groups(
     strength: float = 1.0,
     membership: float = 0.0,
     binary: bool = False,
+    endogenous_membership: bool = False,
     seed: int = 0,
 ) -> Simulation:
     """People in unobserved groups, each of which responds to an instrument of its own.
@@ -45,6 +52,11 @@ def latent_groups(
             `shares` then holds at x = 0.
         binary: Make the instruments fair coins that move each index from -0.5 * `strength`
             to 0.5 * `strength`, for `group_late`. Otherwise they are standard normal.
+        endogenous_membership: Draw instead from a design with jointly normal errors, which
+            takes only `n`, `strength` and `seed`. Group 1 has e <= 0.2 + 0.3 x + w, for a further
+            column `w`. The treated have v <= z1 - 0.3 x, or v <= 0.3 x - z2 in group 2, where v
+            has correlation 0.5 or 0.3 with e. Y(0) = x + 0.5 e + 0.3 v + noise, and the effect
+            is 2 or 1, less 0.5 (e + v).
         seed: Seed of the random numbers.
 
     Returns:
@@ -63,6 +75,14 @@ def latent_groups(
     count = len(base)
     if count > len(_CHOICE) or abs(base.sum() - 1) > 1e-8:
         raise OptionError(f"shares must be one to three numbers that sum to 1, not {shares!r}.")
+    if check_flag("endogenous_membership", endogenous_membership):
+        if (base.tolist(), link, membership, binary) != ([0.6, 0.4], "probit", 0, False):
+            raise OptionError(
+                "shares=, link=, membership= and binary= do not apply with "
+                "endogenous_membership=True. Leave them out."
+            )
+        slopes = _NORMAL_CHOICE * [1, 1, check_number("strength", strength, 0)]
+        return _endogenous(n, slopes, np.random.default_rng(check_integer("seed", seed, 0)))
     names = [link] * count if isinstance(link, str) else list(link)
     if len(names) != count:
         raise OptionError(f"link must be one name, or one for each of the {count} groups.")
@@ -89,6 +109,57 @@ def latent_groups(
     data |= {f"z{j + 1}": z[j] for j in range(count)} | {"group": group + 1}
     data |= {f"p{j + 1}": scores[j] for j in range(count)}
     return Simulation(pd.DataFrame(data), population.truth(binary))
+
+
+def _endogenous(n: int, choice: FloatArray, rng: np.random.Generator) -> Simulation:
+    x, z1, z2, w, e, own, noise = rng.standard_normal((7, n))
+    group = (e > _MEMBERSHIP[0] + _MEMBERSHIP[1] * x + w).astype(int)
+    v = _RHO[group] * e + np.sqrt(1 - _RHO[group] ** 2) * own
+    index = choice[:, 1:2] * x + choice[:, 2:] * [z1, z2]
+    treated = v <= index[group, np.arange(n)]
+    y = x + 0.5 * e + 0.3 * v + 0.5 * noise + treated * (_GAIN[group] + _SORTING * (e + v))
+    data = {"y": y, "d": treated.astype(int), "x": x, "z1": z1, "z2": z2, "w": w}
+    data |= {"group": group + 1, "p1": special.ndtr(index[0]), "p2": special.ndtr(index[1])}
+    gains, sizes = np.array([_quadrants(j, choice[j]) for j in (0, 1)]).transpose(1, 0, 2)
+    truth: dict[str, Any] = {}
+    for name, arms in {"ATE": [1, 1], "ATT": [1, 0], "ATU": [0, 1]}.items():
+        truth |= _effects(name, gains @ arms, sizes @ arms)
+    truth |= {"shares": sizes.sum(axis=1), "first_stage": choice, "rho": _RHO.copy()}
+    return Simulation(pd.DataFrame(data), truth | {"mte": _endogenous_mte})
+
+
+def _quadrants(j: int, choice: FloatArray) -> FloatArray:
+    """A group's total gain and its size, among the treated and the untreated.
+
+    Each error less its index is normal, so these are integrals over quadrants of a plane.
+    """
+    e, v = np.array([[0, 0, 0, 1, 0], [0, 0, 0, _RHO[j], np.sqrt(1 - _RHO[j] ** 2)]])
+    gaps = np.array([e - [_MEMBERSHIP[1], 0, 1, 0, 0], v - [*choice[1:], 0, 0, 0]])  # on x, z, w
+    covariance, (nodes, masses) = gaps @ gaps.T, np.polynomial.legendre.leggauss(80)
+    precision, reach = np.linalg.inv(covariance), 5 * np.sqrt(np.diag(covariance))
+    area = np.outer(masses, masses).ravel() * reach.prod() * np.sqrt(np.linalg.det(precision))
+    totals, grid = [], np.array(np.meshgrid(nodes + 1, nodes + 1)).reshape(2, -1).T
+    for side in (-1, 1):
+        points = grid * reach * [2 * j - 1, side] + [_MEMBERSHIP[0], 0]
+        mass = area * np.exp(-((points @ precision) * points).sum(axis=1) / 2) / (2 * np.pi)
+        gain = _GAIN[j] + _SORTING * points @ precision @ gaps @ (e + v)
+        totals.append([mass @ gain, mass.sum()])
+    return np.transpose(totals)
+
+
+def _endogenous_mte(group: int, u: ArrayLike, x: ArrayLike = 0.0) -> FloatArray:
+    j = check_integer("group", group, 1, 2) - 1
+    v, sign, variance = special.ndtri(u), 1 - 2 * j, 1 - _RHO[j] ** 2
+    limit = _MEMBERSHIP[0] + _MEMBERSHIP[1] * np.asarray(x, dtype=float) - _RHO[j] * v
+    mills = PROBIT.log_cdf(np.asarray(sign * limit / np.sqrt(1 + variance)))[1]
+    e = _RHO[j] * v - sign * variance / np.sqrt(1 + variance) * mills
+    return _GAIN[j] + _SORTING * (e + v)
+
+
+def _effects(name: str, gains: FloatArray, sizes: FloatArray) -> dict[str, float]:
+    """An effect in the population and in each group, from the groups' totals."""
+    groups = {f"{name} (group {j})": float(v) for j, v in enumerate(gains / sizes, 1)}
+    return {name: float(gains.sum() / sizes.sum())} | groups
 
 
 def _mte(group: int, u: ArrayLike, x: ArrayLike = 0.0) -> FloatArray:
@@ -129,6 +200,5 @@ class _Population:
         for name, (low, high) in spans.items():
             gain = level * (high - low) + (high**3 - low**3) / 3 - (high**2 - low**2) / 2
             gains, sizes = (weights * gain).sum(axis=1), (weights * (high - low)).sum(axis=1)
-            truth[name] = float(gains.sum() / sizes.sum())
-            truth |= {f"{name} (group {j})": float(v) for j, v in enumerate(gains / sizes, 1)}
+            truth |= _effects(name, gains, sizes)
         return truth | {"shares": weights.sum(axis=1), "first_stage": self.choice, "mte": _mte}

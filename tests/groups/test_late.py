@@ -3,9 +3,12 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
+import statsmodels.api as sm
 from linearmodels import IV2SLS
 from numpy.testing import assert_allclose
+from scipy import special
 
 import mtereg as mr
 
@@ -29,6 +32,56 @@ def test_ratios_and_errors_match_two_stage_least_squares(data, survey):
         peer = peer.fit(cov_type="clustered", clusters=part["c"]) if survey else peer.fit()
         error = peer.std_errors["d"] * (50 / 49 if survey else 1) ** 0.5
         assert_allclose(fit.effects().loc[name][:2], [peer.params["d"], error], rtol=1e-9)
+
+
+def confounded(n):
+    """Each instrument's chance of being on moves with x, as do the outcome and the effect."""
+    rng = np.random.default_rng(0)
+    x, v, e = rng.standard_normal((3, n))
+    z, first = rng.random((2, n)) < special.expit([0.6 * x, -0.4 * x]), rng.random(n) < 0.6
+    d = v <= 1.5 * np.where(first, *z) - 0.75
+    y = x + 0.5 * v + e + d * (1 + first + 0.5 * x)
+    columns = {"y": y, "d": 1 * d, "x": x, "z1": 1 * z[0], "z2": 1 * z[1], "c": np.arange(n) % 4}
+    return pd.DataFrame(columns).assign(w=rng.uniform(0.5, 2, n), kind=rng.choice(list("abc"), n))
+
+
+def test_covariates_match_the_doubly_robust_means_written_out():
+    data = confounded(3000)
+    x, cell = sm.add_constant(data[["x"]].to_numpy()), (data["z1"] + 2 * data["z2"]).to_numpy()
+    chances, both = sm.MNLogit(cell, x).fit(disp=0).predict(), data[["y", "d"]].to_numpy()
+    means = []
+    for k in (0, 3, 1, 2):
+        fitted = x @ np.linalg.lstsq(x[cell == k], both[cell == k])[0]
+        means.append((fitted + ((cell == k) / chances[:, k])[:, None] * (both - fitted)).mean(0))
+    outcome, take_up = (means[1:] - means[0]).T
+    fit = mr.group_late("y ~ d | x | z1 | z2", data)
+    assert_allclose(fit.params, outcome / take_up, rtol=1e-8)
+    assert_allclose(fit.first_stage()["estimate"], take_up, rtol=1e-8)
+    moved = data.assign(x=2000 + 5 * data["x"], y=data["y"] + 1e4).sample(frac=1, random_state=0)
+    assert_allclose(mr.group_late("y ~ d | x | z1 | z2", moved).effects(), fit.effects(), 1e-6)
+
+
+def test_covariates_remove_confounding_even_where_the_outcome_is_not_linear_in_them():
+    data = confounded(40_000).eval("y = y + x ** 2")
+    fit = mr.group_late("y ~ d | x | z1 | z2", data)
+    assert (np.abs(fit.params - [1.6, 2, 1]) < 3 * fit.bse).all()
+    assert not fit.warnings
+    assert abs(mr.group_late(FORMULA, data).params.iloc[1] - 2) > 1
+
+
+@pytest.mark.parametrize("parts", ["z1 | z2", "z1 | z2 | I(kind == 'a')"])
+def test_adjusted_errors_equal_the_derivative_in_each_clusters_weight(parts):
+    data, formula = confounded(2000).eval("y = y + x ** 2"), f"y ~ d | x + I(w > 1) | {parts}"
+    base = mr.group_late(formula, data, weights="w", cluster="c", vcov="analytic")
+    tilts = (data["w"] * (1 + 1e-6 * (data["c"] == c)) for c in range(4))
+    moves = [mr.group_late(formula, data, weights=w).params - base.params for w in tilts]
+    assert_allclose(base.bse, np.sqrt(np.square(moves).sum(axis=0) * 4 / 3) / 1e-6, rtol=1e-3)
+
+
+def test_poor_overlap_is_reported():
+    data = confounded(3000).eval("x = x + 1.5 * z1")
+    with pytest.warns(mr.IdentificationWarning, match="hardly ever in the cell"):
+        mr.group_late("y ~ d | x | z1 | z2", data)
 
 
 def test_the_truth_is_recovered():
@@ -73,7 +126,8 @@ def test_instruments_that_interact_or_oppose_are_flagged(data):
 @pytest.mark.parametrize(
     ("formula", "error", "message"),
     [
-        ("y ~ d | x | z1 | z2", mr.DataError, "no covariates"),
+        ("y ~ d | I(z1 * (x > 1)) | z1 | z2", mr.IdentificationError, "separate.*the base, I"),
+        ("y ~ d | I(9 * z1 + x) | z1 | z2", mr.IdentificationError, "separate.*no chance"),
         ("y ~ d | 1 | z1 | x", mr.DataError, "group_mte"),
         ("y ~ d | 1 | z1 | I(1 - z1)", mr.IdentificationError, "every instrument is off"),
     ],

@@ -9,6 +9,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from mtereg.arrays import FloatArray
+from mtereg.groups.solvers.binormal import Corner
 from mtereg.numerics.blocks import row_blocks
 from mtereg.numerics.links import Link
 
@@ -30,12 +31,41 @@ class Choices(NamedTuple):
         shares: pi_j, each row's probability of being in group j.
         score_gradients: The derivative of P_j in the first stage's coefficients (last axis).
         share_gradients: The same for pi_j. Both have no columns unless they were asked for.
+        correlations: Under endogenous membership, that of the group's resistance with the
+            normal error that keeps people out of the group.
+        correlation_gradients: Their derivatives, repeated for each row.
     """
 
     scores: FloatArray
     shares: FloatArray
     score_gradients: FloatArray
     share_gradients: FloatArray
+    correlations: FloatArray = np.empty(0)
+    correlation_gradients: FloatArray = np.empty(0)
+
+    def with_scores(self, scores: FloatArray | float) -> "Choices":
+        """The same people with these scores, which have no sampling error."""
+        return self._replace(
+            scores=np.broadcast_to(scores, self.scores.shape),
+            score_gradients=np.broadcast_to(0.0, self.score_gradients.shape),
+        )
+
+    def treated(self) -> FloatArray:
+        """Each row's probability of being in group j and treated."""
+        if not self.correlations.size:
+            return self.shares * self.scores
+        return Corner.at(self.shares, self.scores, self.correlations[:, None]).mass
+
+
+class Derivatives(NamedTuple):
+    """Each row's log-likelihood, and its derivatives in the equations' indices.
+
+    `curvatures` yields minus the second derivative for each pair of equations a <= b.
+    """
+
+    log_likelihood: FloatArray
+    residuals: FloatArray
+    curvatures: Iterator[tuple[int, int, FloatArray]]
 
 
 class Likelihood(NamedTuple):
@@ -77,12 +107,16 @@ class Mixture:
     def groups(self) -> int:
         return len(self.links)
 
+    @property
+    def widths(self) -> list[int]:
+        """The number of coefficients in each equation."""
+        widths = [columns.width for columns in self.choice_columns]
+        return widths + [self.membership.width] * (self.groups - 1)
+
     @cached_property
     def positions(self) -> tuple[slice, ...]:
         """Where each equation's coefficients lie."""
-        widths = [columns.width for columns in self.choice_columns]
-        widths += [self.membership.width] * (self.groups - 1)
-        return tuple(slice(*ends) for ends in pairwise(accumulate(widths, initial=0)))
+        return tuple(slice(*ends) for ends in pairwise(accumulate(self.widths, initial=0)))
 
     @property
     def width(self) -> int:
@@ -106,7 +140,7 @@ class Mixture:
     def moments(self, coefficients: FloatArray, rows: slice) -> FloatArray:
         """The gradient of each row's log-likelihood."""
         matrices = self._matrices(rows)
-        residuals = self._terms(matrices, coefficients, rows).residuals
+        residuals = self._derivatives(self._indices(matrices, coefficients), rows, True).residuals
         return np.hstack([m * r[:, None] for m, r in zip(matrices, residuals, strict=True)])
 
     def likelihood(
@@ -125,12 +159,12 @@ class Mixture:
         information = np.zeros((self.width, self.width))
         for rows in self._blocks(stride):
             matrices = self._matrices(rows)
-            terms = self._terms(matrices, coefficients, rows)
+            terms = self._derivatives(self._indices(matrices, coefficients), rows, complete)
             weight = 1.0 if weights is None else weights[rows]
             total += float((weight * terms.log_likelihood).sum())
             for a, residual in enumerate(weight * terms.residuals):
                 gradient[self.positions[a]] += residual @ matrices[a]
-            for a, b, curvature in self._curvatures(terms, complete):
+            for a, b, curvature in terms.curvatures:
                 block = (matrices[a].T * (weight * curvature)) @ matrices[b]
                 information[self.positions[a], self.positions[b]] += block
         return Likelihood(total, gradient, np.triu(information) + np.triu(information, 1).T)
@@ -154,8 +188,11 @@ class Mixture:
         logits -= logits.max(axis=0)
         return logits - np.log(np.exp(logits).sum(axis=0))
 
-    def _terms(self, matrices: list[FloatArray], coefficients: FloatArray, rows: slice) -> _Terms:
-        index = self._indices(matrices, coefficients)
+    def _derivatives(self, index: FloatArray, rows: slice, complete: bool) -> Derivatives:
+        terms = self._terms(index, rows)
+        return Derivatives(terms.log_likelihood, terms.residuals, self._curvatures(terms, complete))
+
+    def _terms(self, index: FloatArray, rows: slice) -> _Terms:
         sign = 2 * self.treatment[rows] - 1
         joint, slopes, curvatures = np.empty((3, self.groups, len(sign)))
         for j, link in enumerate(self.links):

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from mtereg.arrays import FloatArray
+from mtereg.groups.solvers.joint import JointMixture
 from mtereg.groups.solvers.mixture import Mixture
 from mtereg.inference.options import Inference
 from mtereg.inference.parallel import parallel_map
@@ -64,24 +65,30 @@ def search(
     separate: FloatArray,
     starts: int,
     options: Inference,
+    joint: JointMixture | None = None,
 ) -> Search:
     """Climb from `separate` (each group's own fit, equal shares) and from points around it.
 
     A mixture's likelihood can creep upwards as one group's score turns into a step function.
     The highest finite maximum is therefore kept, unless a likelihood-ratio test at 5% would
     reject it in favour of such a divergent climb.
+
+    A `joint` model is climbed from each distinct maximum of the mixture, which is far cheaper.
     """
     spread = partial(parallel_map, n_jobs=options.n_jobs, progress=options.progress, label="Starts")
     points = _starting_points(mixture, separate, starts, options.seed)
     owners = list(range(starts))
     stride = len(mixture.treatment) // max(_PILOT_ROWS, 200 * mixture.width)
-    if stride > 2:
+    stride = stride if stride > 2 else 1
+    if stride > 1 or joint is not None:
         # Explore on a part of the rows, then finish each distinct maximum once on them all.
         pilots = spread(partial(climb, mixture, weights, stride=stride), points)
         finite = [number for number, pilot in enumerate(pilots) if pilot.status == "finite"]
         for number in finite:
             owners[number] = next(k for k in finite if _same_height(pilots[k], pilots[number]))
             points[number] = pilots[number].coefficients
+    if joint is not None:
+        mixture, points = joint, [joint.start(point) for point in points]
     distinct = sorted(set(owners))
     ends = spread(partial(climb, mixture, weights), [points[number] for number in distinct])
     peaks = tuple(ends[distinct.index(owner)] for owner in owners)

@@ -1,24 +1,30 @@
-"""The second stage: two ridge series regressions, each with a block of terms per group."""
+"""The second stage: two regressions, each with a block of terms per group."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from mtereg.arrays import FloatArray
 from mtereg.errors import IdentificationError, IdentificationWarning
+from mtereg.groups.solvers.membership import IndexLaw
 from mtereg.groups.solvers.mixture import Choices, Columns
-from mtereg.groups.solvers.stages import Stage
-from mtereg.groups.solvers.terms import GroupTerms
+from mtereg.groups.solvers.stages import MixtureStage, Stage
+from mtereg.groups.solvers.terms import NormalTerms, Terms
 from mtereg.inference.sampling import Sampling
 from mtereg.numerics.blocks import row_blocks
 from mtereg.numerics.linalg import symmetric_pseudo_inverse
+
+_LEAST_CHANCE = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
 class Series:
     """(1 - D) Y and D Y on [pi_j r_j(X, P_j)], equations 3.3 to 3.5 of Hoshino and Yanagi (2022).
+
+    Under endogenous membership each arm's Y is instead regressed, on that arm's rows, on the
+    terms divided by the arm's probability. That keeps the noise in D out of the residual.
 
     Attributes:
         outcome: Y.
@@ -33,14 +39,18 @@ class Series:
     outcome: FloatArray
     treatment: FloatArray
     covariates: Columns
-    terms: tuple[GroupTerms, ...]
+    terms: tuple[Terms, ...]
     ridge: float
     centred: bool
 
     @property
+    def endogenous(self) -> bool:
+        return isinstance(self.terms[0], NormalTerms)
+
+    @property
     def shape(self) -> tuple[int, int, int]:
         """That of the coefficients: arms, groups, terms."""
-        return 2, len(self.terms), self.covariates.width + self.terms[0].spline_width
+        return 2, len(self.terms), self.covariates.width + self.terms[0].extra
 
     @property
     def penalty(self) -> FloatArray:
@@ -61,44 +71,49 @@ class Series:
         means = np.zeros(self.covariates.width)
         for rows in self.blocks():
             means += weights[rows] @ self.covariates.rows(rows)
-            regressors = self.regressors(rows, stage.choices(rows))
+            regressors, _ = self.regressors(rows, stage.choices(rows))
             weighted = regressors.transpose(0, 2, 1) * weights[rows]
             gram += weighted @ regressors
             cross += weighted @ self.responses(rows, centre)[:, :, None]
         # The splines span p, so without a penalty they overlap the constant's term.
         bread = np.array([symmetric_pseudo_inverse(matrix)[0] for matrix in gram])
         if lost := self.unidentified(gram):
+            cure = "knots, covariates or groups, or a larger ridge"
             raise IdentificationError(
                 f"The outcome regressions cannot separate the terms of group {lost[0]}. Its "
                 "score varies too little given the covariates, overall or within a rare "
-                "category. Use fewer knots, covariates or groups, or a larger ridge."
+                f"category. Use fewer {'covariates' if self.endogenous else cure}."
             )
         solution = (bread @ cross)[:, :, 0]
         return SeriesFit(self, stage, sampling, centre, means, solution, gram, bread)
 
-    def regressors(self, rows: slice, choices: Choices) -> FloatArray:
-        """Both regressions' columns: arms, rows, columns."""
+    def regressors(self, rows: slice, choices: Choices) -> tuple[FloatArray, FloatArray | float]:
+        """Both regressions' columns (arms, rows, columns), and what the terms were scaled by."""
         covariates = self.covariates.rows(rows)
-        groups = zip(self.terms, choices.scores, choices.shares, strict=True)
-        blocks = [terms.values(covariates, p) * share[:, None] for terms, p, share in groups]
-        return np.concatenate(blocks, axis=2)
+        blocks = [terms.part(covariates, choices, j) for j, terms in enumerate(self.terms)]
+        columns = np.concatenate(blocks, axis=2)
+        if not self.endogenous:
+            return columns, 1.0
+        chances = np.maximum(columns[:, :, :: self.shape[2]].sum(axis=2), _LEAST_CHANCE)
+        scale = (self._arms(rows) / chances)[:, :, None]
+        return columns * scale, scale
 
     def responses(self, rows: slice, centre: float) -> FloatArray:
-        treatment = self.treatment[rows]
-        return np.array([1 - treatment, treatment]) * (self.outcome[rows] - centre)
+        return self._arms(rows) * (self.outcome[rows] - centre)
+
+    def _arms(self, rows: slice) -> FloatArray:
+        return np.array([1 - self.treatment[rows], self.treatment[rows]])
 
     def unidentified(self, gram: FloatArray) -> list[int]:
         """The groups, from 1, whose curves depend on the choice of generalised inverse."""
-        width, groups = self.covariates.width, []
-        projection = np.array([symmetric_pseudo_inverse(matrix)[0] @ matrix for matrix in gram])
+        inverses = (symmetric_pseudo_inverse(matrix)[0] for matrix in gram)
+        projection = np.array(list(inverses)) @ gram
         lost = (np.eye(projection.shape[1]) - projection).reshape(*self.shape, -1)
-        for j, terms in enumerate(self.terms):
-            points = np.concatenate([np.zeros(width), terms.knots, [1.0]])
-            covariates = np.eye(len(points), width)
-            covariates[:, 0] = 1
-            if np.abs(terms.slopes(covariates, points) @ lost[:, j]).max() > 1e-3:
-                groups.append(j + 1)
-        return groups
+        return [
+            j + 1
+            for j, terms in enumerate(self.terms)
+            if np.abs(terms.readings(self.covariates.width) @ lost[:, j]).max() > 1e-3
+        ]
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,8 +146,22 @@ class SeriesFit:
 
     @property
     def parameters(self) -> FloatArray:
-        """The coefficients of the first stage and of the second, then the covariates' means."""
-        return np.concatenate([self.stage.coefficients, self.coefficients.ravel(), self.means])
+        """The coefficients of both stages, the covariates' means, and those of any `law`."""
+        law = () if self.law is None else self.law.parameters
+        return np.concatenate([self.stage.coefficients, self.coefficients.ravel(), self.means, law])
+
+    @cached_property
+    def law(self) -> IndexLaw | None:
+        """Under endogenous membership, that of its index."""
+        if not (self.series.endogenous and isinstance(self.stage, MixtureStage)):
+            return None
+        alpha, columns = self.stage.coefficients[self._alpha], self.stage.mixture.membership
+        return IndexLaw(self.series.covariates, columns, alpha, self.sampling)
+
+    @property
+    def _alpha(self) -> slice:
+        assert isinstance(self.stage, MixtureStage)
+        return self.stage.mixture.positions[len(self.series.terms)]
 
     def notes(self) -> Iterator[IdentificationWarning]:
         """A warning for each curve that the penalty fills in, because the data cannot."""
@@ -147,16 +176,24 @@ class SeriesFit:
         """Both stages on a bootstrap resample, with the knots held fixed."""
         return self.series.fit(self.stage.refit(sampling), sampling)
 
+    def restored(self, parameters: FloatArray, sampling: Sampling) -> "SeriesFit":
+        """A resample's coefficients, from the `parameters` that it gave, for taking averages."""
+        first, rest = np.split(parameters, [len(self.stage.coefficients)])
+        solution = rest[: self.solution.size].reshape(self.solution.shape)
+        stage = self.stage.at(first)
+        return replace(self, stage=stage, sampling=sampling, centre=0.0, solution=solution)
+
     def influence(self, rows: slice) -> FloatArray:
         """The influence values of `parameters`, from the sandwich of both stages together."""
         first = self.stage.influence(rows)
-        regressors = self.series.regressors(rows, self.stage.choices(rows))
+        regressors, _ = self.series.regressors(rows, self.stage.choices(rows))
         moments = regressors * self._residuals(rows, regressors)[:, :, None]
         moments -= (self.series.penalty * self.solution)[:, None, :]
         moments += first @ self._first_stage_effect.transpose(0, 2, 1)
-        return np.hstack(
-            [first, *(moments @ self.bread), self.series.covariates.rows(rows) - self.means]
-        )
+        parts = [first, *(moments @ self.bread), self.series.covariates.rows(rows) - self.means]
+        if self.law is not None:
+            parts.append(self.law.influence(rows, first[:, self._alpha]))
+        return np.hstack(parts)
 
     def _residuals(self, rows: slice, regressors: FloatArray) -> FloatArray:
         fitted = (regressors @ self.solution[:, :, None])[:, :, 0]
@@ -172,16 +209,18 @@ class SeriesFit:
         through_fit = np.zeros((*self.solution.shape, width))
         for rows in series.blocks() if width else ():
             choices = self.stage.choices(rows, gradients=True)
-            covariates, regressors = series.covariates.rows(rows), series.regressors(rows, choices)
-            residuals = (self._residuals(rows, regressors) * weights[rows])[:, :, None]
+            covariates = series.covariates.rows(rows)
+            regressors, scale = series.regressors(rows, choices)
+            residuals = self._residuals(rows, regressors)[:, :, None]
+            weighted = residuals * weights[rows, None]
+            # Dividing by an arm's probability makes every column move with it.
+            through_scale = series.endogenous * (residuals - regressors @ self.solution[:, :, None])
             fit_gradient = np.zeros((2, len(covariates), width))
             for j, terms in enumerate(series.terms):
-                scores, shares = choices.scores[j], choices.shares[j, :, None]
-                for change, gradient in (
-                    (terms.slopes(covariates, scores) * shares, choices.score_gradients[j]),
-                    (terms.values(covariates, scores), choices.share_gradients[j]),
-                ):
-                    through_terms[:, j] += (change * residuals).transpose(0, 2, 1) @ gradient
-                    fit_gradient += change @ solution[:, j] * gradient
+                for change, gradient in terms.changes(covariates, choices, j):
+                    change *= scale
+                    through_terms[:, j] += (change * weighted).transpose(0, 2, 1) @ gradient
+                    moves = change @ solution[:, j] + change[:, :, :1] * through_scale
+                    fit_gradient += moves * gradient
             through_fit += (regressors.transpose(0, 2, 1) * weights[rows]) @ fit_gradient
         return through_terms.reshape(through_fit.shape) - through_fit

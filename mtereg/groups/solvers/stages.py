@@ -1,6 +1,6 @@
 """Where the second stage gets its scores and shares: a fitted mixture, or the user."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
 
@@ -12,6 +12,8 @@ from mtereg.groups.solvers.mixture import Choices, Mixture
 from mtereg.groups.solvers.search import Peak, climb
 from mtereg.inference.sampling import Sampling
 from mtereg.numerics.blocks import row_blocks
+
+_TRACE = 1e-7  # as for a cluster that the jackknife deletes
 
 
 class State(Protocol):
@@ -32,6 +34,9 @@ class Stage(State, Protocol):
 
     def refit(self, sampling: Sampling) -> "Stage":
         """The same stage on a bootstrap resample."""
+
+    def at(self, coefficients: FloatArray) -> "Stage":
+        """The scores and shares of other coefficients, such as a resample's."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +61,9 @@ class MixtureStage:
         if peak.status == "runaway":
             raise ConvergenceError("The mixture's coefficients diverged.")
         return MixtureStage(self.mixture, peak)
+
+    def at(self, coefficients: FloatArray) -> "MixtureStage":
+        return MixtureStage(self.mixture, replace(self.peak, coefficients=coefficients))
 
     @cached_property
     def _bread(self) -> FloatArray:
@@ -85,14 +93,28 @@ class KnownStage:
     def refit(self, sampling: Sampling) -> "KnownStage":
         return self
 
+    def at(self, coefficients: FloatArray) -> "KnownStage":
+        return self
 
-def all_choices(state: State, nobs: int) -> tuple[FloatArray, FloatArray]:
-    """The scores and the shares of all rows."""
+
+def with_traces(sampling: Sampling) -> Sampling:
+    """A resample in which absent rows keep just enough weight to fix their own dummies."""
+    if sampling.weights is None or sampling.weights.all():
+        return sampling
+    return replace(sampling, weights=np.where(sampling.weights > 0, sampling.weights, _TRACE))
+
+
+def all_choices(state: State, nobs: int) -> Choices:
+    """The choices of all rows, without gradients."""
     blocks = [state.choices(rows) for rows in row_blocks(nobs)]
-    return np.hstack([b.scores for b in blocks]), np.hstack([b.shares for b in blocks])
+    scores, shares = np.hstack([b.scores for b in blocks]), np.hstack([b.shares for b in blocks])
+    none = np.empty((*scores.shape, 0))
+    return Choices(scores, shares, none, none, blocks[0].correlations)
 
 
-def posterior(scores: FloatArray, shares: FloatArray, treatment: FloatArray) -> FloatArray:
+def posterior(choices: Choices, treatment: FloatArray) -> FloatArray:
     """Each row's probability of being in each group given its treatment, by Bayes' rule."""
-    joint = shares * np.maximum(np.where(treatment == 1, scores, 1 - scores), 1e-100)
+    treated = choices.treated()
+    joint = np.where(treatment == 1, treated, choices.shares - treated)
+    joint = np.maximum(joint, 1e-100 * choices.shares)
     return joint / joint.sum(axis=0)

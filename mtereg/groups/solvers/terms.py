@@ -1,15 +1,45 @@
 """The terms of one group's two outcome regressions."""
 
-from typing import Literal, TypeAlias
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Literal, Protocol, TypeAlias
 
 import numpy as np
 
 from mtereg.arrays import FloatArray
+from mtereg.groups.solvers.binormal import Corner
+from mtereg.groups.solvers.joint import SIGNS
+from mtereg.groups.solvers.mixture import Choices
+from mtereg.numerics.links import normal_pdf
 from mtereg.numerics.splines import BSplines
 
 Basis: TypeAlias = Literal["anchored", "paper"]
 
 _DEGREE = 2  # the paper's "order 3"
+
+
+class Terms(Protocol):
+    """Group j's part of E[(1 - D) Y] and of E[D Y] is these terms times its coefficients.
+
+    Terms have the shape (2 arms, rows, terms), the untreated arm first. They start with the
+    covariates times the probability of being in the group and the arm, so the first is that
+    probability.
+    """
+
+    @property
+    def extra(self) -> int:
+        """The number of terms after the covariates'."""
+
+    def part(self, covariates: FloatArray, choices: Choices, j: int) -> FloatArray:
+        """The terms; `covariates` includes the constant."""
+
+    def changes(
+        self, covariates: FloatArray, choices: Choices, j: int
+    ) -> Iterator[tuple[FloatArray, FloatArray]]:
+        """Their derivative in each thing that the first stage gives, with that thing's gradient."""
+
+    def readings(self, width: int) -> FloatArray:
+        """Combinations of the coefficients, shaped as terms, that together fix the curves."""
 
 
 class GroupTerms:
@@ -18,18 +48,34 @@ class GroupTerms:
     Within the group, E[(1 - D) Y | x, p] = r0'theta0 and E[D Y | x, p] = r1'theta1. The model
     makes the first zero at p = 1 and the second zero at p = 0, so the anchored basis leaves the
     last B-spline out of b0 and the first out of b1. The paper's leaves the first out of both.
-
-    Each method returns an array of shape (2 arms, rows, terms), the untreated arm first.
     """
 
     def __init__(self, knots: FloatArray, basis: Basis) -> None:
         self.knots = knots
-        self.spline_width = len(knots) + _DEGREE
+        self.extra = len(knots) + _DEGREE
         self._splines = BSplines(_DEGREE, knots)
         self._untreated = slice(0, -1) if basis == "anchored" else slice(1, None)
 
+    def part(self, covariates: FloatArray, choices: Choices, j: int) -> FloatArray:
+        terms = self.values(covariates, choices.scores[j])
+        terms *= choices.shares[j, :, None]
+        return terms
+
+    def changes(
+        self, covariates: FloatArray, choices: Choices, j: int
+    ) -> Iterator[tuple[FloatArray, FloatArray]]:
+        scores, shares = choices.scores[j], choices.shares[j, :, None]
+        yield self.slopes(covariates, scores) * shares, choices.score_gradients[j]
+        yield self.values(covariates, scores), choices.share_gradients[j]
+
+    def readings(self, width: int) -> FloatArray:
+        points = np.concatenate([np.zeros(width), self.knots, [1.0]])
+        covariates = np.eye(len(points), width)
+        covariates[:, 0] = 1
+        return self.slopes(covariates, points)
+
     def values(self, covariates: FloatArray, scores: FloatArray) -> FloatArray:
-        """The terms; `covariates` includes the constant."""
+        """r0 and r1."""
         column, splines = scores[:, None], self._splines.value(scores)
         return self._join((1 - column) * covariates, column * covariates, splines)
 
@@ -44,7 +90,46 @@ class GroupTerms:
 
     def _join(self, untreated: FloatArray, treated: FloatArray, splines: FloatArray) -> FloatArray:
         width = treated.shape[1]
-        terms = np.empty((2, width + self.spline_width, len(treated))).transpose(0, 2, 1)
+        terms = np.empty((2, width + self.extra, len(treated))).transpose(0, 2, 1)
         terms[0, :, :width], terms[0, :, width:] = untreated, splines[self._untreated].T
         terms[1, :, :width], terms[1, :, width:] = treated, splines[1:].T
         return terms
+
+
+@dataclass(frozen=True)
+class NormalTerms:
+    """The means of (x, e, v) times the indicator of a group and an arm, in a JointMixture.
+
+    A group's mean potential outcomes are x'beta + lambda e + kappa v, where e is the error of the
+    membership equation and v that of its choice equation.
+    """
+
+    extra: int = 2
+
+    def part(self, covariates: FloatArray, choices: Choices, j: int) -> FloatArray:
+        corner = self._corner(choices, j)
+        tail = -normal_pdf(corner.a)
+        everybody = np.array([choices.shares[j], tail, corner.r * tail])
+        return self._join(covariates, everybody, corner.moments(), j)
+
+    def changes(
+        self, covariates: FloatArray, choices: Choices, j: int
+    ) -> Iterator[tuple[FloatArray, FloatArray]]:
+        corner = self._corner(choices, j)
+        a, zero = corner.a, np.zeros_like(corner.a)
+        everybody = [[zero + 1, a, corner.r * a], [zero] * 3, [zero, zero, -normal_pdf(a)]]
+        gradients = choices.share_gradients, choices.score_gradients, choices.correlation_gradients
+        for k, treated in enumerate(corner.moment_slopes()):
+            yield self._join(covariates, np.array(everybody[k]), treated, j), gradients[k][j]
+
+    def readings(self, width: int) -> FloatArray:
+        return np.array([np.eye(width + self.extra)] * 2)
+
+    def _corner(self, choices: Choices, j: int) -> Corner:
+        return Corner.at(choices.shares[j], choices.scores[j], choices.correlations[j])
+
+    def _join(
+        self, covariates: FloatArray, everybody: FloatArray, treated: FloatArray, j: int
+    ) -> FloatArray:
+        arms = np.array([everybody - treated, treated]).transpose(0, 2, 1)
+        return np.concatenate([arms[..., :1] * covariates, arms[..., 1:] * [SIGNS[j], 1]], axis=2)

@@ -1,61 +1,72 @@
 """Wald ratios between the cells of binary instruments."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from mtereg.arrays import FloatArray, IntArray
 from mtereg.errors import IdentificationError
+from mtereg.groups.solvers.adjusted import AdjustedMeans
 from mtereg.inference.sampling import Sampling
 
 
 @dataclass(frozen=True, eq=False)
-class WaldRatios:
-    """(E[Y | cell] - E[Y | base]) / (E[D | cell] - E[D | base]) for several cells.
+class CellMeans:
+    """The means of Y and D in the instruments' cells.
 
     Attributes:
         responses: Y and D, side by side.
-        cells: Each row's cell: 0 for the base, 1 to `count` for the others, and `count + 1`
-            for rows that are in none.
-        count: The number of ratios.
+        cells: Each row's combination of the instruments, numbered from 0.
+        count: How many of them, from 0, are compared.
     """
 
     responses: FloatArray
     cells: IntArray
     count: int
 
-    def values(self, sampling: Sampling) -> FloatArray:
-        """The ratios and then their denominators, the shares of compliers."""
-        means, _ = self._cell_means(sampling)
-        outcome, take_up = (means[1:] - means[0]).T
-        return np.concatenate([outcome / take_up, take_up])
+    def means(self, sampling: Sampling) -> FloatArray:
+        return self._cell_means(sampling)[0][: self.count]
 
-    def take_up(self, sampling: Sampling) -> FloatArray:
-        """The denominators alone, which may be zero."""
-        means, _ = self._cell_means(sampling)
-        return means[1:, 1] - means[0, 1]
-
-    def covariance(self, sampling: Sampling) -> FloatArray:
-        """That of `values`, by the delta method."""
+    def influence(self, sampling: Sampling) -> Callable[[slice], FloatArray]:
+        """For some rows, the influence values of the means: rows, cells, responses."""
         means, sizes = self._cell_means(sampling)
-        ratios, take_up = self.values(sampling).reshape(2, -1)
-        signs = np.vstack([-np.ones(self.count), np.eye(self.count)]) / sizes[:, None]
-        signs, means = np.vstack([signs, np.zeros(self.count)]), np.vstack([means, np.zeros(2)])
+        scale = np.eye(len(means), self.count) / sizes[:, None]
 
         def influence(rows: slice) -> FloatArray:
             cells = self.cells[rows]
-            outcome, treatment = (self.responses[rows] - means[cells]).T[:, :, None]
-            sign = signs[cells]
-            return np.hstack([sign * (outcome - ratios * treatment) / take_up, sign * treatment])
+            return scale[cells, :, None] * (self.responses[rows] - means[cells])[:, None]
 
-        return sampling.covariance(influence)
+        return influence
 
     def _cell_means(self, sampling: Sampling) -> tuple[FloatArray, FloatArray]:
         weights = sampling.weight_vector()
-        sums = [
-            np.bincount(self.cells, weights * values, self.count + 2)[:-1]
-            for values in (1.0, *self.responses.T)
-        ]
-        if not sums[0].all():
+        sizes = np.bincount(self.cells, weights)
+        if not sizes[: self.count].all():
             raise IdentificationError("A cell of the instruments was empty.")
-        return np.column_stack(sums[1:]) / sums[0][:, None], sums[0] / sampling.nobs
+        sums = np.column_stack([np.bincount(self.cells, weights * v) for v in self.responses.T])
+        return sums / np.where(sizes > 0, sizes, 1)[:, None], sizes / sampling.nobs
+
+
+@dataclass(frozen=True, eq=False)
+class WaldRatios:
+    """(E[Y | cell] - E[Y | base]) / (E[D | cell] - E[D | base]), where the base is cell 0."""
+
+    cells: CellMeans | AdjustedMeans
+
+    def values(self, sampling: Sampling) -> FloatArray:
+        """The ratios and then their denominators, the shares of compliers."""
+        means = self.cells.means(sampling)
+        outcome, take_up = (means[1:] - means[0]).T
+        return np.concatenate([outcome / np.where(take_up == 0, np.nan, take_up), take_up])
+
+    def covariance(self, sampling: Sampling, values: FloatArray) -> FloatArray:
+        """That of the `values`, by the delta method."""
+        (ratios, take_up), of_means = values.reshape(2, -1), self.cells.influence(sampling)
+
+        def influence(rows: slice) -> FloatArray:
+            means = of_means(rows)
+            outcome, treatment = (means[:, 1:] - means[:, :1]).transpose(2, 0, 1)
+            return np.hstack([(outcome - ratios * treatment) / take_up, treatment])
+
+        return sampling.covariance(influence)

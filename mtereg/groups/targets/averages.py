@@ -1,6 +1,6 @@
 """Treatment effects as averages of the groups' MTE curves over people and resistance."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -23,7 +23,7 @@ def label(name: str, group: int) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Averages:
-    """Ratios of contrasts between the means of pi_j E[Y | X, group j, score p] and of pi_j p.
+    """Ratios of contrasts between the means of Y and of D, times 1{group j}, were scores p.
 
     Moving everyone's score from p to p' changes the first mean by the integral of MTE_j between
     them, and the second by the share who switch. The ATE moves p from 0 to 1, the ATT from 0 to
@@ -52,15 +52,15 @@ class Averages:
         states, through_fit = self.states(fit.stage), (gradient @ jacobian).T
 
         def influence(rows: slice) -> FloatArray:
-            choices = [state.choices(rows) for state in states]
-            covariates, shares = self.covariates.rows(rows), choices[0].shares
+            covariates = self.covariates.rows(rows)
             own = np.empty((*self.contrasts.shape[2:], len(covariates)))
-            for t, j, scores, _, outcome in self._points(fit, covariates, choices):
-                own[:, t, j] = shares[j] * outcome, shares[j] * scores
+            for t, choices in enumerate(_points(states, rows)):
+                for j, terms in enumerate(fit.series.terms):
+                    own[:, t, j] = _expected(terms.part(covariates, choices, j), fit, j)
             parameters = fit.influence(rows)
             # A ratio does not change with the scale of the means, so these have mean zero.
             direct = (gradient @ own.reshape(len(means), -1)).T
-            return np.hstack([parameters, direct + parameters @ through_fit])
+            return np.hstack([parameters, direct + parameters[:, : len(through_fit)] @ through_fit])
 
         return values, influence
 
@@ -72,41 +72,36 @@ class Averages:
         values = top @ means / size
         return values, (top - values[:, None] * bottom) / size[:, None]
 
-    def _points(
-        self, fit: SeriesFit, covariates: FloatArray, choices: list[Choices]
-    ) -> Iterator[tuple[int, int, FloatArray, FloatArray, FloatArray]]:
-        """Which scores and group, the scores, the terms there, and the expected outcome."""
-        coefficients, ones = fit.coefficients[..., None], np.ones(len(covariates))
-        for j, terms in enumerate(fit.series.terms):
-            for t, scores in enumerate([0 * ones, ones, *(state.scores[j] for state in choices)]):
-                values = terms.values(covariates, scores)
-                yield t, j, scores, values, (values @ coefficients[:, j]).sum(axis=0)[:, 0]
-
     def _means(self, fit: SeriesFit, gradients: bool) -> tuple[FloatArray, FloatArray]:
-        """The means, and their derivatives in the fit's parameters."""
+        """The means, and their derivatives in the coefficients of both stages."""
         shape, width = self.contrasts.shape[2:], len(fit.stage.coefficients)
         weights = fit.sampling.weight_vector() / fit.sampling.nobs
-        states, coefficients = self.states(fit.stage), fit.coefficients[..., None]
+        states = self.states(fit.stage)
         means, first = np.zeros(shape), np.zeros((*shape, width))
         second = np.zeros((*shape, *fit.series.shape))
         for rows in fit.series.blocks():
-            choices = [state.choices(rows, gradients) for state in states]
-            covariates, today = self.covariates.rows(rows), choices[0]
-            for t, j, scores, values, outcome in self._points(fit, covariates, choices):
-                weight, both = weights[rows] * today.shares[j], np.array([outcome, scores])
-                means[:, t, j] += both @ weight
-                if not gradients:
-                    continue
-                second[_OUTCOME, t, j, :, j] += weight @ values
-                first[:, t, j] += (both * weights[rows]) @ today.share_gradients[j]
-                if t >= _TODAY:
-                    slopes = fit.series.terms[j].slopes(covariates, scores)
-                    mte = (slopes @ coefficients[:, j]).sum(axis=0)[:, 0]
-                    moves = choices[t - _TODAY].score_gradients[j]
-                    first[:, t, j] += np.array([weight * mte, weight]) @ moves
-        unused = np.zeros((*shape, len(fit.means)))
-        jacobian = np.concatenate([first, second.reshape(*shape, -1), unused], axis=-1)
+            covariates, weight = self.covariates.rows(rows), weights[rows]
+            for t, choices in enumerate(_points(states, rows, gradients)):
+                for j, terms in enumerate(fit.series.terms):
+                    totals = weight @ terms.part(covariates, choices, j)
+                    means[:, t, j] += _expected(totals[:, None], fit, j)[:, 0]
+                    second[_OUTCOME, t, j, :, j] += totals
+                    changes = terms.changes(covariates, choices, j) if gradients and width else ()
+                    for change, gradient in changes:
+                        first[:, t, j] += (_expected(change, fit, j) * weight) @ gradient
+        jacobian = np.concatenate([first, second.reshape(*shape, -1)], axis=-1)
         return means.ravel(), jacobian.reshape(means.size, -1)
+
+
+def _points(states: Sequence[State], rows: slice, gradients: bool = False) -> list[Choices]:
+    choices = [state.choices(rows, gradients) for state in states]
+    return [choices[0].with_scores(0.0), choices[0].with_scores(1.0), *choices]
+
+
+def _expected(terms: FloatArray, fit: SeriesFit, j: int) -> FloatArray:
+    """Group j's part of the outcome and of the treatment, for each row of its terms."""
+    outcome = (terms @ fit.coefficients[:, j, :, None]).sum(axis=0)[:, 0]
+    return np.array([outcome, terms[1, :, 0]])
 
 
 def standard_averages(covariates: Columns, groups: int) -> Averages:

@@ -1,7 +1,7 @@
 """Candidate first stages side by side, by AIC and BIC."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -39,7 +39,9 @@ def compare(own: ChoiceFit, design: Design, others: Any, options: Inference) -> 
         if choice is None:
             links = (common_link(own.stage.mixture.links),) * len(equations.choices)
             starts = max(len(own.search.peaks), DEFAULT_STARTS)
-            choice = fit_choices(other._design, equations, links, starts, options)
+            choice = fit_choices(
+                other._design, equations, links, starts, replace(options, vcov="none")
+            )
         rows[name] = choice.criteria
     frame = pd.DataFrame([asdict(row) for row in rows.values()], pd.Index(list(rows), name="model"))
     return frame[["groups", "parameters", "log_likelihood", "aic", "bic", "finite"]]

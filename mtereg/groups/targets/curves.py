@@ -1,5 +1,6 @@
-"""What is linear in the second stage's coefficients: curves, conditional effects and tests."""
+"""What follows from the fit's parameters alone: curves, conditional effects and tests."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import product
@@ -14,27 +15,151 @@ from mtereg.groups.targets.averages import label
 from mtereg.inference.estimates import Estimates
 from mtereg.inference.tests import WaldTest
 from mtereg.propensity.support import Support
+from mtereg.words import listing
 
 # Weights on the two arms' terms. The slope of the untreated arm's regression is -m0.
-_EFFECT, _TREATED, _UNTREATED = (1.0, 1.0), (0.0, 1.0), (-1.0, 0.0)
+EFFECT, TREATED, UNTREATED = (1.0, 1.0), (0.0, 1.0), (-1.0, 0.0)
 _SLIVER = 0.1
 
 
 @dataclass(frozen=True, eq=False)
-class Curves:
+class Curves(ABC):
     """The groups' curves. `covariates` below is one row of the user's covariate columns.
 
     It is taken as given. None stands for the means, whose sampling error is counted.
 
     Attributes:
-        terms: Each group's regression terms.
         outcome: The covariates.
-        joint: The coefficients, in the order arms, groups, terms; then the covariates' means.
+        joint: The parameters that the curves depend on.
+    """
+
+    outcome: Equation
+    joint: Estimates
+
+    @property
+    @abstractmethod
+    def groups(self) -> pd.Index: ...
+
+    @property
+    def has_ends(self) -> bool:
+        """Whether the curves are finite at u = 0 and u = 1."""
+        return True
+
+    @property
+    def thinness(self) -> str:
+        """Why there is no test that involves the thin covariates."""
+        return f"too few clusters or rows hold {listing(self.outcome.thin, 2)}"
+
+    def mte(self, covariates: FloatArray | None, points: FloatArray) -> Estimates:
+        """MTE_j(x, u), by group and u."""
+        index = pd.MultiIndex.from_product([self.groups, points], names=["group", "u"])
+        return self._evaluate(covariates, points, [EFFECT], index)
+
+    def responses(self, covariates: FloatArray | None, points: FloatArray) -> Estimates:
+        """E[Y(d) | x, group j, u], by group, response and u."""
+        index = pd.MultiIndex.from_product(
+            [self.groups, ["Y0", "Y1"], points], names=["group", "response", "u"]
+        )
+        return self._evaluate(covariates, points, [UNTREATED, TREATED], index)
+
+    def cate(self, covariates: FloatArray | None) -> Estimates:
+        """Each group's MTE averaged over its members' resistance."""
+        return self._evaluate(covariates, None, [EFFECT], self.groups)
+
+    def predict(
+        self, covariates: FloatArray, index: pd.Index, u: float | None, level: float
+    ) -> pd.DataFrame:
+        """That average, or the MTE at u, for many rows of covariates: by group and row."""
+        rows = self.outcome.regressors.encode(covariates)
+        frames = [self._predict(j, rows, index, u, level) for j in range(len(self.groups))]
+        return pd.concat(frames, keys=list(self.groups), names=["group"])
+
+    @abstractmethod
+    def coefficients(self) -> Estimates:
+        """Those of the untreated outcome and of the effect, by group and term."""
+
+    def equality_tests(self, covariates: FloatArray, supports: Sequence[Support]) -> list[WaldTest]:
+        """That the groups share one MTE curve: at these covariates, and at all covariates.
+
+        The groups' curves have different forms, so they could not coincide everywhere even if
+        the true curves did. They are compared at as many points as a curve has parameters,
+        spread evenly over the scores that all groups cover.
+        """
+        low, high = max(s.low for s in supports), min(s.high for s in supports)
+        ends = (low, high) if high - low > _SLIVER else (0.0, 1.0)
+        curves, slopes = self._features(self._encode(covariates), ends)
+        tests = [self._zero("Equal MTE curves", curves[1:] - curves[0])]
+        if self.outcome.regressors.width > 1:
+            both = np.concatenate([curves, slopes], axis=1)
+            test = self._zero("Equal MTE curves at all covariates", both[1:] - both[0])
+            tests.append(self._unless_thin(test))
+        return tests
+
+    def heterogeneity_tests(self) -> list[WaldTest]:
+        """That a group's effect does not vary with x, and not with the unobservables."""
+        tests = []
+        for j in range(len(self.groups)):
+            observed, essential = self._heterogeneity(j)
+            if len(observed):
+                test = self._zero(label("No observed heterogeneity", j + 1), observed)
+                tests.append(self._unless_thin(test))
+            tests.append(self._zero(label("No essential heterogeneity", j + 1), essential))
+        return tests
+
+    @abstractmethod
+    def _evaluate(
+        self,
+        covariates: FloatArray | None,
+        points: FloatArray | None,
+        kinds: Sequence[Sequence[float]],
+        index: pd.Index,
+    ) -> Estimates:
+        """Curves at the points, or their averages, by group and then by weights on the arms."""
+
+    @abstractmethod
+    def _predict(
+        self, j: int, rows: FloatArray, index: pd.Index, u: float | None, level: float
+    ) -> pd.DataFrame: ...
+
+    @abstractmethod
+    def _features(
+        self, row: FloatArray, ends: tuple[float, float]
+    ) -> tuple[FloatArray, FloatArray]:
+        """By group, weights on the parameters for points of the MTE and for its slopes in x."""
+
+    @abstractmethod
+    def _heterogeneity(self, j: int) -> tuple[FloatArray, FloatArray]:
+        """Weights on the parameters for the effect's changes with x, and with the rest."""
+
+    def _zero(self, hypothesis: str, rows: FloatArray) -> WaldTest:
+        """The test that combinations of the leading parameters are zero."""
+        rows = rows.reshape(-1, rows.shape[-1])
+        leading = self.joint.at(slice(rows.shape[1]))
+        return leading.linear(rows, pd.RangeIndex(len(rows))).wald(hypothesis)
+
+    def _unless_thin(self, test: WaldTest) -> WaldTest:
+        return replace(test, statistic=np.nan, reason=self.thinness) if self.outcome.thin else test
+
+    def _by_term(self, rows: Sequence[FloatArray], terms: Sequence[str]) -> Estimates:
+        """Coefficients from weights on the leading parameters, by group, then Y0 and effect."""
+        names = [f"{part}: {term}" for part in ("Y0", "Y1-Y0") for term in terms]
+        index = pd.MultiIndex.from_product([self.groups, names], names=["group", "term"])
+        thin = np.tile([term in self.outcome.thin for term in terms], len(rows))
+        leading = self.joint.at(slice(rows[0].shape[1]))
+        return leading.linear(np.vstack(rows), index).without_errors(thin)
+
+    def _encode(self, covariates: FloatArray) -> FloatArray:
+        return self.outcome.regressors.encode(covariates.reshape(1, len(self.outcome.names)))
+
+
+@dataclass(frozen=True, eq=False)
+class SplineCurves(Curves):
+    """Curves under exogenous membership, which are linear in the second stage's coefficients.
+
+    `joint` has those, in the order arms, groups, terms; then the covariates' means.
     """
 
     terms: tuple[GroupTerms, ...]
-    outcome: Equation
-    joint: Estimates
 
     @property
     def series(self) -> Estimates:
@@ -45,78 +170,33 @@ class Curves:
     def groups(self) -> pd.Index:
         return pd.Index(list(range(1, len(self.terms) + 1)), name="group")
 
-    def mte(self, covariates: FloatArray | None, points: FloatArray) -> Estimates:
-        """MTE_j(x, u), by group and u."""
-        index = pd.MultiIndex.from_product([self.groups, points], names=["group", "u"])
-        return self._evaluate(covariates, points, [_EFFECT], index)
-
-    def responses(self, covariates: FloatArray | None, points: FloatArray) -> Estimates:
-        """E[Y(d) | x, group j, u], by group, response and u."""
-        index = pd.MultiIndex.from_product(
-            [self.groups, ["Y0", "Y1"], points], names=["group", "response", "u"]
-        )
-        return self._evaluate(covariates, points, [_UNTREATED, _TREATED], index)
-
-    def cate(self, covariates: FloatArray | None) -> Estimates:
-        """The integral of each group's MTE over u."""
-        return self._evaluate(covariates, None, [_EFFECT], self.groups)
-
-    def predict(
-        self, covariates: FloatArray, index: pd.Index, u: float | None, level: float
-    ) -> pd.DataFrame:
-        """That integral, or the MTE at u, for many rows of covariates: by group and row."""
-        rows, frames = self.outcome.regressors.encode(covariates), []
-        for j in range(len(self.terms)):
-            slopes = self.series.linear(self._line(j, _EFFECT, u), pd.RangeIndex(rows.shape[1]))
-            frames.append(slopes.predictions(rows, index, level))
-        return pd.concat(frames, keys=list(self.groups), names=["group"])
-
     def coefficients(self) -> Estimates:
-        """Those of E[Y(0) | x, group] and of the group's CATE, in the user's columns.
-
-        The splines overlap the constant, so their integral is counted with it.
-        """
-        regressors, terms = self.outcome.regressors, self.outcome.terms
-        names = [f"{part}: {term}" for part in ("Y0", "Y1-Y0") for term in terms]
+        """The splines overlap the constant, so their integral is counted with it."""
+        regressors = self.outcome.regressors
         rows = [
             regressors.transform[regressors.kept] @ self._line(j, arms)
             for j in range(len(self.terms))
-            for arms in (_UNTREATED, _EFFECT)
+            for arms in (UNTREATED, EFFECT)
         ]
-        index = pd.MultiIndex.from_product([self.groups, names], names=["group", "term"])
-        return self.series.linear(np.vstack(rows), index)
+        return self._by_term(rows, self.outcome.terms)
 
-    def equality_tests(self, covariates: FloatArray, supports: Sequence[Support]) -> list[WaldTest]:
-        """That the groups share one MTE curve: at these covariates, and at all covariates.
+    def _predict(
+        self, j: int, rows: FloatArray, index: pd.Index, u: float | None, level: float
+    ) -> pd.DataFrame:
+        slopes = self.series.linear(self._line(j, EFFECT, u), pd.RangeIndex(rows.shape[1]))
+        return slopes.predictions(rows, index, level)
 
-        The groups have different knots, so their splines could not coincide everywhere even if
-        the true curves did. They are compared at as many points as a curve has parameters,
-        spread evenly over the scores that all groups cover.
-        """
-        low, high = max(s.low for s in supports), min(s.high for s in supports)
-        ends = (low, high) if high - low > _SLIVER else (0.0, 1.0)
-        points = np.linspace(*ends, self.terms[0].spline_width + 2)[1:-1]
-        row = self._encode(covariates)
-        curves = np.array([self._slopes(j, row, points) for j in range(len(self.terms))])
-        tests = [self._zero("Equal MTE curves", curves[1:] - curves[0])]
-        if self.outcome.regressors.width > 1:
-            slopes = [self._line(j, _EFFECT)[1:] for j in range(len(self.terms))]
-            both = np.concatenate([curves, np.array(slopes)], axis=1)
-            tests.append(self._zero("Equal MTE curves at all covariates", both[1:] - both[0]))
-        return tests
+    def _features(
+        self, row: FloatArray, ends: tuple[float, float]
+    ) -> tuple[FloatArray, FloatArray]:
+        points, groups = np.linspace(*ends, self.terms[0].extra + 2)[1:-1], range(len(self.terms))
+        curves = np.array([self._slopes(j, row, points) for j in groups])
+        return curves, np.array([self._line(j, EFFECT)[1:] for j in groups])
 
-    def heterogeneity_tests(self) -> list[WaldTest]:
-        """That a group's MTE does not vary with x, and not with u; it is linear between knots."""
-        tests, anywhere = [], np.eye(1, self.outcome.regressors.width)
-        for j, terms in enumerate(self.terms):
-            corners = self._slopes(j, anywhere, np.concatenate([[0.0], terms.knots, [1.0]]))
-            for name, rows in (
-                ("No observed heterogeneity", self._line(j, _EFFECT)[1:]),
-                ("No essential heterogeneity", corners[1:] - corners[0]),
-            ):
-                if len(rows):
-                    tests.append(self._zero(label(name, j + 1), rows))
-        return tests
+    def _heterogeneity(self, j: int) -> tuple[FloatArray, FloatArray]:
+        anywhere = np.eye(1, self.outcome.regressors.width)
+        corners = self._slopes(j, anywhere, np.concatenate([[0.0], self.terms[j].knots, [1.0]]))
+        return self._line(j, EFFECT)[1:], corners[1:] - corners[0]
 
     def _evaluate(
         self,
@@ -125,7 +205,6 @@ class Curves:
         kinds: Sequence[Sequence[float]],
         index: pd.Index,
     ) -> Estimates:
-        """Curves at the points, or their integrals, by group and then by weights on the arms."""
         coefficients = self.series.values
         means = self.joint.values[None, len(coefficients) :]
         row = means if covariates is None else self._encode(covariates)
@@ -139,15 +218,8 @@ class Curves:
         values = gradient[:, : len(coefficients)] @ coefficients
         return replace(self.joint.linear(gradient, index), values=values)
 
-    def _zero(self, hypothesis: str, rows: FloatArray) -> WaldTest:
-        rows = rows.reshape(-1, rows.shape[-1])
-        return self.series.linear(rows, pd.RangeIndex(len(rows))).wald(hypothesis)
-
-    def _encode(self, covariates: FloatArray) -> FloatArray:
-        return self.outcome.regressors.encode(covariates.reshape(1, len(self.outcome.names)))
-
     def _slopes(
-        self, j: int, row: FloatArray, points: FloatArray, arms: Sequence[float] = _EFFECT
+        self, j: int, row: FloatArray, points: FloatArray, arms: Sequence[float] = EFFECT
     ) -> FloatArray:
         rows = np.repeat(row, len(points), axis=0)
         return self._loadings(j, self.terms[j].slopes(rows, points), arms)

@@ -91,7 +91,7 @@ class Policy:
             return before, self._stage(stage, {**self.fixed, **self.changes})
         if not callable(self.scores):
             return before, _NewScores(before, self.scores, None)
-        old, _ = all_choices(before, self.design.nobs)
+        old = all_choices(before, self.design.nobs).scores
         new, slopes = _apply(self.scores, old), np.empty((len(old), *old.shape))
         for k in range(len(old)):
             step, moved = np.where(old[k] < 0.5, _STEP, -_STEP), old.copy()
@@ -136,7 +136,7 @@ def check_policy(
         changes = instrument_changes(design, policy, sorted(instruments))
         return Policy(design, equations, fixed, changes, None)
     if callable(policy):
-        today = all_choices(stage, design.nobs)[0].T
+        today = all_choices(stage, design.nobs).scores.T
         function = score_function(policy, today, analytic and isinstance(stage, MixtureStage))
         return Policy(design, equations, fixed, {}, function)
     if policy is None or isinstance(policy, str | numbers.Number):

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mtereg.arrays import FloatArray
+from mtereg.groups.solvers.mixture import Choices
 from mtereg.groups.solvers.stages import posterior
 from mtereg.groups.targets.averages import label
 from mtereg.propensity.support import Support, arm_histograms
@@ -27,33 +28,34 @@ class Coverage:
     outside: Mapping[str, float]
 
     @classmethod
-    def of(
-        cls, scores: FloatArray, shares: FloatArray, treatment: FloatArray, weights: FloatArray
-    ) -> "Coverage":
+    def of(cls, choices: Choices, treatment: FloatArray, weights: FloatArray) -> "Coverage":
+        scores, members = choices.scores, posterior(choices, treatment) * weights
         supports = tuple(Support.of(values, treatment) for values in scores)
-        members = posterior(scores, shares, treatment) * weights
         histograms = [arm_histograms(p, treatment, w) for p, w in zip(scores, members, strict=True)]
         nobody, everybody = np.zeros((len(scores), 1)), np.ones((len(scores), 1))
         spans = {"ATE": (nobody, everybody), "ATT": (nobody, scores), "ATU": (scores, everybody)}
-        outside = outside_shares(supports, spans, shares * weights)
+        outside = outside_shares(supports, spans, choices, weights)
         return cls(supports, np.array(histograms), outside)
 
 
 def outside_shares(
     supports: Sequence[Support],
     spans: Mapping[str, tuple[FloatArray, FloatArray]],
-    members: FloatArray,
+    people: Choices,
+    weights: FloatArray,
 ) -> dict[str, float]:
     """The share outside the support of those whose resistance lies between two scores.
 
-    The scores and the weights `members` have a row per group. The population's shares come
-    first; a group in which the two scores are the same is left out.
+    The scores have a row per group. The population's shares come first; a group in which the
+    two scores are the same is left out.
     """
     low, high = np.array([(s.low, s.high) for s in supports]).T[:, :, None]
     sums = {}
-    for name, (start, stop) in spans.items():
-        inside = np.clip(stop, low, high) - np.clip(start, low, high)
-        sums[name] = np.array([(np.abs(d) * members).sum(axis=1) for d in (inside, stop - start)])
+    ends = [people.with_scores(end).treated() for end in (low, high)]
+    for name, span in spans.items():
+        start, stop = (people.with_scores(scores).treated() for scores in span)
+        inside = np.clip(stop, *ends) - np.clip(start, *ends)
+        sums[name] = np.array([(np.abs(d) * weights).sum(axis=1) for d in (inside, stop - start)])
     pairs = {name: both.sum(axis=1) for name, both in sums.items()}
     pairs |= {label(name, j + 1): sums[name][:, j] for j in range(len(low)) for name in sums}
     return {name: float(1 - inside / total) for name, (inside, total) in pairs.items() if total > 0}

@@ -1,4 +1,4 @@
-"""What to warn about in a latent-group fit."""
+"""Warnings about the first stage: its maximum, its fit, and scores that were given."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -6,37 +6,29 @@ from itertools import permutations
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from mtereg.arrays import FloatArray
 from mtereg.design import Design
 from mtereg.errors import (
     ConvergenceWarning,
-    IdentificationError,
     IdentificationWarning,
-    InferenceWarning,
     MteregWarning,
 )
 from mtereg.groups.columns import Equations
 from mtereg.groups.first_stage import ChoiceFit, all_columns, own_strength
-from mtereg.groups.solvers.series import SeriesFit
 from mtereg.groups.solvers.stages import MixtureStage
-from mtereg.groups.targets.averages import Averages
 from mtereg.inference.estimates import Clustering, Estimates
 from mtereg.inference.sampling import Sampling
 from mtereg.inference.tests import WaldTest
 from mtereg.numerics.blocks import row_blocks
 from mtereg.numerics.linalg import symmetric_pseudo_inverse
 from mtereg.numerics.regressors import Regressors
-from mtereg.words import listing
 
-_WEAK_F = 10.0
+WEAK_F = 10.0
 _SMALL_SHARE, _FEW_MEMBERS = 0.02, 50
 _CERTAIN = 1e-3
 _MISFIT = 1e-6  # a p-value that correct scores all but never give
 _CROSSED = 0.01  # a p-value
-_PULL = 0.5  # standard errors
-_UNEXPLAINED = 0.01  # a share of the variance
 
 
 def choice_notes(
@@ -73,7 +65,7 @@ def choice_notes(
                 f"The coefficients of group {j + 1} are so large that {certain:.0%} of its scores "
                 f"are within {_CERTAIN} of 0 or 1, a sign of divergence. {cure}"
             )
-        if not strength >= _WEAK_F:
+        if not strength >= WEAK_F:
             yield IdentificationWarning(
                 f"The instruments of group {j + 1} alone are weak (F = {strength:.1f}), so its "
                 "estimates and their errors may mislead."
@@ -102,6 +94,37 @@ def misfit_notes(fit: ChoiceFit, sampling: Sampling) -> Iterator[IdentificationW
             f"instruments (score test, p = {test.p_value:.1g}), which biases the curves. List a "
             "shared instrument in every part that it moves, or try more terms in first_stage= or "
             "membership=."
+        )
+
+
+def known_notes(
+    design: Design, equations: Equations, scores: FloatArray, shares: FloatArray
+) -> Iterator[IdentificationWarning]:
+    """Warn if known scores ignore their groups' instruments, or do not predict the treatment."""
+    regressors, names = all_columns(design, equations)
+    columns, weights = regressors.rows(), design.sampling.weight_vector()
+    bread = np.linalg.pinv((columns.T * weights) @ columns, hermitian=True)
+    kept = pd.Index(["Intercept", *names])[regressors.kept]
+    for group, (values, own) in enumerate(zip(scores, equations.own, strict=True), 1):
+        slopes = bread @ ((weights * values) @ columns)
+        variance = max(float(design.sampling.mean((values - columns @ slopes) ** 2)), 1e-16)
+        inner = Estimates(kept, slopes, variance * bread)
+        if own_strength(inner.linear(regressors.transform[regressors.kept], kept), own) < WEAK_F:
+            yield IdentificationWarning(
+                f"The given scores of group {group} hardly move with its own instruments "
+                f"({', '.join(own)}), which must identify its curve. Check that scores= is in "
+                "the order of the instrument parts."
+            )
+    clusters, gaps = design.sampling.n_clusters, design.treatment - (shares * scores).sum(axis=0)
+    if design.info.thin or (clusters is not None and len(kept) > clusters // 2):
+        columns = Regressors(scores.T).rows()  # the clusters cannot support a test of them all
+    moments = columns * gaps[:, None]
+    test = _zero_mean(design.sampling.mean(moments), moments.__getitem__, design.sampling)
+    if test.p_value < _MISFIT:
+        yield IdentificationWarning(
+            "The given scores and shares do not fit the treatment: its gap to their mixture varies "
+            f"with the columns or is not zero on average (chi2({test.df}) = {test.statistic:.0f}). "
+            "Check them and their order, or leave them out to have them estimated."
         )
 
 
@@ -141,100 +164,3 @@ def _zero_mean(
     most = max(sampling.effective_clusters() - 1, test.df)
     left = most - test.df + 1
     return replace(test, f_scale=left / most / test.df, f_df=left)
-
-
-def membership_notes(equations: Equations) -> Iterator[IdentificationWarning]:
-    """Warn that a membership variable outside the covariates needs one more assumption."""
-    if outside := sorted(equations.membership.uses - equations.outcome.uses):
-        yield IdentificationWarning(
-            f"membership= has {listing(outside, 4)} outside the covariates. The effects are then "
-            "biased unless the unobserved causes of membership are unrelated to the outcomes. "
-            "Add the variable(s) to the covariates, or with two groups use "
-            "endogenous_membership=True, which drops that assumption."
-        )
-
-
-def ridge_notes(
-    fit: SeriesFit, averages: Averages, estimates: Estimates
-) -> Iterator[InferenceWarning]:
-    """Warn if the penalty moves an effect by much, since the intervals ignore its bias."""
-    penalised = estimates.take(averages.names)
-    errors = penalised.std_errors
-    if not fit.series.ridge or not (errors > 0).any():
-        return
-    try:
-        plain = replace(fit.series, ridge=0.0).fit(fit.stage, fit.sampling)
-    except IdentificationError:
-        return  # the fit itself says that the ridge fills a gap
-    pulls = np.abs(averages.values(plain) - penalised.values) / np.where(errors > 0, errors, np.inf)
-    if pulls.max() > _PULL:
-        yield InferenceWarning(
-            f"The ridge moves {averages.names[pulls.argmax()]} by {pulls.max():.1f} standard "
-            "errors. It flattens the curves, and the intervals do not allow for that bias. Use "
-            "ridge=0."
-        )
-
-
-def known_notes(
-    design: Design, equations: Equations, scores: FloatArray, shares: FloatArray
-) -> Iterator[IdentificationWarning]:
-    """Warn if known scores ignore their groups' instruments, or do not predict the treatment."""
-    regressors, names = all_columns(design, equations)
-    columns, weights = regressors.rows(), design.sampling.weight_vector()
-    bread = np.linalg.pinv((columns.T * weights) @ columns, hermitian=True)
-    kept = pd.Index(["Intercept", *names])[regressors.kept]
-    for group, (values, own) in enumerate(zip(scores, equations.own, strict=True), 1):
-        slopes = bread @ ((weights * values) @ columns)
-        variance = max(float(design.sampling.mean((values - columns @ slopes) ** 2)), 1e-16)
-        inner = Estimates(kept, slopes, variance * bread)
-        if own_strength(inner.linear(regressors.transform[regressors.kept], kept), own) < _WEAK_F:
-            yield IdentificationWarning(
-                f"The given scores of group {group} hardly move with its own instruments "
-                f"({', '.join(own)}), which must identify its curve. Check that scores= is in "
-                "the order of the instrument parts."
-            )
-    clusters, gaps = design.sampling.n_clusters, design.treatment - (shares * scores).sum(axis=0)
-    if design.info.thin or (clusters is not None and len(kept) > clusters // 2):
-        columns = Regressors(scores.T).rows()  # the clusters cannot support a test of them all
-    moments = columns * gaps[:, None]
-    test = _zero_mean(design.sampling.mean(moments), moments.__getitem__, design.sampling)
-    if test.p_value < _MISFIT:
-        yield IdentificationWarning(
-            "The given scores and shares do not fit the treatment: its gap to their mixture varies "
-            f"with the columns or is not zero on average (chi2({test.df}) = {test.statistic:.0f}). "
-            "Check them and their order, or leave them out to have them estimated."
-        )
-    if _varies_beyond(shares, equations.outcome.regressors):
-        yield IdentificationWarning(
-            "The given shares vary with more than the covariates. The effects are then biased "
-            "unless the unobserved causes of membership are unrelated to the outcomes. Add what "
-            "moves the shares to the covariates."
-        )
-
-
-def _varies_beyond(shares: FloatArray, covariates: Regressors) -> bool:
-    """Whether some share is far from linear in the covariates on every usual scale."""
-    bread = symmetric_pseudo_inverse(covariates.gram(None))[0]
-
-    def explained(values: FloatArray) -> bool:
-        left = values - covariates.dot(bread @ covariates.cross(values))
-        return bool(left.var() <= _UNEXPLAINED * values.var() + 1e-12)
-
-    scales = shares, np.log(shares / shares[0]), special.ndtri(shares.clip(max=1 - 1e-16))
-    return not any(all(map(explained, scale)) for scale in scales)
-
-
-def take_up_notes(
-    names: list[str], take_up: FloatArray, strength: FloatArray
-) -> Iterator[MteregWarning]:
-    for name, statistic in zip(names, strength, strict=True):
-        if statistic < _WEAK_F:
-            yield IdentificationWarning(
-                f"The instrument behind {name} is weak (F = {statistic:.1f}), so that estimate "
-                "and its error may mislead."
-            )
-    if "LATE" in names and take_up.min() < 0 < take_up.max():
-        yield IdentificationWarning(
-            "Some instruments raise take-up and others lower it, so the pooled LATE gives a group "
-            "negative weight. Recode each so that its larger value encourages treatment."
-        )

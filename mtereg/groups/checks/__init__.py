@@ -1,0 +1,1 @@
+"""What to warn about in a latent-group fit."""

@@ -1,0 +1,92 @@
+"""Warnings about the cells that `group_late` compares."""
+
+from collections.abc import Iterator, Mapping
+from itertools import compress
+
+import numpy as np
+
+from mtereg.arrays import BoolArray, FloatArray
+from mtereg.design import Design
+from mtereg.errors import (
+    IdentificationError,
+    IdentificationWarning,
+    InferenceWarning,
+    MteregWarning,
+)
+from mtereg.groups.checks.choices import WEAK_F
+from mtereg.groups.solvers.adjusted import AdjustedMeans
+from mtereg.inference.sampling import Sampling
+from mtereg.numerics.spans import RowSpan
+from mtereg.words import listing
+
+_SMALL_CELL, _SMALL_FOR_THE_JACKKNIFE, _THIN = 20, 5, 2
+_NO_CHANCE = 1e-8
+_RARE, _MANY = 0.05, 0.03  # a chance as a share of the cell's mean chance; a share of the rows
+
+
+def take_up_notes(
+    names: list[str], take_up: FloatArray, strength: FloatArray
+) -> Iterator[MteregWarning]:
+    for name, statistic in zip(names, strength, strict=True):
+        if statistic < WEAK_F:
+            yield IdentificationWarning(
+                f"The instrument behind {name} is weak (F = {statistic:.1f}), so that estimate "
+                "and its error may mislead."
+            )
+    if "LATE" in names and take_up.min() < 0 < take_up.max():
+        yield IdentificationWarning(
+            "Some instruments raise take-up and others lower it, so the pooled LATE gives a group "
+            "negative weight. Recode each so that its larger value encourages treatment."
+        )
+
+
+def cell_notes(
+    members: Mapping[str, BoolArray], sampling: Sampling, jackknifed: bool
+) -> tuple[BoolArray, list[MteregWarning]]:
+    """Which cells are too small to give errors, and warnings for those and for small ones."""
+    thin, notes = [], list[MteregWarning]()
+    unit = "cluster(s)" if sampling.ways else "row(s)"
+    least = max(min(_THIN, ((sampling.n_clusters or 0) - 1) // 2), 1)
+    for name, rows in members.items():
+        counts = [np.count_nonzero(np.bincount(way[rows])) for way in sampling.ways]
+        size = min(counts, default=np.count_nonzero(rows))
+        thin.append(size <= least)
+        if thin[-1]:
+            outcome = "too few for the standard errors of what is compared with it"
+        elif jackknifed and sampling.effective_clusters(rows) < _SMALL_FOR_THE_JACKKNIFE - 0.5:
+            outcome = "few or unequal enough that even the jackknife's intervals may not cover"
+        elif not jackknifed and size < _SMALL_CELL:
+            outcome = "so errors may be too small"
+        else:
+            continue
+        notes.append(InferenceWarning(f"The cell of {name} has only {size} {unit}, {outcome}."))
+    return np.array(thin), notes
+
+
+def overlap_notes(
+    design: Design, adjusted: AdjustedMeans, members: Mapping[str, BoolArray]
+) -> Iterator[IdentificationWarning]:
+    """Refuse covariates that keep some rows out of a cell, and warn if they nearly do."""
+    cure = "Drop or coarsen those covariates, or keep to rows that could be in every cell."
+    for name, rows in members.items():
+        span = RowSpan.of(adjusted.covariates, rows)
+        if span.lacking.size:
+            lacking = span.involves(adjusted.covariates.transform[1:])
+            raise IdentificationError(
+                f"The covariates separate the instruments' cells: in the cell of {name}, "
+                f"{listing(list(compress(design.covariates.names, lacking)), 4)} do(es) not vary "
+                f"freely, as when a category has no rows there. {cure}"
+            )
+    for name, chances in zip(members, adjusted.chances, strict=True):
+        if count := np.count_nonzero(chances < _NO_CHANCE):
+            raise IdentificationError(
+                f"The covariates separate the instruments' cells: they give {count:,} row(s) no "
+                f"chance of being in the cell of {name}. {cure}"
+            )
+    rare = adjusted.chances < _RARE * design.sampling.mean(adjusted.chances.T)[:, None]
+    if (shares := design.sampling.mean(1.0 * rare.T)).max() > _MANY:
+        yield IdentificationWarning(
+            f"Given their covariates, {shares.max():.0%} of the rows are hardly ever in the cell "
+            f"of {list(members)[shares.argmax()]}. The estimates then rest on a few rows or on "
+            f"linearity, and the intervals may not cover. {cure}"
+        )

@@ -1,0 +1,148 @@
+"""Means in the instruments' cells, adjusted to the whole sample's covariates."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations_with_replacement
+
+import numpy as np
+from scipy import special
+
+from mtereg.arrays import FloatArray, IntArray
+from mtereg.errors import ConvergenceError
+from mtereg.groups.solvers.stages import with_traces
+from mtereg.inference.sampling import Sampling
+from mtereg.numerics.linalg import symmetric_pseudo_inverse
+from mtereg.numerics.regressors import Regressors
+
+_MAX_STEPS = 100
+# Newton decrements. After a step, about the square over the number of rows is left.
+_CONVERGED, _LEFT_IN_A_RESAMPLE = 1e-10, 1e-6
+_SINGULAR = 1e-14
+
+
+@dataclass(frozen=True, eq=False)
+class AdjustedMeans:
+    """The mean of m(X) + 1{cell} (V - m(X)) / p(X), for V = Y and D and for each cell.
+
+    m is least squares within the cell and p a multinomial logit. Either may be wrong: the mean
+    stays consistent, and its influence values count the error of both.
+
+    Attributes:
+        responses: Y and D, side by side.
+        cells: Each row's combination of the instruments, numbered from 0 without gaps.
+        count: How many of them, from 0, are compared.
+        covariates: X.
+        sampling: The sample itself, whose logit is where a resample's starts.
+    """
+
+    responses: FloatArray
+    cells: IntArray
+    count: int
+    covariates: Regressors
+    sampling: Sampling
+
+    @property
+    def chances(self) -> FloatArray:
+        """p(X) in the sample, a row for each cell that is compared."""
+        return np.exp(self._log_chances(self._logit)[: self.count])
+
+    def means(self, sampling: Sampling) -> FloatArray:
+        logit = self._logit
+        if sampling is not self.sampling:
+            sampling = with_traces(sampling)
+            logit = self._climb(sampling, logit, np.sqrt(_LEFT_IN_A_RESAMPLE * sampling.nobs))
+        return self._solve(sampling, logit)[0]
+
+    def influence(self, sampling: Sampling) -> Callable[[slice], FloatArray]:
+        """For some rows, the influence values of the means: rows, cells, responses."""
+        covariates, weights = self.covariates, sampling.weight_vector() / sampling.nobs
+        means, slopes, breads, inverse, residuals = self._solve(sampling, self._logit)
+        chances = np.exp(self._log_chances(self._logit))
+        imbalance = [covariates.cross(weights * (1 - inside * inverse)) for inside in self._inside]
+        through_slopes = np.einsum("ck,ckl->cl", imbalance[: self.count], breads)
+        pulls = (weights * inverse)[:, None] * residuals
+        in_logit = [
+            np.concatenate(
+                [
+                    covariates.cross(self._inside[c] * pull * (chances[k] - (c == k)))
+                    for k in range(1, len(chances))
+                ]
+            )
+            for c in range(self.count)
+            for pull in pulls.T
+        ]
+        bread = symmetric_pseudo_inverse(self._information(weights, chances), _SINGULAR)[0]
+        through_logit = bread @ np.transpose(in_logit)
+
+        def influence(rows: slice) -> FloatArray:
+            x, inside = covariates.rows(rows), self._inside[:, rows]
+            leverage = inside[: self.count].T * (inverse[rows, None] + x @ through_slopes.T)
+            values = np.tensordot(x, slopes, (1, 1)) - means
+            values += leverage[:, :, None] * residuals[rows, None]
+            scores = np.hstack([x * gap[:, None] for gap in (inside - chances[:, rows])[1:]])
+            return values + (scores @ through_logit).reshape(values.shape)
+
+        return influence
+
+    def _solve(self, sampling: Sampling, logit: FloatArray) -> tuple[FloatArray, ...]:
+        """The means, each regression's slopes and bread, and each row's 1 / p and residuals."""
+        covariates, weights = self.covariates, sampling.weight_vector() / sampling.nobs
+        inverse = np.exp(-np.take_along_axis(self._log_chances(logit), self.cells[None], 0)[0])
+        breads, slopes, residuals = [], [], self.responses.copy(order="F")
+        for inside in self._inside[: self.count]:
+            own = weights * inside
+            breads.append(symmetric_pseudo_inverse(covariates.gram(own), _SINGULAR)[0])
+            slopes.append([breads[-1] @ covariates.cross(own * v) for v in self.responses.T])
+            for residual, slope in zip(residuals.T, slopes[-1], strict=True):
+                residual -= inside * covariates.dot(slope)
+        means = np.array(slopes) @ covariates.cross(weights)
+        means += self._inside[: self.count] * (weights * inverse) @ residuals
+        return means, np.transpose(slopes, (0, 2, 1)), np.array(breads), inverse, residuals
+
+    @cached_property
+    def _inside(self) -> FloatArray:
+        return 1.0 * (self.cells == np.arange(self.cells.max() + 1)[:, None])
+
+    @cached_property
+    def _logit(self) -> FloatArray:
+        """The coefficients of each cell's log odds against cell 0."""
+        start = np.zeros((len(self._inside) - 1, self.covariates.width))
+        return self._climb(self.sampling, start, _CONVERGED)
+
+    def _log_chances(self, logit: FloatArray) -> FloatArray:
+        index = np.array([np.zeros(len(self.cells)), *map(self.covariates.dot, logit)])
+        return special.log_softmax(index, axis=0)
+
+    def _information(self, weights: FloatArray, chances: FloatArray) -> FloatArray:
+        count, width = len(chances) - 1, self.covariates.width
+        information = np.empty((count, width, count, width))
+        for a, b in combinations_with_replacement(range(count), 2):
+            sizes = weights * chances[a + 1] * np.abs((a == b) - chances[b + 1])
+            block = self.covariates.gram(sizes)
+            information[a, :, b] = information[b, :, a] = block if a == b else -block
+        return information.reshape(count * width, -1)
+
+    def _climb(self, sampling: Sampling, logit: FloatArray, tolerance: float) -> FloatArray:
+        """Newton's method. Where a cell is separated, it ends with chances of all but zero."""
+        weights, logs = sampling.weight_vector(), self._log_chances(logit)
+        own = self._inside * weights
+        for _ in range(_MAX_STEPS):
+            chances = np.exp(logs)
+            gaps = own[1:] - chances[1:] * weights
+            gradient = np.concatenate([self.covariates.cross(gap) for gap in gaps])
+            bread = symmetric_pseudo_inverse(self._information(weights, chances), _SINGULAR)[0]
+            step = (bread @ gradient).reshape(logit.shape)
+            if gradient @ step.ravel() < tolerance:
+                return logit + step
+            floor = np.vdot(own, logs) * (1 + 1e-12)
+            for _ in range(40):
+                logs = self._log_chances(logit + step)
+                if np.vdot(own, logs) >= floor:
+                    break
+                step /= 2
+            logit = logit + step
+        raise ConvergenceError(
+            "The multinomial logit of the instruments' cells did not converge. Look for extreme "
+            "values among the covariates, or use fewer."
+        )
