@@ -22,11 +22,15 @@ def seconds(run):
 
 
 def cases():
-    """The limit is three times what `mte` takes on the same data."""
+    """The limits are three times what `mte` takes, and 15 times the analytic fit."""
     data = mr.simulate.policy_shift(1_000_000, covariates=10).data
     limit = 3 * seconds(partial(mr.mte, FORMULA, data))
     run = partial(mr.uqe, FORMULA, data, quantiles=QUANTILES)
     yield "uqe, 17 quantiles with errors, 1,000,000 rows by 10 covariates", run, limit
+    data = data.head(200_000).assign(group=np.arange(200_000) % 50)
+    run = partial(mr.uqe, FORMULA, data, cluster="group")
+    limit = 15 * seconds(partial(run, vcov="analytic"))
+    yield "uqe, cluster jackknife, 200,000 rows in 50 clusters", run, limit
 
 
 def scaling(n):

@@ -39,13 +39,7 @@ print(fit)
 # effect and has the wrong sign at the bottom. Nearly all its bias is marginal selection:
 # graduates were keen to study, and the keen would have earned less than the others anyway.
 #
-# The default series is additive in ability. One that lets ability enter more freely should agree.
-
-# %%
-print(model.fit(covariate_index=True).params.round(3))
-
-# %% [markdown]
-# It does, so we keep the default and draw the effects and the bias.
+# Next we draw the effects and the bias.
 
 # %%
 output = Path("output")
@@ -74,7 +68,7 @@ ax.figure.savefig(output / "unconditional_mte.png", dpi=150)
 # grant for everybody with raising it only for the less able half.
 
 # %%
-options = {"quantiles": [0.1, 0.5, 0.9], "functionals": "q90-q10", "interact": 1}
+options = {"quantiles": [0.1, 0.5, 0.9], "functionals": "q90-q10"}
 policies = {
     "Everybody": model.fit(**options),
     "Less able": mr.uqe(formula, data, shift_by="ability < 0", **options),
@@ -84,3 +78,13 @@ print(mr.table(policies))
 # %% [markdown]
 # The targeted grant adds less to the mean, but it raises the bottom more than the top, and so
 # narrows the distribution.
+#
+# What if we did not know whom a policy draws in? Its effect would lie between the least and the
+# greatest quantile MTE. These bounds are for entrants with scores from 0.2 to 0.8.
+
+# %%
+print(model.fit(quantiles=[0.1, 0.5, 0.9]).bounds(trim=0.2).round(2))
+
+# %% [markdown]
+# They are wide, and all include zero: the entrants might be only the very least able, or the very
+# ablest. Knowing the policy is what makes the estimates above precise.

@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from mtereg.arrays import BoolArray, FloatArray
+from mtereg.arrays import BoolArray
+from mtereg.design import Design
 from mtereg.errors import (
     ExtrapolationWarning,
     IdentificationWarning,
@@ -14,31 +15,72 @@ from mtereg.errors import (
 )
 from mtereg.inference.sampling import Sampling
 from mtereg.report.numbers import format_number
+from mtereg.unconditional.columns import excluded_terms
 from mtereg.unconditional.estimator import Estimator, Solution
 from mtereg.unconditional.solvers.functionals import Statistics, quantile_name
 from mtereg.unconditional.solvers.quantiles import Quantiles
-from mtereg.unconditional.solvers.series import SeriesFit, fit_series
+from mtereg.unconditional.solvers.series import SeriesFit
 from mtereg.unconditional.solvers.take_up import TakeUp
+from mtereg.unconditional.targets.effects import PolicyEffects, policy_query
 
 _WEAK = 10.0  # the squared t statistic, as in Staiger and Stock's rule for F
 _AGAINST = 0.25
-_MASS, _TIES = 0.01, 5
+_MASS, _TIES = 0.05, 5
+_HEAP = 0.15  # one value's share of a density estimate
+_WINDOW_NOISE = 0.14  # the squared gap between the kernel and one twice as wide, integrated
 _TAIL_ROWS = 10
 _SMOOTHING_BIAS = 0.1
-_SIGNIFICANT = 2.5  # standard errors of a change; several statistics are tested at once
-_NEGLIGIBLE = 0.02  # a change, as a share of the effect
 _SHRINKAGE = 0.1
 
 
-def weak_instrument(value: float, error: float, shift: str) -> Iterator[MteregWarning]:
-    """Every effect is a ratio with the average first-stage derivative below the line."""
-    if value**2 < _WEAK * error**2:
-        yield IdentificationWarning(
-            f"Weak instrument: the shift in {shift} moves take-up by {format_number(value)} "
-            f"(std. err. {format_number(error)}, F = {(value / error) ** 2:.2f}, below "
-            f"{_WEAK:g}). The effects then rest on the other instruments or on the curvature of "
-            "the first stage, even if their errors look small. Shift a stronger instrument."
+def strength(
+    design: Design, take_up: TakeUp, effects: PolicyEffects, shift: str | None, errors: bool
+) -> tuple[float, list[MteregWarning]]:
+    """The policy's F statistic, and a warning if the take-up below the line is poorly known.
+
+    `shift` is None for the index, whose derivative is far from zero whatever the instruments
+    do; its F is that of their coefficients. `errors` says whether `effects` has any.
+    """
+    found = joint = _joint_f(design, take_up, effects)
+    if shift is not None:
+        value = take_up.derivative
+        error = effects.derivative.std_errors[0] if errors else take_up.std_error(design.sampling)
+        if (found := (value / error) ** 2 if error else np.nan) < _WEAK:
+            text = (
+                f"Weak instrument: the shift in {shift} moves take-up by {format_number(value)} "
+                f"(std. err. {format_number(error)}, F = {found:.2f}, below {_WEAK:g}). The "
+                "effects then rest on the other instruments or on the curvature of the first "
+                "stage, even if their errors look small. Shift a stronger instrument."
+            )
+            return found, [IdentificationWarning(text)]
+    response, noise = effects.response.values[0], effects.response.std_errors[0]
+    if joint < _WEAK and (shift is None or take_up.stage.model.expand is None):
+        text = (
+            f"Weak instruments: their joint F in the first stage is {joint:.2f}, below {_WEAK:g}, "
+            "so the effects lean towards those that ignore selection. Use fewer, stronger "
+            "instruments, or fewer terms in them."
         )
+    elif response < np.sqrt(_WEAK) * noise:
+        text = (
+            f"The instruments are weak for this series: it finds {format_number(response)} of "
+            f"the first stage's take-up (std. err. {format_number(noise)}), so the intervals are "
+            "unreliable. Lower degree=, or check the terms of the first stage."
+        )
+    else:
+        return found, []
+    return found, [IdentificationWarning(text)]
+
+
+def _joint_f(design: Design, take_up: TakeUp, effects: PolicyEffects) -> float:
+    """The F of the instruments' coefficients.
+
+    Few clusters can make it huge or undefined, so that of the likelihood is its ceiling.
+    """
+    stage = take_up.stage
+    names = [name for name in excluded_terms(design) if name in effects.first_stage.index]
+    versions = effects.first_stage, stage.estimates(stage.bread / design.nobs)
+    tests = [estimates.take(names).wald("") for estimates in versions]
+    return float(np.fmin.reduce([test.statistic / max(test.df, 1) for test in tests]))
 
 
 def two_way_flows(take_up: TakeUp, sampling: Sampling) -> Iterator[MteregWarning]:
@@ -52,19 +94,26 @@ def two_way_flows(take_up: TakeUp, sampling: Sampling) -> Iterator[MteregWarning
         )
 
 
-def doubtful_densities(quantiles: Quantiles, nobs: int) -> Iterator[MteregWarning]:
+def doubtful_densities(quantiles: Quantiles, sampling: Sampling) -> Iterator[MteregWarning]:
     """A quantile's effect is divided by the outcome's density, which must exist and be known."""
     below, ties, above = quantiles.counts
-    # A small atom matters too if it makes up much of the kernel estimate.
-    window = quantiles.density * quantiles.bandwidth
-    atoms = (ties >= _TIES) & ((quantiles.mass > _MASS) | (quantiles.mass > window / 2))
+    bandwidths, nobs = quantiles.smoothing.bandwidths, sampling.nobs
+    effective = nobs / float(np.mean(sampling.weight_vector() ** 2))
+    window, atoms = quantiles.density * bandwidths, (ties >= _TIES) & (quantiles.mass > _MASS)
+    values, masses, parts = quantiles.heaps(_TIES)
+    values, masses = np.where(atoms, [quantiles.values, quantiles.mass], [values, masses])
+    # Rounding moves rows a short way, so other windows give the same density. An atom is extra.
+    if (heaped := parts > _HEAP).any():
+        others = np.array([quantiles.widened(factor) for factor in (0.7, 2)]) / quantiles.density
+        limit = np.maximum(_SMOOTHING_BIAS, 2.5 * np.sqrt(_WINDOW_NOISE / (effective * window)))
+        atoms |= heaped & ((masses > _MASS) | (np.abs(others - 1) > limit).any(axis=0))
     if atoms.any():
-        worst = np.argmax(np.where(atoms, quantiles.mass, 0))
+        worst = np.argmax(np.where(atoms, masses, 0))
         yield IdentificationWarning(
-            f"The outcome has a mass point at {_listing(quantiles, atoms)}: "
-            f"{quantiles.mass[worst]:.1%} of the sample equals {quantiles.values[worst]:g}. It has "
-            "no density there, so those effects describe a smoothed outcome and depend on the "
-            "bandwidth. Choose other quantiles; the mean effect is not affected."
+            f"The outcome has a mass point at or near {_listing(quantiles, atoms)}: "
+            f"{masses[worst]:.1%} of the sample equals {values[worst]:g}. It has no density "
+            "there, so those effects describe a smoothed outcome and depend on the bandwidth. "
+            "Choose other quantiles; the mean effect is not affected."
         )
     sparse = ~atoms & (np.minimum(below, above) < _TAIL_ROWS)
     if sparse.any():
@@ -76,23 +125,26 @@ def doubtful_densities(quantiles: Quantiles, nobs: int) -> Iterator[MteregWarnin
     lonely = ~atoms & ~sparse & (2 * nobs * window < _TAIL_ROWS / 2)
     if lonely.any():
         yield InferenceWarning(
-            f"Hardly any rows lie within the bandwidth ({quantiles.bandwidth:.4g}) of "
+            f"Hardly any rows lie within the bandwidth ({bandwidths[lonely].min():.4g}) of "
             f"{_listing(quantiles, lonely)}, so the density there is unreliable. Pass a larger "
             "bandwidth=, in the outcome's units."
         )
-    noise = np.sqrt(3 / (32 * np.sqrt(np.pi)) / (nobs * window))
-    blurred = ~atoms & ~sparse & (np.abs(quantiles.smoothing_bias) > _SMOOTHING_BIAS + 2 * noise)
+    noise = quantiles.bias_error(effective)
+    blurred = np.abs(quantiles.bias) > _SMOOTHING_BIAS * quantiles.density + 2 * noise
+    blurred &= ~atoms & ~sparse
     if blurred.any():
         yield InferenceWarning(
-            f"The bandwidth ({quantiles.bandwidth:.4g}) is wide for the shape of the outcome at "
-            f"{_listing(quantiles, blurred)}: smoothing may bias those effects by over "
+            f"The bandwidth ({bandwidths[blurred].max():.4g}) is wide for the shape of the outcome "
+            f"at {_listing(quantiles, blurred)}: smoothing may bias those effects by over "
             f"{_SMOOTHING_BIAS:.0%}. Pass a smaller bandwidth=, or take logs of a skewed outcome."
         )
 
 
 def thin_arms(series: SeriesFit) -> Iterator[MteregWarning]:
     """The apparent effect compares the arms at every (P, X), so each arm must span them."""
-    lost = len(series.by_arm.dependent) - 2 * len(series.pooled.dependent)
+    pooled = series.pooled.dependent
+    expected = len(pooled) + np.count_nonzero(np.isin(pooled, series.basis.by_arm))
+    lost = len(series.by_arm.dependent) - expected
     if lost > 0:
         yield ExtrapolationWarning(
             f"{lost} series term(s) do not vary among the treated or among the untreated. The "
@@ -106,61 +158,33 @@ def _listing(quantiles: Quantiles, chosen: BoolArray) -> str:
     return ", ".join(names) if len(names) < 10 else f"{', '.join(names[:8])}, ..., {names[-1]}"
 
 
-def omitted_curvature(
-    estimator: Estimator, solution: Solution, statistics: Statistics
+def ridge_shrinkage(
+    estimator: Estimator, solution: Solution, statistics: Statistics, effects: PolicyEffects
 ) -> Iterator[MteregWarning]:
-    """Warn if the covariates' index would move an effect significantly, and by over its error.
-
-    Both estimates are mean(r R) for an outcome column R, each with its own representer r. Given
-    the regressors, their difference has the influence (r_rich - r) e, where e is the richer
-    series' residual (Hausman 1978).
-    """
-    # Under a heavy ridge the two would differ by their shrinkage.
-    if estimator.basis.index is not None or any(ridge_shrinkage(estimator, solution)):
-        return
-    richer = estimator.with_index()
-    if richer.basis.width == estimator.basis.width:
-        return
-    sample = replace(solution.sample, basis=richer.basis)
-    plain, rich = solution.series.policy(), fit_series(sample, richer.penalty).policy()
-    extra = richer.basis.width - estimator.basis.width
-    representer = np.pad(plain.representer, (0, extra))
-    representers = np.column_stack([representer, rich.representer - representer])
-
-    def influence(rows: slice) -> FloatArray:
-        regressors = sample.regressors(rows, richer.basis.width).T
-        residuals = sample.outcomes.rows(rows).T - rich.regression.coefficients.T @ regressors
-        products = (representers.T @ regressors)[:, None] * residuals
-        return products.reshape(-1, regressors.shape[1]).T
-
-    error, noise = np.sqrt(np.diag(estimator.sampling.covariance(influence))).reshape(2, -1)
-    change = np.abs(rich.values - plain.values)
-    limit = np.max([error, _SIGNIFICANT * noise, _NEGLIGIBLE * np.abs(plain.values)], axis=0)
-    moved = np.flatnonzero((error > 0) & (change > limit))
-    if moved.size:
-        worst = moved[np.argmax(change[moved] / error[moved])]
-        before, after = (c.values[worst] / sample.outcomes.scale[worst] for c in (plain, rich))
-        yield IdentificationWarning(
-            "The series seems too stiff in the covariates, which biases the effects: with "
-            f"covariate_index=True, the effect on {statistics.columns[worst]} moves from "
-            f"{format_number(before)} to {format_number(after)}, more than sampling error "
-            "explains. Pass covariate_index=True, or False to keep the paper's series."
-        )
-
-
-def ridge_shrinkage(estimator: Estimator, solution: Solution) -> Iterator[MteregWarning]:
     """Warn if the ridge takes much from an effect that is the same for everyone.
 
     Such an effect is proportional to that on the outcome P, which is one without a ridge.
+    Dividing by the series' own take-up undoes that loss, so there the effects are compared with
+    those without a ridge.
     """
     if not estimator.ridge:
         return
-    basis = estimator.basis
-    score = np.zeros(basis.width)
-    score[basis.covariates.width] = basis.spread
-    lost = solution.series.policy().representer @ estimator.penalty @ score
-    if lost > _SHRINKAGE:
-        yield InferenceWarning(
-            f"ridge={estimator.ridge:g} would pull a constant effect {lost:.0%} of the way to "
-            "zero, and the intervals do not allow for that bias. Use a smaller ridge."
-        )
+    basis, series = estimator.basis, solution.series
+    if estimator.relative:
+        free = replace(solution, series=replace(series, penalty=0 * estimator.penalty))
+        values = free.values(policy_query)[: len(statistics.columns)]
+        ridged = effects.components["effect"]
+        change = np.abs(statistics.combination() @ values - ridged.values)
+        if not (moved := change > ridged.std_errors).any():
+            return
+        harm = f"moves the effect on {ridged.index[moved][0]} by more than its standard error"
+    else:
+        score = np.zeros(basis.width)
+        score[basis.covariates.width] = basis.spread
+        if (lost := series.policy().representer @ estimator.penalty @ score) <= _SHRINKAGE:
+            return
+        harm = f"would pull a constant effect {lost:.0%} of the way to zero"
+    yield InferenceWarning(
+        f"ridge={estimator.ridge:g} {harm}, and the intervals do not allow for that bias. Use a "
+        "smaller ridge."
+    )

@@ -3,13 +3,16 @@
 import numpy as np
 import pandas as pd
 
+from mtereg.arrays import FloatArray
 from mtereg.propensity.support import Support
 from mtereg.report.numbers import format_number, format_p_value
 from mtereg.report.summary import Section
 from mtereg.unconditional.estimator import Estimator
 
 
-def sections(effects: pd.DataFrame, root_n: pd.Series, bias: pd.DataFrame) -> list[Section]:
+def sections(
+    effects: pd.DataFrame, root_n: pd.Series, bias: pd.DataFrame, estimator: Estimator
+) -> list[Section]:
     """The effects with their root-n tests, and what ignoring selection would give."""
     effects = effects.drop(columns="statistic")
     effects["Root-n p"] = root_n.map(format_p_value)
@@ -17,27 +20,37 @@ def sections(effects: pd.DataFrame, root_n: pd.Series, bias: pd.DataFrame) -> li
         "Per unit of take-up: divide by 100 for one more percentage point treated. The "
         "root-n p tests for no effect without dividing by the density."
     )
+    if not estimator.shift.loadings.size:
+        note += " A shift in the index takes the first stage's link as true; bounds() does without."
     apparent = bias.drop(columns="effect").rename(columns=str.capitalize)
     return [Section("Effect on", effects, note), Section("Ignoring selection", apparent)]
 
 
 def facts(
-    estimator: Estimator, policy: str, derivative: pd.Series, support: Support
+    estimator: Estimator, levels: FloatArray, policy: str, derivative: pd.Series, support: Support
 ) -> list[tuple[str, str]]:
     """The summary's lines on the policy, the series and the first stage."""
     series = f"degree {estimator.basis.degree} in the propensity score"
-    if estimator.basis.index is not None:
+    if estimator.basis.robust:
+        series = f"doubly robust, of degree {estimator.basis.degree}"
+    elif estimator.basis.index is not None:
         series += " and the covariates' index"
     if estimator.basis.interact:
         series += f", up to degree {estimator.basis.interact} times the covariates"
     if estimator.ridge:
         series += f", ridge {estimator.ridge:g}"
+    bandwidths, fourth_order = estimator.smoothing(levels)
+    span = " to ".join(dict.fromkeys(f"{h:.4g}" for h in (bandwidths.min(), bandwidths.max())))
     stage = f"{estimator.stage.label}; average derivative {format_number(derivative['estimate'])}"
     if np.isfinite(derivative["std_error"]):
         stage += f" (std. err. {format_number(derivative['std_error'])})"
     return [
         ("Policy", policy),
-        ("Series", f"{series}; density bandwidth {estimator.bandwidth:.4g}"),
+        ("Series", series),
+        (
+            "Density",
+            f"{'fourth-order' if fourth_order.any() else 'normal'} kernel; bandwidth {span}",
+        ),
         ("Propensity", stage),
         ("Support", support.describe()),
     ]

@@ -19,6 +19,7 @@ def uqe(
     functionals: Functionals | None = None,
     shift: str | None = None,
     shift_by: Any = None,
+    common: str | None = None,
     propensity: PropensityName = "probit",
     propensity_degree: int | None = None,
     first_stage: str | None = None,
@@ -48,27 +49,30 @@ def uqe(
         functionals: Other statistics, alone or in a list or a dict by name: "variance", "gini",
             "iqr", a range such as "q90-q10", or a function `influence(y, weights)` that returns
             your statistic's influence function at each y, given weights that sum to one.
-        shift: The data column that the policy moves; by default the first instrument.
+        shift: The data column that the policy moves; by default the first instrument. Or
+            "index", which adds to everybody's net benefit, the first stage's index.
         shift_by: g(W), if it is not the same for all: "proportional", or a column, an
             expression or an array that depends on the covariates and instruments alone.
+        common: Covariates with one coefficient in both arms, such as "factor(county)". They
+            enter the first stage too.
         propensity: "probit", "logit" or "series" (a logit on a polynomial).
         propensity_degree: That polynomial's total degree; by default 1 to 3, chosen by AIC.
-        first_stage: The first stage's right-hand side in full, instead of the covariates and
-            the instruments.
-        degree: The degree of m in the propensity score.
+        first_stage: The first stage's right-hand side in full, instead of the covariates, the
+            common covariates and the instruments.
+        degree: The degree of the series for m.
         interact: Multiply the covariates by every power of the score (True), or by the powers
-            up to this one.
-        covariate_index: Make the polynomial one in both the score and the covariates' part of
-            the first-stage index, so that the score's powers do not pick up curvature in the
-            covariates. By default it is used for `shift_by` and for the quantile MTE, which are
-            sensitive to that, and not for an equal shift, where the paper's series is kept and
-            a warning says if the index would change the effects. True is the safer choice.
+            up to this one. The doubly robust series has the first power's products anyway.
+        covariate_index: By default the series is doubly robust, and each quantile's density has
+            its own bandwidth. False gives a polynomial in the score plus linear covariates, and
+            True one in both the score and the covariates' part of the first-stage index. Both
+            use the paper's density, and can be badly biased if there are covariates.
         ridge: The penalty on the squared coefficients of the score's powers and the
             standardised covariates, against the mean squared residual.
-        bandwidth: Of the density, in the outcome's units; by default 1.06 sd(Y) n^(-1/5).
+        bandwidth: That of a normal kernel for the density, in the outcome's units. By default
+            a fourth-order kernel's bandwidth follows the spread around each quantile.
 
     Returns:
-        A result with `effects`, `curve`, `tests`, `bias`, `mte`, `first_stage`,
+        A result with `effects`, `curve`, `tests`, `bias`, `mte`, `bounds`, `first_stage`,
         `first_stage_derivative`, `scores`, `support`, `diagnostics` and `plot`.
 
     Raises:
@@ -85,6 +89,7 @@ def uqe(
         formula,
         data,
         shift_by=shift_by,
+        common=common,
         first_stage=first_stage,
         **data_options(shared),
     ).fit(

@@ -32,15 +32,14 @@ from mtereg.propensity.choose import fit_first_stage
 from mtereg.propensity.index import IndexStage
 from mtereg.propensity.series import series_model
 from mtereg.report.info import FitInfo
-from mtereg.unconditional import checks as checks
-from mtereg.unconditional.checks import omitted_curvature, ridge_shrinkage
+from mtereg.unconditional import checks, columns
 from mtereg.unconditional.estimator import Estimator, Solution
 from mtereg.unconditional.result import UQEResult
 from mtereg.unconditional.solvers.basis import ScoreBasis
 from mtereg.unconditional.solvers.functionals import Functionals, Statistics, choose_statistics
 from mtereg.unconditional.solvers.quantiles import silverman
 from mtereg.unconditional.targets.effects import policy_effects
-from mtereg.unconditional.targets.policy import choose_instrument, differentiate
+from mtereg.unconditional.targets.policy import choose_instrument, differentiate, index_shift
 
 PropensityName: TypeAlias = Literal["probit", "logit", "series"]
 
@@ -62,6 +61,7 @@ class UQE:
         data: Any,
         *,
         shift_by: Any = None,
+        common: str | None = None,
         first_stage: str | None = None,
         **shared: Unpack[DataOptions],
     ) -> None:
@@ -76,7 +76,7 @@ class UQE:
             formula,
             data,
             _LAYOUT,
-            parts={"first_stage": first_stage},
+            parts={"common": common, "first_stage": first_stage},
             vectors={"shift_by": given},
             **shared,
         )
@@ -115,11 +115,13 @@ class UQE:
         if covariate_index is not None:
             covariate_index = check_flag("covariate_index", covariate_index)
         if not design.covariates.names:
-            unused = {"interact": interact or None, "covariate_index": covariate_index or None}
-            refuse_unused("without covariates", **unused)
+            refuse_unused("without covariates", interact=interact or None)
+        if self._covariates.width == 1:
+            refuse_unused("without covariates", covariate_index=covariate_index or None)
         if degree == 1 and not interact:
             refuse_unused("to a series of degree 1", covariate_index=covariate_index or None)
         ridge = check_number("ridge", ridge, 0, closed=True)
+        local = bandwidth is None and covariate_index is None
         if bandwidth is None:
             bandwidth = silverman(design.outcome, sampling)
         else:
@@ -132,49 +134,49 @@ class UQE:
 
         name = choose_instrument(design, self._key, shift)
         size, description = self._size(name)
-        policy = differentiate(design, self._key, name, size)
-        if self._key == "instruments":
-            policy = replace(policy, columns=policy.columns + len(design.covariates.names))
+        cells = columns.instrument_cells(design)
+        policy = (
+            index_shift(design.nobs, size, cells)
+            if name is None
+            else differentiate(design, self._key, name, size)
+        )
         stage = self._first_stage(propensity, propensity_degree)
         centre, spread = float(stage.scores.mean()), float(stage.scores.std())
+        varying = int(np.count_nonzero(self._covariates.kept <= len(design.covariates.names)))
         estimator = Estimator(
             outcome=design.outcome,
             sampling=sampling,
             stage=stage,
             link=stage.model.link or LOGIT,
             shift=policy.shift(stage.model),
-            basis=ScoreBasis(self._covariates, degree, interact, centre, spread or 1.0),
+            basis=ScoreBasis(self._covariates, varying, degree, interact, centre, spread or 1.0),
             ridge=ridge,
             bandwidth=bandwidth,
+            local=local,
+            relative=covariate_index is None,
         )
-        if covariate_index or (covariate_index is None and size is not None and np.ptp(size)):
+        # Discrete instruments have no density, whose slope the doubly robust series estimates.
+        if covariate_index is None and cells is None and self._covariates.width > 1:
+            estimator = estimator.doubly_robust(self._sloped)
+        elif covariate_index or (covariate_index is None and size is not None and np.ptp(size)):
             estimator = estimator.with_index()
         estimator, solution, lowered = self._solve(estimator, statistics)
         # Later requests cannot repeat the user's functions, and should not repeat a bootstrap.
         complete = options.vcov in ("bootstrap", "jackknife") or functionals is not None
         effects, variance = policy_effects(estimator, solution, statistics, options, complete)
         take_up = solution.sample.take_up
-        error = (
-            take_up.std_error(sampling)
-            if options.vcov == "none"
-            else effects.derivative.std_errors[0]
-        )
+        strength, weak = checks.strength(design, take_up, effects, name, options.vcov != "none")
         notes = (
             *design.notes,
             *stage.notes,
             *policy.notes,
             *self._unlisted_instruments(),
-            *self._targeting_notes(interact),
+            *self._targeting_notes(estimator.basis),
             *lowered,
-            *checks.weak_instrument(take_up.derivative, error, name),
+            *weak,
             *checks.two_way_flows(take_up, sampling),
-            *(
-                omitted_curvature(estimator, solution, statistics)
-                if covariate_index is None
-                else ()
-            ),
-            *ridge_shrinkage(estimator, solution),
-            *checks.doubtful_densities(solution.sample.outcomes.quantiles, design.nobs),
+            *checks.ridge_shrinkage(estimator, solution, statistics, effects),
+            *checks.doubtful_densities(solution.sample.outcomes.quantiles, sampling),
             *checks.thin_arms(solution.series),
             *variance.notes,
         )
@@ -182,19 +184,32 @@ class UQE:
         title = "Unconditional policy effects"
         info = FitInfo(title, "Unconditional", design.info, options, variance.label, notes)
         estimates = effects.components["effect"]
-        return UQEResult(info, estimates, design, estimator, effects, description, covariate_index)
+        return UQEResult(
+            info, estimates, design, estimator, effects, description, strength, covariate_index
+        )
 
     @cached_property
     def _covariates(self) -> Regressors:
-        return Regressors(self._design.covariates.values)
+        design = self._design
+        return Regressors(*(design.block(key).values for key in columns.level_keys(design)))
 
-    def _size(self, name: str) -> tuple[FloatArray | None, str]:
+    @cached_property
+    def _sloped(self) -> tuple[int, ...]:
+        return columns.sloped_columns(self._design, self._covariates)
+
+    def _size(self, name: str | None) -> tuple[FloatArray | None, str]:
         """g(W), and the policy in words."""
         if self._proportional:
+            if name is None:
+                raise OptionError(
+                    'The index has no natural zero, so shift="index" cannot be proportional. '
+                    "Name an instrument in shift=, or leave out shift_by=."
+                )
             instrument = self._design.variable(name)
             if instrument.dtype.kind != "f":
                 raise DataError(f"A proportional shift needs numbers, but {name!r} is categorical.")
             return instrument, f"a proportional shift in {name}"
+        name = name or "the first stage's index"
         if "shift_by" not in self._design.vectors:
             return None, f"an equal shift in {name}"
         size = self._size_text or "the given amounts"
@@ -202,7 +217,7 @@ class UQE:
 
     def _unlisted_instruments(self) -> Iterator[MteregWarning]:
         design = self._design
-        listed = {*design.covariates.variables, *design.instruments[0].variables}
+        listed = {*columns.level_variables(design), *design.instruments[0].variables}
         if others := [name for name in design.block(self._key).variables if name not in listed]:
             yield FormulaWarning(
                 f"first_stage= uses {', '.join(others)}, which the formula does not list, so they "
@@ -210,20 +225,26 @@ class UQE:
                 "and otherwise to the instruments."
             )
 
-    def _targeting_notes(self, interact: int) -> Iterator[MteregWarning]:
-        design, columns = self._design, self._size_columns
-        covariates = design.covariates.variables
-        known = {*covariates, *design.block(self._key).variables}
-        if outside := [name for name in columns if name not in known]:
+    def _targeting_notes(self, basis: ScoreBasis) -> Iterator[MteregWarning]:
+        design, used = self._design, self._size_columns
+        covariates, levels = design.covariates.variables, columns.level_variables(design)
+        known = {*levels, *design.block(self._key).variables}
+        if outside := [name for name in used if name not in known]:
             yield IdentificationWarning(
                 f"shift_by uses {', '.join(outside)}, which the model does not condition on. The "
                 "shift must depend on the covariates and instruments alone, and never on the "
                 "outcome or the treatment."
             )
-        elif not interact and not set(columns).isdisjoint(covariates):
+        elif common := [name for name in used if name in levels and name not in covariates]:
+            yield IdentificationWarning(
+                f"shift_by targets people by {', '.join(common)}, but common= keeps marginal "
+                "effects from varying with it. Move it to the covariates."
+            )
+        elif not basis.interact and not columns.unsloped(design, basis).isdisjoint(used):
             yield IdentificationWarning(
                 "shift_by targets people by their covariates, but without interact= the series "
-                "does not let marginal effects vary with each covariate. Pass interact=1."
+                "does not let marginal effects vary with those. Pass interact=1, after merging any "
+                "rare levels."
             )
 
     def _first_stage(self, propensity: PropensityName, degree: int | None) -> IndexStage:
@@ -234,12 +255,11 @@ class UQE:
             )
         check_choice("propensity", propensity, get_args(PropensityName))
         design = self._design
-        blocks = [design.block(self._key)]
-        if self._key == "instruments":
-            blocks.insert(0, design.covariates)
+        blocks = columns.first_stage_blocks(design)
         names = tuple(name for block in blocks for name in block.names)
         matrices, treatment = [block.values for block in blocks], design.treatment
-        levels = frozenset(name for name in design.covariates.names if name.endswith("]"))
+        given = (name for key in columns.level_keys(design) for name in design.block(key).names)
+        levels = frozenset(name for name in given if name.endswith("]"))
         if propensity != "series":
             refuse_unused('without propensity="series"', propensity_degree=degree)
         if degree is None:
@@ -259,22 +279,21 @@ class UQE:
         asked = estimator.basis.degree
         while True:
             solution, basis = estimator.solve(statistics), estimator.basis
-            powers, columns = solution.lost_terms()
-            lost = powers[columns == 0]
-            if not lost.size:
+            lost = solution.lost_terms()
+            if not (powers := [term.p for term in lost if not term.column]):
                 break
-            degree = int(lost.min()) - 1
+            degree = min(powers) - 1
             if not degree:
                 raise IdentificationError(
                     "The propensity score does not vary given the covariates, so the instruments "
                     "identify nothing. Use an instrument that moves the treatment."
                 )
             basis = replace(basis, degree=degree, interact=min(basis.interact, degree))
-            estimator = replace(estimator, basis=basis)
-        if powers.size:
-            column = self._covariates.kept[columns[0]] - 1
+            estimator = estimator.with_basis(basis)
+        if lost:
+            column = self._covariates.kept[lost[0].column] - 1
             raise IdentificationError(
-                f"The propensity score takes too few values for its power {powers[0]} "
+                f"The propensity score takes too few values for its power {lost[0].p} "
                 f"to be multiplied by {self._design.covariates.names[column]}. Lower interact=, "
                 "merge rare levels, or add a small ridge=."
             )

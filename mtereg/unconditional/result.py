@@ -11,17 +11,19 @@ from numpy.typing import ArrayLike
 
 from mtereg.arrays import FloatArray
 from mtereg.design import Design
-from mtereg.errors import ExtrapolationWarning, OptionError, emit
+from mtereg.errors import DataError, ExtrapolationWarning, OptionError, emit
 from mtereg.inference.options import Band
 from mtereg.inference.tests import tests_frame
-from mtereg.options import check_choice, check_numbers, refuse_unused
+from mtereg.options import check_choice, check_number, check_numbers, refuse_unused
 from mtereg.propensity.support import Support
 from mtereg.report.result import Result
 from mtereg.report.summary import Section
 from mtereg.unconditional import display, plots
-from mtereg.unconditional.checks import doubtful_densities, omitted_curvature
+from mtereg.unconditional.checks import doubtful_densities
+from mtereg.unconditional.columns import level_keys, sloped_columns
 from mtereg.unconditional.estimator import Estimator
 from mtereg.unconditional.solvers.functionals import check_levels, choose_statistics
+from mtereg.unconditional.targets.bounds import mte_range
 from mtereg.unconditional.targets.effects import (
     COMPONENTS,
     PolicyEffects,
@@ -48,6 +50,7 @@ class UQEResult(Result):
     _estimator: Estimator
     _effects: PolicyEffects
     _policy: str
+    _strength: float
     _covariate_index: bool | None
 
     def effects(
@@ -124,6 +127,30 @@ class UQEResult(Result):
         levels = choose_statistics(quantiles).quantiles
         return pd.concat(list(curves.values()), keys=list(levels), names=["quantile"])
 
+    def bounds(self, *, level: float | None = None, trim: float = 0.0) -> pd.DataFrame:
+        """Bounds on the effects of any small policy that pushes nobody out of treatment.
+
+        They are the least and the greatest MTE among the rows, at each row's own score and
+        covariates. They hold for `shift="index"` even if the scale of the index is unknown.
+
+        Args:
+            level: The intervals' coverage, by default the fit's.
+            trim: Keep the rows with a score from `trim` to `1 - trim`. The bounds are then for
+                policies whose entrants are among those rows.
+        """
+        estimator, trim = self._estimator, check_number("trim", trim, 0, 0.5, closed=True)
+        rows = np.flatnonzero(np.abs(estimator.stage.scores - 0.5) <= 0.5 - trim)
+        if not rows.size:
+            raise DataError(f"No score lies between {trim:g} and {1 - trim:g}. Trim less.")
+        estimator = estimator.with_index(sloped_columns(self._design, estimator.basis.covariates))
+        statistics, options = choose_statistics(self._effects.quantiles), self._info.inference
+        solution = estimator.solve(statistics)
+        frame, variance = mte_range(
+            estimator, solution, statistics, rows, options, self._level(level)
+        )
+        emit(variance.notes)
+        return frame
+
     def tests(self) -> pd.DataFrame:
         """Tests of no effect, for each statistic and jointly, and of equal quantile effects.
 
@@ -136,7 +163,7 @@ class UQEResult(Result):
 
     def first_stage(self, *, level: float | None = None) -> pd.DataFrame:
         """The coefficients of the propensity score's index."""
-        return self._effects.first_stage.frame(self._level(level))
+        return self._supported(self._effects.first_stage).frame(self._level(level))
 
     def first_stage_derivative(self, *, level: float | None = None) -> pd.Series:
         """The average of g(W) dP/dz, with its error: the take-up per unit of the shift."""
@@ -144,8 +171,8 @@ class UQEResult(Result):
 
     @property
     def bandwidth(self) -> float:
-        """The bandwidth of the outcome's density."""
-        return self._estimator.bandwidth
+        """The bandwidth of the outcome's density; where it varies by quantile, at the median."""
+        return float(self._estimator.smoothing(np.array([0.5])).bandwidths[0])
 
     @property
     def scores(self) -> pd.Series:
@@ -160,9 +187,9 @@ class UQEResult(Result):
 
     @property
     def diagnostics(self) -> pd.Series:
-        """The F of the average first-stage derivative, the bandwidth, degree and failed draws."""
+        """The shift's first-stage F, the bandwidth, degree and failed draws."""
         figures = {
-            "shift_f": self.first_stage_derivative()["statistic"] ** 2,
+            "shift_f": np.nan if self._info.inference.vcov == "none" else self._strength,
             "bandwidth": self.bandwidth,
             "degree": self._estimator.basis.degree,
         }
@@ -237,9 +264,12 @@ class UQEResult(Result):
         solution = estimator.solve(statistics)
         options = self._info.inference
         effects, variance = policy_effects(estimator, solution, statistics, options, complete)
-        emit([*doubtful_densities(solution.sample.outcomes.quantiles, self.nobs), *variance.notes])
-        if self._covariate_index is None:
-            emit(omitted_curvature(estimator, solution, statistics))
+        emit(
+            [
+                *doubtful_densities(solution.sample.outcomes.quantiles, estimator.sampling),
+                *variance.notes,
+            ]
+        )
         return effects
 
     def _mte(
@@ -261,11 +291,11 @@ class UQEResult(Result):
         mean = isinstance(quantiles, str) and quantiles == "mean"
         statistics = choose_statistics(0.5 if mean else check_levels("quantiles", quantiles))
         grid, solution = self._resistances(points), estimator.solve(statistics)
-        covariates = self._design.at("covariates", at)
+        covariates = np.concatenate([self._design.at(key, at) for key in level_keys(self._design)])
         curves, variance = quantile_mte(estimator, solution, statistics, covariates, grid, options)
         emit(variance.notes)
         if not mean:
-            emit(doubtful_densities(solution.sample.outcomes.quantiles, self.nobs))
+            emit(doubtful_densities(solution.sample.outcomes.quantiles, estimator.sampling))
         return {
             name: curve.frame(self._level(level), band, options.seed)
             for name, curve in zip(statistics.names, curves, strict=True)
@@ -294,14 +324,16 @@ class UQEResult(Result):
 
     def _sections(self) -> list[Section]:
         root_n = self._effects.root_n.frame(self._level(None))["p_value"]
-        sections = display.sections(self.effects(), root_n, self.bias())
+        sections = display.sections(self.effects(), root_n, self.bias(), self._estimator)
         if self._info.inference.vcov != "none":
             sections.append(Section("Test", tests_frame(self._effects.joint_tests())))
         return sections
 
     def _facts(self) -> list[tuple[str, str]]:
         derivative = self.first_stage_derivative()
-        return display.facts(self._estimator, self._policy, derivative, self._support)
+        return display.facts(
+            self._estimator, self._effects.quantiles, self._policy, derivative, self._support
+        )
 
     def _panels(self) -> Mapping[str, pd.DataFrame]:
         effects = self.effects()

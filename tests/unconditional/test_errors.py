@@ -17,7 +17,7 @@ def test_smooth_statistics_have_the_infinitesimal_jackknife_errors(small, propen
     data = small.assign(group=small["group"] % 25)
     formula = "earnings ~ d | x | z1 + I(z1^2) + z2"
     options = {"quantiles": 0.5, "functionals": ["variance", "gini"], "interact": 1}
-    options |= {"propensity": propensity, "shift_by": "2 + x"}
+    options |= {"propensity": propensity, "shift_by": "2 + x", "covariate_index": True}
 
     def estimates(weights):
         fit = mr.uqe(formula, data, weights=weights, vcov="none", **options)

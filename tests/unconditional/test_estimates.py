@@ -22,7 +22,7 @@ def college(public_data):
 
 def test_college_data_match_an_independent_implementation(college):
     with pytest.warns(mr.IdentificationWarning, match="Weak instrument"):
-        fit = college.fit(shift="tuit4c", propensity="logit")
+        fit = college.fit(shift="tuit4c", propensity="logit", covariate_index=False)
     estimates = [0.117120, 0.490868, 0.618514, 0.476198, 0.590753]
     estimates += [0.717186, 0.601041, 0.498101, 0.849200]
     errors = [0.351, 0.318, 0.299, 0.288, 0.289, 0.297, 0.305, 0.327, 0.453]
@@ -44,7 +44,8 @@ def test_college_data_match_an_independent_implementation(college):
     ],
 )
 def test_college_data_under_other_series(college, options, expected):
-    mean, *curve = college.fit(shift="tuit4c", propensity="logit", **options).params
+    options = options | {"propensity": "logit", "covariate_index": False}
+    mean, *curve = college.fit(shift="tuit4c", **options).params
     assert_allclose([min(curve), max(curve), np.mean(curve), mean], expected, rtol=0, atol=0.005)
 
 
@@ -124,7 +125,7 @@ def test_brute_force_with_nonlinear_terms(medium, shift_by, size, index):
     assert_allclose(found, slope[0], atol=1e-6)
 
 
-def test_the_covariates_index_removes_the_bias_of_an_additive_series():
+def test_the_default_removes_the_bias_of_an_additive_series():
     data, truth = mr.simulate.policy_shift(100_000, covariates=3, instruments=2)
     x = data[["x1", "x2", "x3"]].sum(axis=1) / np.sqrt(3)
     index = 0.5 * x + np.sqrt(0.75 / 2) * (data["z1"] + data["z2"])
@@ -159,11 +160,14 @@ def test_the_series_first_stage_finds_curvature(medium):
     assert abs(fit.params["mean"] - 1) < 3 * fit.bse["mean"]
 
 
-@pytest.mark.parametrize("options", [{}, {"weights": "w", "cluster": "group"}])
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"weights": "w", "cluster": "group", "vcov": "analytic"}, {"common": "factor(w)"}],
+)
 def test_the_mean_effect_is_mtes_marginal_policy_effect(small, options):
     """The MTE is the derivative of the series, so its degree is one lower."""
     formula = "y ~ d | x | z1 + z2"
-    ours = mr.uqe(formula, small, degree=3, interact=1, **options)
+    ours = mr.uqe(formula, small, degree=3, interact=1, covariate_index=False, **options)
     theirs = mr.mte(formula, small, method="liv", degree=2, **options)
     assert_allclose(ours.effects().loc["mean"], theirs.effects().loc["MPRTE_index"], rtol=1e-6)
 
@@ -188,7 +192,7 @@ def test_shift_picks_the_instrument(medium):
 def test_a_proportional_shift_is_an_equal_shift_in_logs(medium):
     data = medium.assign(cost=np.exp(3 * medium["z1"]))
     proportional = mr.uqe("y ~ d | x | log(cost) + z2", data, shift_by="proportional")
-    equal = mr.uqe("y ~ d | x | z1 + z2", data, covariate_index=True)
+    equal = mr.uqe("y ~ d | x | z1 + z2", data)
     assert_allclose(proportional.params, equal.params, rtol=1e-6)
 
 

@@ -17,6 +17,7 @@ def data(medium):
         score=medium["z1"].round().clip(-2, 2),
         region=np.array(["a", "b", "c"])[np.digitize(medium["z1"], [-1, 1])],
         rare=rare,
+        judge=np.arange(len(medium)) % 50,
     )
 
 
@@ -37,13 +38,20 @@ def test_a_sound_fit_is_quiet(data, instruments):
         ("y ~ d | x | score", {}, r"score is discrete \(5 values\)"),
         ("y ~ d | x | z1 + I(z1 > 0)", {}, r"not smooth in z1: I\(z1 > 0\)"),
         ("y ~ d | x | z1 + I(z1 * (z1 > 1))", {}, "not smooth in z1"),
-        ("pmax(y, -0.5) ~ d | x | z1", {"quantiles": [0.1, 0.8]}, "mass point at q10: "),
-        ("exp(y) ~ d | x | z1", {}, "wide for the shape of the outcome at q10"),
+        ("pmax(y, -0.5) ~ d | x | z1", {"quantiles": [0.1, 0.8]}, "mass point at or near q10: "),
+        ("pmax(y, -0.85) ~ d | x | z1", {"quantiles": 0.12}, "mass point at or near q12: "),
+        ("round(y) ~ d | x | z1", {"quantiles": 0.5}, "mass point at or near q50: "),
+        ("exp(y) ~ d | x | z1", {"bandwidth": 0.8}, "wide for the shape of the outcome at q10"),
+        ("y ~ d | x | noise", {"shift": "index"}, "Weak instruments: their joint F"),
+        ("y ~ d | x | z1 + factor(judge)", {}, "Weak instruments: their joint F"),
+        ("y ~ d | x | region", {"shift": "index"}, r"instruments are discrete \(3 values\)"),
+        ("y ~ d | 1 | z1", {"common": "x", "shift_by": "x < 0"}, "Move it to the covariates"),
         (FORMULA, {"bandwidth": 1e-4}, "Hardly any rows"),
         (FORMULA, {"quantiles": [0.002, 0.5]}, "Fewer than 10 rows lie beyond q0.2,"),
-        (FORMULA, {"shift_by": "x < 0"}, "Pass interact=1"),
+        (FORMULA, {"shift_by": "x < 0", "covariate_index": True}, "Pass interact=1"),
         (FORMULA, {"shift_by": "z1 + 0.3"}, "both into and out of treatment"),
         (FORMULA, {"first_stage": "x + z1 + z2"}, "uses z2, which the formula does not list"),
+        ("y ~ d | x + rare | z1", {"shift_by": "rare == 'usual'"}, "merging any rare levels"),
         (FORMULA, {"shift_by": "y > 0"}, "shift_by uses y"),
         ("y ~ d | x + rare | z1", {"first_stage": "x + z1"}, "do not vary among the treated"),
         ("y ~ d | x + rare | z1", {}, "perfectly for 3 rows"),
@@ -54,6 +62,10 @@ def test_warnings(data, formula, options, text):
         fit = mr.uqe(formula, data, **options)
     assert fit.warnings == tuple(str(each.message) for each in caught)
     assert "Warning: " in repr(fit)
+
+
+def test_the_default_series_allows_for_a_shift_by_covariates(data):
+    assert mr.uqe(FORMULA, data, shift_by="x < 0").warnings == ()
 
 
 def test_the_weak_instrument_warning_needs_no_other_errors(data):
@@ -83,6 +95,10 @@ def test_later_requests_warn_too(data):
         ("y ~ d | x + rare | z1", {"interact": 1}, mr.IdentificationError, "Lower interact="),
         ("y ~ d | 1 | z1", {"interact": True}, mr.OptionError, "without covariates"),
         (FORMULA, {"shift": "x"}, mr.IdentificationError, "among the covariates"),
+        (FORMULA, {"shift": "z2", "common": "z2"}, mr.IdentificationError, "among the covariates"),
+        (FORMULA, {"shift": "index", "shift_by": "proportional"}, mr.OptionError, "natural zero"),
+        (FORMULA, {"shift": "index", "first_stage": "x"}, mr.OptionError, "add the instruments"),
+        ("y ~ d | 1 | z1", {"common": "x", "interact": 1}, mr.OptionError, "without covariates"),
         (FORMULA, {"shift": np.ones(2000)}, mr.OptionError, "goes in shift_by="),
         (FORMULA, {"quantiles": 1e-13}, mr.OptionError, "between 0 and 1"),
         (FORMULA, {"functionals": lambda y, w: "a"}, mr.OptionError, "failed when called"),

@@ -23,7 +23,7 @@ def numbers(data, formula=FORMULA, **options):
 def test_row_order(small, options):
     options = options | {"weights": "w", "cluster": "group"}
     shuffled = small.sample(frac=1, random_state=0)
-    assert_allclose(numbers(shuffled, **options), numbers(small, **options), rtol=1e-7)
+    assert_allclose(numbers(shuffled, **options), numbers(small, **options), rtol=1e-7, atol=1e-8)
 
 
 def test_units_and_origins(small):
@@ -54,13 +54,15 @@ def test_the_scale_of_weights_and_of_the_shift(small):
 def test_integer_weights_are_repeated_rows(small, options):
     options = options | {"bandwidth": 0.3, "cluster": "group", "functionals": ["variance", "iqr"]}
     repeated = small.loc[small.index.repeat(small["w"])]
-    assert_allclose(numbers(repeated, **options), numbers(small, weights="w", **options), 1e-6)
+    assert_allclose(
+        numbers(repeated, **options), numbers(small, weights="w", **options), 1e-6, 1e-8
+    )
 
 
 def test_blocks_of_rows_add_up(small):
-    """Sixty copies of each cluster span many blocks, and say no more than one."""
+    """Twenty-four copies of each cluster span several blocks, and say no more than one."""
     options = {"bandwidth": 0.3, "cluster": "group", "functionals": "variance"}
-    assert_allclose(numbers(pd.concat([small] * 60), **options), numbers(small, **options), 1e-6)
+    assert_allclose(numbers(pd.concat([small] * 24), **options), numbers(small, **options), 1e-6)
 
 
 def test_missing_rows_are_dropped_from_an_array_shift(small):

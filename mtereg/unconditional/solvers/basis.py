@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import special
@@ -12,13 +12,51 @@ from mtereg.inference.sampling import Sampling
 from mtereg.numerics.linalg import inverse
 from mtereg.numerics.regressors import Regressors
 
+Rows: TypeAlias = slice | IntArray
 
-class Terms(NamedTuple):
-    """Each basis function's power of P, its power of S and its column of the covariates."""
+_LARGE = 10_000  # rows from which the doubly robust series is longer
 
-    powers: IntArray
-    index_powers: IntArray
-    columns: IntArray
+
+class Term(NamedTuple):
+    """P^p V^v S^s T^t times a column of the covariates, of which the first is the constant."""
+
+    p: int = 0
+    v: int = 0
+    s: int = 0
+    t: int = 0
+    column: int = 0
+
+    def lowered(self, variable: int) -> "Term":
+        """The term with one power less of the variable at this position."""
+        return Term(*(power - (j == variable) for j, power in enumerate(self)))
+
+
+@dataclass(frozen=True, eq=False)
+class Robust:
+    """What the doubly robust series adds. Each variable has mean zero and variance one.
+
+    Powers of V, the part of the first stage's index that X does not explain, approximate the
+    weights that turn a mean into an average derivative (the Riesz representer). Powers of S and
+    of T, the projection of the outcome's ranks on X, approximate the regression. The bias is
+    the product of the two errors.
+
+    Attributes:
+        ranks: The coefficients of T on the covariates.
+        explained: Those of the first stage's index.
+        spread: The standard deviation of the rest of that index.
+    """
+
+    ranks: FloatArray
+    explained: FloatArray
+    spread: float
+
+    def terms(self, degree: int, nobs: int) -> list[Term]:
+        extra = int(nobs >= _LARGE and degree > 1)
+        powers = range(1, degree + 2 * extra + 1)
+        terms = [Term(s=k) for k in powers] + [Term(t=k) for k in powers]
+        terms += [Term(p=1, s=1), Term(p=1, t=1), *[Term(s=1, t=1)] * (degree > 1)]
+        terms += [Term(v=k) for k in range(1, degree + 1)]
+        return terms + [Term(v=1, t=k) for k in range(2, degree + extra)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,84 +65,125 @@ class ScoreBasis:
 
     Powers are taken of the standardised score, which spans the same space more accurately.
 
-    With `index`, the polynomial is in both P and the covariates' index S, and the terms with S
-    come last. P is correlated with X, so without them its powers pick up any curvature in X.
-    Some may repeat earlier terms; the regressions leave those out.
+    With `index`, the polynomial is in both P and the covariates' index S, unless `robust` gives
+    other terms. P is correlated with X, so without either its powers pick up any curvature in X.
+    Some terms may repeat earlier ones; the regressions leave those out.
 
     Attributes:
-        covariates: The constant and X.
+        covariates: The constant, X and the common covariates.
+        varying: How many of those columns are not common, so that effects may vary with them.
         degree: The polynomial's total degree.
         interact: The degree of the polynomial that multiplies X.
         centre: The mean of P.
         spread: Its standard deviation.
+        sloped: Columns that multiply P even without `interact`.
         index: The coefficients of S on `covariates`, or None.
+        robust: The doubly robust terms, or None.
     """
 
     covariates: Regressors
+    varying: int
     degree: int
     interact: int
     centre: float
     spread: float
+    sloped: tuple[int, ...] = ()
     index: FloatArray | None = None
+    robust: Robust | None = None
 
     def with_index(self, first_stage: FloatArray, sampling: Sampling) -> "ScoreBasis":
-        """The basis with S, the standardised projection of the first stage's index on X."""
+        """The polynomial in P and S, the standardised projection of the first stage's index."""
+        index = self._project(sampling, first_stage)[1][0]
+        return replace(self, index=index if index.any() else None, robust=None)
+
+    def doubly_robust(
+        self, first_stage: FloatArray, ranks: FloatArray, sampling: Sampling
+    ) -> "ScoreBasis":
+        """The basis with the terms of `Robust`."""
+        slopes, standard = self._project(sampling, first_stage, ranks)
+        spread = np.sqrt(sampling.mean((first_stage - self.covariates.dot(slopes[0])) ** 2))
+        robust = Robust(standard[1], slopes[0], max(float(spread), 1e-6))
+        return replace(self, index=standard[0], robust=robust)
+
+    def _project(self, sampling: Sampling, *targets: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Coefficients on the covariates, a row per target; then those of the standardised fit."""
         covariates, weights = self.covariates, sampling.weight_vector() / sampling.nobs
-        gram, cross = np.zeros((covariates.width, covariates.width)), np.zeros(covariates.width)
-        for rows in covariates.row_blocks():
-            values = covariates.rows(rows)
-            weighted = values * weights[rows, None]
-            gram += weighted.T @ values
-            cross += first_stage[rows] @ weighted
-        slopes = inverse(gram) @ cross
-        slopes[0] -= cross[0]
-        variance = slopes @ gram @ slopes
-        return replace(self, index=slopes / np.sqrt(variance)) if variance > 1e-16 else self
+        gram = covariates.gram(sampling.weights) / sampling.nobs
+        cross = np.array([covariates.cross(weights * target) for target in targets])
+        slopes = cross @ inverse(gram)
+        centred = slopes.copy()
+        centred[:, 0] -= cross[:, 0]
+        variances = (centred @ gram * centred).sum(axis=1, keepdims=True)
+        return slopes, centred / np.sqrt(np.where(variances > 1e-16, variances, np.inf))
 
     @cached_property
-    def terms(self) -> Terms:
-        others, terms = range(1, self.covariates.width), [(0, 0, 0)]
-        terms += [(0, 0, column) for column in others]
-        for k in range(1 if self.index is None else self.degree + 1):
+    def terms(self) -> list[Term]:
+        terms = [Term(column=column) for column in range(self.covariates.width)]
+        others = range(1, self.varying)
+        for k in range(1 if self.index is None or self.robust else self.degree + 1):
             first = int(k == 0)
-            terms += [(j, k, 0) for j in range(first, self.degree - k + 1)]
-            terms += [(j, k, c) for j in range(first, self.interact - k + 1) for c in others]
-        return Terms(*np.array(terms).T)
+            terms += [Term(j, s=k) for j in range(first, self.degree - k + 1)]
+            terms += [
+                Term(j, s=k, column=c) for j in range(first, self.interact - k + 1) for c in others
+            ]
+        terms += [Term(1, column=column) for column in self.sloped]
+        if self.robust:
+            terms += self.robust.terms(self.degree, self.covariates.nobs)
+        return list(dict.fromkeys(terms))
 
     @property
     def width(self) -> int:
-        return len(self.terms.powers)
-
-    def fill(self, rows: slice, scores: FloatArray, out: FloatArray) -> None:
-        """Write the basis of some rows, whose scores are given, into `out`."""
-        covariates, width = self.covariates.rows(rows), self.covariates.width
-        out[:, :width] = covariates
-        standard = (scores - self.centre) / self.spread
-        index = standard if self.index is None else covariates @ self.index
-        for target, source, by_score in self._products:
-            np.multiply(out[:, source], standard if by_score else index, out=out[:, target])
+        return len(self.terms)
 
     @cached_property
-    def _products(self) -> list[tuple[int, int, bool]]:
-        """Each later term as an earlier one times P or, failing that, S."""
-        places = {term: place for place, term in enumerate(zip(*self.terms, strict=True))}
+    def by_arm(self) -> IntArray:
+        """The terms whose coefficients may differ between the treated and the untreated.
+
+        Each arm is extrapolated to the other's scores, which powers of V would make erratic.
+        """
+        return np.flatnonzero([term.column < self.varying and not term.v for term in self.terms])
+
+    def fill(self, rows: Rows, scores: FloatArray, index: FloatArray, out: FloatArray) -> None:
+        """Write into `out` the basis of some rows, given their scores and first-stage index."""
+        covariates = out[:, : self.covariates.width]
+        covariates[:] = self.covariates.rows(rows)  # type: ignore[arg-type]
+        variables = {0: (scores - self.centre) / self.spread}
+        if self.index is not None:
+            variables[2] = covariates @ self.index
+        if robust := self.robust:
+            variables[1] = (index - covariates @ robust.explained) / robust.spread
+            variables[3] = covariates @ robust.ranks
+        for target, source, variable in self._products:
+            np.multiply(out[:, source], variables[variable], out=out[:, target])
+
+    @cached_property
+    def _places(self) -> dict[Term, int]:
+        return {term: place for place, term in enumerate(self.terms)}
+
+    @cached_property
+    def _products(self) -> list[tuple[int, int, int]]:
+        """Each later term as an earlier one times its first variable."""
+        later = self.terms[self.covariates.width :]
+        firsts = [next(j for j, power in enumerate(term) if power) for term in later]
         return [
-            (place, places[(j - 1, k, column) if j else (j, k - 1, column)], bool(j))
-            for (j, k, column), place in places.items()
-            if j or k
+            (self._places[term], self._places[term.lowered(first)], first)
+            for term, first in zip(later, firsts, strict=True)
         ]
 
     @cached_property
-    def derivative(self) -> FloatArray:
-        """The matrix with dB/dP = B @ derivative."""
-        matrix = np.zeros((self.width, self.width))
-        for target, source, _ in self._products:
-            matrix[source, target] = self.terms.powers[target] / self.spread
-        return matrix
+    def derivatives(self) -> FloatArray:
+        """Two matrices: the derivative of B in the index t is B @ (first * dP/dt + second)."""
+        matrices = np.zeros((2, self.width, self.width))
+        spreads = self.spread, self.robust.spread if self.robust else 1.0
+        for term, place in self._places.items():
+            for j in (0, 1):
+                if term[j]:
+                    matrices[j, self._places[term.lowered(j)], place] = term[j] / spreads[j]
+        return matrices
 
     def by_power(self, covariates: FloatArray) -> FloatArray:
         """Rows that pick each power's coefficient, from the first up, at one row of covariates."""
-        powers, index_powers, columns = self.terms
+        powers, _, index_powers, _, columns = np.transpose(self.terms)
         row = self.covariates.encode(covariates[None, :])[0]
         index = 1.0 if self.index is None else row @ self.index
         chosen = np.arange(1, self.degree + 1)[:, None] == powers
@@ -119,7 +198,8 @@ class ScoreBasis:
     def penalty(self, sampling: Sampling) -> FloatArray:
         """The quadratic form that sums the squared coefficients, the constant's apart.
 
-        The coefficients meant are those of the plain powers of P and the standardised X and S.
+        The coefficients meant are those of the plain powers of P and of the other variables
+        standardised.
         """
         covariates, weights = self.covariates, sampling.weight_vector()
         blocks = list(covariates.row_blocks())
@@ -133,7 +213,8 @@ class ScoreBasis:
         order = np.arange(self.degree + 1)
         gap = np.maximum(order - order[:, None], 0)
         plain = special.comb(order, order[:, None]) * (-self.centre) ** gap / self.spread**order
-        powers, index_powers, columns = self.terms
+        terms = np.array(self.terms)
+        powers, others, columns = terms[:, 0], terms[:, 1:-1], terms[:, -1]
         change = plain[np.ix_(powers, powers)] * standardised[np.ix_(columns, columns)]
-        change *= index_powers[:, None] == index_powers
+        change *= (others[:, None] == others).all(axis=2)
         return change[1:].T @ change[1:]

@@ -1,145 +1,177 @@
-"""The joint covariance of the effects, counting every estimated stage.
+"""How the estimates depend on each row, counting every estimated stage.
 
-A contrast is t = mean(w h) = mean(r R), where R is an outcome column with fit m and residual e,
+A contrast is c = mean(w h) = mean(r R), where R is an outcome column with fit m and residual e,
 h the row-level effect, w its weight of mean one and r the representer. Its influence is
 
-    w (h - t) + r e + (what R owes to the estimated distribution) + (dt/da)' psi_a,
-    dt/da = mean(w_a (h - t) + (w h_P + r_P e - r m_P) P_a),
+    w (h - c) + r e + (what R owes to the estimated distribution) + (dc/da)' psi_a,
+    dc/da = mean(w_a (h - c) + (w h_t + r_t e - r m_t) W),
 
-with a the first-stage coefficients, psi_a their influence, and subscripts for derivatives.
-Lemma 8 of Martinez-Iriarte and Sun (2021) drops dt/da, which vanishes only when (P, X)
-determines the instruments.
+with t = W'a the first stage's index, psi_a the influence of a, and subscripts for derivatives.
+Lemma 8 of Martinez-Iriarte and Sun (2021) drops dc/da, which vanishes only when (P, X)
+determines the instruments and their density falls to zero at its edges.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from mtereg.arrays import FloatArray
+from mtereg.unconditional.solvers.basis import Rows
 from mtereg.unconditional.solvers.series import Contrast, Sample
 
 
-def joint_covariance(sample: Sample, contrasts: Sequence[Contrast]) -> FloatArray:
-    """Covariance of each contrast's values, the densities, T1 and the first-stage coefficients."""
-    sensitivity = _sensitivity(sample, contrasts)
-    covariance = sample.sampling.covariance(_Influence(sample, contrasts, sensitivity))
-    # The last columns were the first stage's moments; add what the others owe to them.
-    bread = sample.take_up.stage.bread
-    densities = np.zeros((len(sample.outcomes.quantiles.levels), len(bread)))
-    gradients = [*sensitivity.first_stage, densities, sensitivity.derivative, np.eye(len(bread))]
-    jacobian = np.eye(len(covariance))
-    jacobian[:, -len(bread) :] = np.vstack(gradients) @ bread
-    return jacobian @ covariance @ jacobian.T
-
-
-@dataclass(frozen=True, eq=False)
-class _Sensitivity:
-    """Derivatives of the estimates in what was estimated before them.
+class Parts(NamedTuple):
+    """What is estimated, before any division.
 
     Attributes:
-        first_stage: dt/da, by contrast, outcome column and coefficient.
-        quantiles: dt/dq = -mean(r K), by contrast and quantile. It stands in for the paper's
-            kernel estimate of a conditional density, whose cost is quadratic in the rows.
+        contrasts: A row per contrast and a column per outcome column.
+        densities: The outcome's, at the quantiles.
+        derivative: T1.
+        first_stage: The coefficients a.
+    """
+
+    contrasts: FloatArray
+    densities: FloatArray
+    derivative: float
+    first_stage: FloatArray
+
+
+class Linearisation:
+    """The derivatives of some contrasts in what was estimated before them.
+
+    Attributes:
+        first_stage: dc/da, by contrast, outcome column and coefficient.
         derivative: dT1/da.
     """
 
-    first_stage: FloatArray
-    quantiles: FloatArray
-    derivative: FloatArray
-
-
-def _sensitivity(sample: Sample, contrasts: Sequence[Contrast]) -> _Sensitivity:
-    take_up, outcomes, width = sample.take_up, sample.outcomes, sample.basis.width
-    size, nobs = len(take_up.stage.coefficients), sample.sampling.nobs
-    regressions = dict.fromkeys(contrast.regression for contrast in contrasts)
-    count = max(len(fit.bread) for fit in regressions)
-    gradients = np.zeros((len(contrasts), size, outcomes.width))
-    quantiles = np.zeros((len(contrasts), len(outcomes.quantiles.levels)))
-    # Sums of w_a B', and of w P_a B' over everybody and over the entrants.
-    entry, everybody, entrants = np.zeros((3, size, width))
-    for rows in sample.row_blocks():
-        regressors, values = sample.regressors(rows, count), outcomes.rows(rows)
-        scores = sample.weighted(rows, take_up.score_gradient(rows))
-        basis = regressors[:, :width]
-        entry += take_up.entry_gradient(rows, sample.weighted(rows, basis))
-        if count > width:
-            everybody += scores.T @ basis
-        entrants += (scores * take_up.entry[rows, None]).T @ basis
-        fits = {
-            fit: (
-                values - _predict(regressors, fit.coefficients),
-                _predict(regressors, fit.derivative @ fit.coefficients),
-            )
-            for fit in regressions
-        }
-        representers = np.empty((len(values), len(contrasts)), order="F")
-        for j, contrast in enumerate(contrasts):
-            residuals, slopes = fits[contrast.regression]
-            representers[:, j] = _predict(regressors, contrast.representer)
-            tilt = _predict(regressors, contrast.regression.derivative @ contrast.representer)
-            gradients[j] += (scores * tilt[:, None]).T @ residuals
-            gradients[j] -= (scores * representers[:, j, None]).T @ slopes
-        kernel = outcomes.quantiles.kernel(outcomes.outcome[rows])
-        quantiles -= sample.weighted(rows, representers).T @ kernel
-    for gradient, contrast in zip(gradients, contrasts, strict=True):
-        if contrast.effects is not None:
-            curvature = sample.basis.derivative @ contrast.effects
-            gradient += (entrants if contrast.marginal else everybody) @ curvature
-            if contrast.marginal:
-                gradient += entry @ contrast.effects - np.outer(entry[:, 0], contrast.values)
-    derivative = entry[:, 0] * take_up.derivative
-    return _Sensitivity(gradients.transpose(0, 2, 1) / nobs, quantiles / nobs, derivative / nobs)
-
-
-class _Influence:
-    """Influence values with the first stage taken as known, then the first stage's moments."""
-
-    def __init__(
-        self, sample: Sample, contrasts: Sequence[Contrast], sensitivity: _Sensitivity
-    ) -> None:
-        self.sample, self.contrasts = sample, contrasts
-        self.regressions = dict.fromkeys(contrast.regression for contrast in contrasts)
-        self.count = max(len(fit.bread) for fit in self.regressions)
+    def __init__(self, sample: Sample, contrasts: Sequence[Contrast]) -> None:
+        self._sample, self._contrasts = sample, contrasts
+        self._regressions = dict.fromkeys(contrast.regression for contrast in contrasts)
+        self._count = max(len(fit.bread) for fit in self._regressions)
+        self.first_stage, self.derivative, quantiles = self._sensitivity()
         # A quantile's own influence is its centred indicator over the density.
-        self.loadings = sensitivity.quantiles / sample.outcomes.quantiles.density
-        self.adjustments = [self._adjustments(contrast) for contrast in contrasts]
+        self._loadings = quantiles / sample.outcomes.quantiles.density
+        self._adjustments = [self._adjust(contrast) for contrast in contrasts]
 
-    def __call__(self, rows: slice) -> FloatArray:
-        sample, outcomes, take_up = self.sample, self.sample.outcomes, self.sample.take_up
-        regressors, values = sample.regressors(rows, self.count), outcomes.rows(rows)
+    def covariance(self) -> FloatArray:
+        """That of the `Parts`, laid end to end."""
+        sample = self._sample
+        covariance = sample.sampling.covariance(self._rows)
+        # The last columns were the first stage's moments; add what the others owe to them.
+        bread = sample.take_up.stage.bread
+        densities = np.zeros((len(sample.outcomes.quantiles.levels), len(bread)))
+        gradients = [*self.first_stage, densities, self.derivative, np.eye(len(bread))]
+        jacobian = np.eye(len(covariance))
+        jacobian[:, -len(bread) :] = np.vstack(gradients) @ bread
+        return jacobian @ covariance @ jacobian.T
+
+    def through_distribution(self, rows: Rows) -> tuple[FloatArray, FloatArray]:
+        """Some rows' total influence through the distribution of Y: on contrasts and densities."""
+        outcomes, weights = self._sample.outcomes, self._sample.sampling.weights
+        values = outcomes.rows(rows)
+        shares = np.ones(len(values)) if weights is None else weights[rows]
+        totals = np.zeros((len(self._contrasts), outcomes.width))
+        totals[:, outcomes.indicators] = shares @ values[:, outcomes.indicators] * self._loadings
+        for total, adjustments in zip(totals, self._adjustments, strict=True):
+            total[outcomes.smooth] = [shares @ adjustment[rows] for adjustment in adjustments]
+        return totals, shares @ outcomes.density_influence(rows, values)
+
+    def _sensitivity(self) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """dc/da, dT1/da and dc/dq = -mean(r K).
+
+        The last stands in for the paper's kernel estimate of a conditional density, whose cost
+        is quadratic in the rows.
+        """
+        sample, contrasts = self._sample, self._contrasts
+        take_up, outcomes, width = sample.take_up, sample.outcomes, sample.basis.width
+        size, nobs = len(take_up.stage.coefficients), sample.sampling.nobs
+        gradients = np.zeros((len(contrasts), size, outcomes.width))
+        quantiles = np.zeros((len(contrasts), len(outcomes.quantiles.levels)))
+        derivative, moves = np.zeros(size), np.zeros((2, len(take_up.shift.loadings), width))
+        for rows in sample.row_blocks():
+            regressors, values = sample.regressors(rows, self._count), outcomes.rows(rows)
+            first = sample.weighted(rows, take_up.stage.model.regressors.rows(rows))
+            weights, bend = take_up.moves(rows)[:, :, None], take_up.bend(rows)[:, None]
+            basis = regressors[:, :width]
+            derivative += (bend * weights[0])[:, 0] @ first
+            moves += sample.weighted(rows, take_up.move_gradients(rows)).swapaxes(1, 2) @ basis
+            fits = {
+                fit: (
+                    values - _predict(regressors, fit.coefficients),
+                    self._slope(rows, regressors, fit.derivatives @ fit.coefficients),
+                )
+                for fit in self._regressions
+            }
+            representers = np.empty((len(values), len(contrasts)), order="F")
+            for j, contrast in enumerate(contrasts):
+                fit, representer = contrast.regression, contrast.representer[:, None]
+                residuals, slopes = fits[fit]
+                representers[:, [j]] = _predict(regressors, representer)
+                change = residuals * self._slope(rows, regressors, fit.derivatives @ representer)
+                change -= slopes * representers[:, j, None]
+                for k, effects in enumerate(() if contrast.effects is None else contrast.effects):
+                    curvature = self._slope(rows, regressors, sample.basis.derivatives @ effects)
+                    if contrast.marginal and k == 0:
+                        curvature += (_predict(regressors, effects) - contrast.values) * bend
+                    change += curvature * weights[k] if contrast.marginal else curvature
+                gradients[j] += first.T @ change
+            kernel = outcomes.quantiles.kernel(outcomes.outcome[rows])
+            quantiles -= sample.weighted(rows, representers).T @ kernel
+        moves = take_up.shift.loadings.T @ moves
+        for gradient, contrast in zip(gradients, contrasts, strict=True):
+            if contrast.marginal and contrast.effects is not None:
+                gradient += (moves[: len(contrast.effects)] @ contrast.effects).sum(axis=0)
+                gradient -= np.outer(moves[0, :, 0], contrast.values)
+        derivative = (derivative + moves[0, :, 0]) * take_up.derivative
+        return gradients.transpose(0, 2, 1) / nobs, derivative / nobs, quantiles / nobs
+
+    def _slope(self, rows: slice, regressors: FloatArray, derivatives: FloatArray) -> FloatArray:
+        """A derivative in the index, from the coefficients of those in P and through V."""
+        slope = _predict(regressors, derivatives[0])
+        slope *= self._sample.take_up.density[rows, None]
+        if derivatives[1].any():
+            slope += _predict(regressors, derivatives[1])
+        return slope
+
+    def _rows(self, rows: slice) -> FloatArray:
+        """Influence values with the first stage taken as known, then the first stage's moments."""
+        sample, outcomes, take_up = self._sample, self._sample.outcomes, self._sample.take_up
+        regressors, values = sample.regressors(rows, self._count), outcomes.rows(rows)
         residuals = {
-            fit: values - _predict(regressors, fit.coefficients) for fit in self.regressions
+            fit: values - _predict(regressors, fit.coefficients) for fit in self._regressions
         }
-        entry, indicators = take_up.entry[rows, None], values[:, outcomes.indicators]
+        (entry, push), indicators = take_up.moves(rows)[:, :, None], values[:, outcomes.indicators]
         others = [
             outcomes.density_influence(rows, values),
             (entry - 1) * take_up.derivative,
             take_up.stage.moments(rows),
         ]
-        stop = len(self.contrasts) * outcomes.width
+        stop = len(self._contrasts) * outcomes.width
         result = np.empty((len(values), stop + sum(part.shape[1] for part in others)), order="F")
         np.concatenate(others, axis=1, out=result[:, stop:])
-        for j, contrast in enumerate(self.contrasts):
+        for j, contrast in enumerate(self._contrasts):
             own = result[:, j * outcomes.width : (j + 1) * outcomes.width]
             representer = _predict(regressors, contrast.representer)
             np.multiply(residuals[contrast.regression], representer[:, None], out=own)
             own -= contrast.representer @ contrast.regression.mean_moments
             if contrast.effects is not None:
-                gaps = _predict(regressors, contrast.effects)
+                gaps = _predict(regressors, contrast.effects[0])
                 gaps -= contrast.values
                 own += gaps * entry if contrast.marginal else gaps
-            own[:, outcomes.indicators] += indicators * self.loadings[j]
-            for column, adjustment in enumerate(self.adjustments[j], outcomes.indicators.stop):
+                for effects in contrast.effects[1:]:
+                    own += _predict(regressors, effects) * push
+            own[:, outcomes.indicators] += indicators * self._loadings[j]
+            for column, adjustment in enumerate(self._adjustments[j], outcomes.smooth.start):
                 own[:, column] += adjustment[rows]
         return result
 
-    def _adjustments(self, contrast: Contrast) -> list[FloatArray]:
-        sample = self.sample
+    def _adjust(self, contrast: Contrast) -> list[FloatArray]:
+        sample = self._sample
         if not sample.outcomes.functions:
             return []
         pieces = [
-            _predict(sample.regressors(rows, self.count), contrast.representer)
+            _predict(sample.regressors(rows, self._count), contrast.representer)
             for rows in sample.row_blocks()
         ]
         return sample.outcomes.adjustments(np.concatenate(pieces))
@@ -147,4 +179,8 @@ class _Influence:
 
 def _predict(regressors: FloatArray, coefficients: FloatArray) -> FloatArray:
     """The leading regressors times coefficients, stored by column like the regressors."""
+    # Few terms have a derivative, so most of its coefficients are zero.
+    used = np.flatnonzero(coefficients.reshape(len(coefficients), -1).any(axis=1))
+    if 2 * len(used) < len(coefficients):
+        return (coefficients[used].T @ regressors.T[used]).T
     return (coefficients.T @ regressors[:, : len(coefficients)].T).T

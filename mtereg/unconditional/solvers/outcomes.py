@@ -8,6 +8,7 @@ import numpy as np
 from mtereg.arrays import FloatArray
 from mtereg.errors import DataError, MteregError, OptionError
 from mtereg.inference.sampling import Sampling
+from mtereg.unconditional.solvers.basis import Rows
 from mtereg.unconditional.solvers.functionals import Influence
 from mtereg.unconditional.solvers.quantiles import Quantiles
 
@@ -17,36 +18,44 @@ _TILT = 0.1  # the largest relative change of a weight in a numerical derivative
 class Outcomes:
     """Centred columns: Y, then 1{Y > q} for each quantile, then other influence functions.
 
-    An effect on a column, divided by its `scale`, is the effect on its statistic.
+    The treatment comes last, for the take-up that the series finds. An effect on an indicator,
+    over the density, is the effect on its quantile. With `split_ties`, half of a heap at q
+    counts as above it: a rounded outcome then crosses q itself, where the density is taken.
     """
 
     def __init__(
         self,
         outcome: FloatArray,
+        treatment: FloatArray,
         sampling: Sampling,
         quantiles: Quantiles,
         smooth: Mapping[str, Influence],
+        split_ties: bool,
     ) -> None:
         self.outcome, self.sampling, self.quantiles = outcome, sampling, quantiles
         self.functions = [_Checked(name, function) for name, function in smooth.items()]
         self.indicators = slice(1, 1 + len(quantiles.levels))
-        self.width = self.indicators.stop + len(smooth)
-        self.scale = np.concatenate([[1.0], quantiles.density, np.ones(len(smooth))])
+        self.smooth = slice(self.indicators.stop, self.indicators.stop + len(smooth))
+        self.width = self.smooth.stop + 1
+        self._split, self._above = split_ties, quantiles.above + split_ties * quantiles.mass / 2
         self._mean = sampling.mean(outcome)
         self._others = [function(outcome, sampling.weight_vector()) for function in self.functions]
+        self._others.append(treatment - sampling.mean(treatment))
 
-    def rows(self, rows: slice) -> FloatArray:
+    def rows(self, rows: Rows) -> FloatArray:
         """The columns for some rows."""
         outcome, quantiles = self.outcome[rows], self.quantiles
         values = np.empty((self.width, len(outcome)))
         values[0] = outcome - self._mean
         above = outcome > quantiles.values[:, None]
-        np.subtract(above, quantiles.above[:, None], out=values[self.indicators])
+        np.subtract(above, self._above[:, None], out=values[self.indicators])
+        if self._split:
+            values[self.indicators][outcome == quantiles.values[:, None]] += 0.5
         for column, other in enumerate(self._others, self.indicators.stop):
             values[column] = other[rows]
         return values.T
 
-    def density_influence(self, rows: slice, values: FloatArray) -> FloatArray:
+    def density_influence(self, rows: Rows, values: FloatArray) -> FloatArray:
         """The influence of the densities at the estimated quantiles, given `rows(rows)`."""
         quantiles = self.quantiles
         influence = quantiles.kernel(self.outcome[rows])

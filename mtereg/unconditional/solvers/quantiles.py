@@ -1,15 +1,29 @@
 """Sample quantiles and the outcome's density at them."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
-from mtereg.arrays import FloatArray, IntArray
+from mtereg.arrays import BoolArray, FloatArray, IntArray
 from mtereg.inference.sampling import Sampling
+from mtereg.numerics.blocks import row_blocks
 from mtereg.numerics.links import normal_pdf
 
 _REACH = 8.5  # bandwidths beyond which the normal kernel is lost in rounding
 _PEAK = float(normal_pdf(np.zeros(1))[0])
+# By the kernel's order, 2 or 4: the kernel, minus its derivative, and its excess over the kernel
+# of the next order. Each is the normal density times a polynomial with these coefficients.
+_KERNELS = np.array(
+    [
+        [[1, 0, 0, 0, 0], [0, 1, 0, 0, 0], [-1 / 2, 0, 1 / 2, 0, 0]],
+        [[3 / 2, 0, -1 / 2, 0, 0], [0, 5 / 2, 0, -1 / 2, 0], [-3 / 8, 0, 3 / 4, 0, -1 / 8]],
+    ]
+)
+_ROUGHNESS = np.array([3 / 32, 105 / 2048]) / np.sqrt(np.pi)  # the excess, squared and integrated
+_HEAPS = np.arange(0.5, 1000) / 1000  # these quantiles meet every heap of 0.1% or more
 
 
 def silverman(outcome: FloatArray, sampling: Sampling) -> float:
@@ -19,67 +33,139 @@ def silverman(outcome: FloatArray, sampling: Sampling) -> float:
     return float(1.06 * np.sqrt(variance) * nobs**-0.2)
 
 
+class Smoothing(NamedTuple):
+    """For each quantile, a bandwidth and whether the kernel is phi(s) (3 - s^2) / 2 or phi(s)."""
+
+    bandwidths: FloatArray
+    fourth_order: BoolArray
+
+
+@dataclass(frozen=True, eq=False)
+class Distribution:
+    """The sorted outcomes and their weights."""
+
+    ordered: FloatArray
+    weights: FloatArray
+
+    @cached_property
+    def _cumulative(self) -> FloatArray:
+        totals = np.concatenate([[0.0], np.cumsum(self.weights)])
+        return totals / totals[-1]
+
+    def quantile(self, levels: FloatArray) -> FloatArray:
+        """The smallest outcomes at which the weighted cdf reaches the levels."""
+        # The margin keeps 0.15 * 1000 from counting as more than 150 rows.
+        return self.ordered[np.searchsorted(self._cumulative[1:], levels * (1 - 1e-10))]
+
+    def split(self, values: FloatArray) -> tuple[IntArray, FloatArray]:
+        """The numbers of rows below, at and above each value, in three rows; and their shares."""
+        ends = [np.searchsorted(self.ordered, values, side) for side in ("left", "right")]
+        cuts = np.array([0 * ends[0], *ends, np.full(len(values), len(self.ordered))])
+        return np.diff(cuts, axis=0), np.diff(self._cumulative[cuts], axis=0)
+
+    def ranks(self) -> FloatArray:
+        """The share below each sorted outcome, plus half of those that equal it."""
+        cuts = np.flatnonzero(np.r_[True, self.ordered[1:] != self.ordered[:-1], True])
+        shares = self._cumulative[cuts]
+        return np.repeat((shares[:-1] + shares[1:]) / 2, np.diff(cuts))
+
+    def local_bandwidths(self, levels: FloatArray) -> FloatArray:
+        """Silverman's rule, with the spread of the outcome around each quantile in place of sd(Y).
+
+        For a normal outcome the two agree. For a skewed one, the window follows the density.
+        """
+        low, high = (self.quantile(special.ndtr(special.ndtri(levels) + s)) for s in (-0.5, 0.5))
+        return 1.06 * (high - low) * len(self.ordered) ** -0.2
+
+    def smooth(self, values: FloatArray, smoothing: Smoothing) -> FloatArray:
+        """Three rows: the density at each value, its slope and an estimate of its bias."""
+        found = np.empty((3, len(values)))
+        for j, (value, bandwidth, order) in enumerate(zip(values, *smoothing, strict=True)):
+            near = slice(*np.searchsorted(self.ordered, value + bandwidth * np.r_[-_REACH, _REACH]))
+            outcomes, weights, moments = self.ordered[near], self.weights[near], np.zeros(5)
+            for rows in row_blocks(len(outcomes)):
+                distance = (outcomes[rows] - value) / bandwidth
+                kernel = normal_pdf(distance) * weights[rows]
+                for power in range(5):
+                    moments[power] += kernel.sum()
+                    kernel *= distance
+            found[:, j] = _KERNELS[int(order)] @ moments / bandwidth ** np.array([1, 2, 1])
+        return found / self.weights.sum()
+
+    def locate(self, levels: FloatArray, smoothing: Smoothing, plain: float) -> "Quantiles":
+        """Quantiles and densities; one that is not positive gets the normal kernel and `plain`."""
+        values = self.quantile(levels)
+        density, slope, bias = self.smooth(values, smoothing)
+        if (failed := density <= 0).any():
+            bandwidths = np.where(failed, plain, smoothing.bandwidths)
+            smoothing = Smoothing(bandwidths, smoothing.fourth_order & ~failed)
+            density, slope, bias = self.smooth(values, smoothing)
+        counts, (_, mass, above) = self.split(values)
+        return Quantiles(self, levels, values, above, mass, counts, smoothing, density, slope, bias)
+
+
 @dataclass(frozen=True, eq=False)
 class Quantiles:
     """The outcome's distribution around some of its quantiles.
 
     Attributes:
+        distribution: The whole of it.
         levels: The probabilities tau.
-        values: The smallest outcomes at which the weighted cdf reaches them.
+        values: The quantiles.
         above: The share of the sample above each value.
         mass: The share exactly at it.
         counts: The numbers of rows below, at and above each value, in three rows.
-        bandwidth: That of the normal kernel.
+        smoothing: The kernels.
         density: The kernel estimate f at each value.
         slope: Its derivative.
-        smoothing_bias: h^2 f'' / (2 f), the leading relative bias of the density.
+        bias: Its leading bias: its excess over the estimate with a kernel of the next order.
     """
 
+    distribution: Distribution
     levels: FloatArray
     values: FloatArray
     above: FloatArray
     mass: FloatArray
     counts: IntArray
-    bandwidth: float
+    smoothing: Smoothing
     density: FloatArray
     slope: FloatArray
-    smoothing_bias: FloatArray
+    bias: FloatArray
+
+    def bias_error(self, nobs: float) -> FloatArray:
+        """The standard error of `bias` on so many independent rows."""
+        bandwidths, order = self.smoothing
+        return np.sqrt(_ROUGHNESS[order.astype(int)] * self.density / (nobs * bandwidths))
 
     def kernel(self, outcome: FloatArray) -> FloatArray:
         """K((y - q) / h) / h, with a row per outcome and a column per quantile."""
-        scale = np.sqrt(0.5) / self.bandwidth
-        values = (outcome * scale - self.values[:, None] * scale).T
-        np.square(values, out=values)
-        np.subtract(np.log(_PEAK / self.bandwidth), values, out=values)
+        bandwidths, order = (part[:, None] for part in self.smoothing)
+        halves = outcome - self.values[:, None]
+        halves *= np.sqrt(0.5) / bandwidths
+        np.square(halves, out=halves)
         # Exponentials that underflow are slow.
-        np.maximum(values, np.log(_PEAK / self.bandwidth) - _REACH**2, out=values)
-        return np.exp(values, out=values)
+        np.minimum(halves, _REACH**2, out=halves)
+        values = np.subtract(np.log(_PEAK / bandwidths), halves)
+        np.exp(values, out=values)
+        if order.any():
+            values *= (
+                np.subtract(1.5, halves, out=halves) if order.all() else 1 + order * (0.5 - halves)
+            )
+        return values.T
 
+    def heaps(self, ties: int) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """For each quantile, the value with so many ties that counts most in its density.
 
-def locate(
-    ordered: FloatArray, weights: FloatArray, levels: FloatArray, bandwidth: float
-) -> Quantiles:
-    """Quantiles and densities from the sorted outcomes and their weights."""
-    cumulative = np.concatenate([[0.0], np.cumsum(weights)])
-    total = cumulative[-1]
-    # The margin keeps 0.15 * 1000 from counting as more than 150 rows.
-    values = ordered[np.searchsorted(cumulative[1:], levels * total * (1 - 1e-10))]
-    first, last = np.searchsorted(ordered, values), np.searchsorted(ordered, values, "right")
-    moments = np.empty((3, len(levels)))
-    for j, value in enumerate(values):
-        near = slice(*np.searchsorted(ordered, value + np.array([-_REACH, _REACH]) * bandwidth))
-        distance = (ordered[near] - value) / bandwidth
-        kernel = normal_pdf(distance) * weights[near]
-        moments[:, j] = kernel.sum(), kernel @ distance, (kernel * distance) @ distance
-    moments /= total * bandwidth
-    return Quantiles(
-        levels=levels,
-        values=values,
-        above=1 - cumulative[last] / total,
-        mass=(cumulative[last] - cumulative[first]) / total,
-        counts=np.array([first, last - first, len(ordered) - last]),
-        bandwidth=bandwidth,
-        density=moments[0],
-        slope=moments[1] / bandwidth,
-        smoothing_bias=(moments[2] / moments[0] - 1) / 2,
-    )
+        Returns the values, their shares of the sample, and their shares of the densities.
+        """
+        values = np.union1d(self.distribution.quantile(_HEAPS), self.values)
+        counts, shares = self.distribution.split(values)
+        mass = shares[1] * (counts[1] >= ties)
+        parts = np.abs(self.kernel(values)) * mass[:, None] / self.density
+        largest = parts.argmax(axis=0)
+        return values[largest], mass[largest], parts.max(axis=0)
+
+    def widened(self, factor: float) -> FloatArray:
+        """The densities with the bandwidths multiplied by a factor."""
+        bandwidths, order = self.smoothing
+        return self.distribution.smooth(self.values, Smoothing(factor * bandwidths, order))[0]

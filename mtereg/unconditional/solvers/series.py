@@ -1,7 +1,9 @@
 """Series regressions of the transformed outcomes, and the effects that are linear in them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -10,9 +12,30 @@ from mtereg.arrays import FloatArray, IntArray
 from mtereg.inference.sampling import Sampling
 from mtereg.numerics.blocks import row_blocks
 from mtereg.numerics.linalg import inverse, singular_columns
-from mtereg.unconditional.solvers.basis import ScoreBasis
+from mtereg.unconditional.solvers.basis import Rows, ScoreBasis
 from mtereg.unconditional.solvers.outcomes import Outcomes
 from mtereg.unconditional.solvers.take_up import TakeUp
+
+# Shares of a term that those before it leave unexplained. Powers of S and T can all but repeat
+# one another, and keeping such a term would let rounding decide about the next.
+_SINGULAR, _REPEATED = 1e-11, 1e-7
+
+
+class Sums(NamedTuple):
+    """Weighted sums over some rows: all that the regressions need.
+
+    Attributes:
+        gram: Of the regressors' products.
+        cross: Of the regressors times the outcome columns.
+        moved: Of B times `TakeUp.entry`, and times `TakeUp.push`.
+    """
+
+    gram: FloatArray
+    cross: FloatArray
+    moved: FloatArray
+
+    def less(self, other: "Sums", share: float) -> "Sums":
+        return Sums(*(whole - share * part for whole, part in zip(self, other, strict=True)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,23 +47,42 @@ class Sample:
     basis: ScoreBasis
     outcomes: Outcomes
 
-    def row_blocks(self) -> Iterator[slice]:
-        return row_blocks(self.sampling.nobs, 4 * (self.basis.width + self.outcomes.width))
+    def row_blocks(self, count: int | None = None) -> Iterator[slice]:
+        """Slices that cover all the rows, or so many."""
+        return row_blocks(count or self.sampling.nobs, 4 * (self.basis.width + self.outcomes.width))
 
-    def regressors(self, rows: slice, count: int) -> FloatArray:
+    def regressors(self, rows: Rows, count: int) -> FloatArray:
         """`count` columns: B, which pools the arms, or [B, (D - 1/2) B], which fits each apart."""
-        stage, width = self.take_up.stage, self.basis.width
-        values = np.empty((rows.stop - rows.start, count), order="F")
-        self.basis.fill(rows, stage.scores[rows], values[:, :width])
+        stage, width, by_arm = self.take_up.stage, self.basis.width, self.basis.by_arm
+        scores = stage.scores[rows]
+        values = np.empty((len(scores), count), order="F")
+        self.basis.fill(rows, scores, stage.index[rows], values[:, :width])
         if count > width:
             arm = stage.model.treatment[rows, None] - 0.5
-            np.multiply(values[:, :width], arm, out=values[:, width:])
+            chosen = values[:, :width] if len(by_arm) == width else values[:, by_arm]
+            np.multiply(chosen, arm, out=values[:, width:])
         return values
 
-    def weighted(self, rows: slice, values: FloatArray) -> FloatArray:
+    def weighted(self, rows: Rows, values: FloatArray) -> FloatArray:
         """Some rows' values times their sampling weights."""
         weights = self.sampling.weights
         return values if weights is None else values * weights[rows, None]
+
+    def sums(self, blocks: Iterable[Rows]) -> Sums:
+        """One pass over some blocks of rows."""
+        width, by_arm = self.basis.width, self.basis.by_arm
+        count = width + len(by_arm)
+        gram, cross = np.zeros((count, count)), np.zeros((count, self.outcomes.width))
+        moved = np.zeros((2, width))
+        for rows in blocks:
+            regressors = self.regressors(rows, count)
+            weighted = self.weighted(rows, regressors)
+            gram[:width] += weighted[:, :width].T @ regressors
+            cross += weighted.T @ self.outcomes.rows(rows)
+            moved += self.take_up.moves(rows) @ weighted[:, :width]
+        gram[width:, :width] = gram[:width, width:].T
+        gram[width:, width:] = gram[np.ix_(by_arm, by_arm)] / 4  # (D - 1/2)^2 = 1/4
+        return Sums(gram, cross, moved)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,14 +93,14 @@ class Regression:
         bread: The inverse of the penalised mean cross-product.
         coefficients: A column per outcome.
         mean_moments: The mean of regressor times residual, which a ridge leaves non-zero.
-        derivative: Takes coefficients to those of their derivative in P.
+        derivatives: Those of the regressors, as in `ScoreBasis.derivatives`.
         dependent: Regressors left out because those before them explain them in full.
     """
 
     bread: FloatArray
     coefficients: FloatArray
     mean_moments: FloatArray
-    derivative: FloatArray
+    derivatives: FloatArray
     dependent: IntArray
 
 
@@ -70,8 +112,10 @@ class Contrast:
         regression: The regression.
         values: The estimates.
         representer: The coefficients of r, for which the estimates are mean(r * outcome).
-        effects: For an average of row-level effects, their coefficients on B.
+        effects: For an average of row-level effects, their coefficients on B. A second matrix
+            has any part that comes through V, which `TakeUp.push` weights.
         marginal: Whether that average is over the marginal entrants, not over everybody.
+        relative: Whether to divide by the estimate for the treatment, the last column.
     """
 
     regression: Regression
@@ -79,72 +123,75 @@ class Contrast:
     representer: FloatArray
     effects: FloatArray | None = None
     marginal: bool = False
+    relative: bool = False
 
 
 @dataclass(frozen=True, eq=False)
 class SeriesFit:
-    """E[outcome | P, X] and E[outcome | D, P, X].
+    """E[outcome | P, X] and E[outcome | D, P, X], each solved when it is first needed.
 
     Attributes:
-        pooled: The first regression.
-        by_arm: The second.
-        everybody: The mean of B.
-        entrants: Its mean among the marginal entrants.
+        basis: B.
+        sums: Those of the rows.
+        penalty: The ridge's quadratic form in the coefficients of B.
+        relative: Whether policy effects are per unit of the take-up that the series finds.
+        whole: For part of a sample, the whole one's fit, whose regressors it keeps.
     """
 
-    pooled: Regression
-    by_arm: Regression
-    everybody: FloatArray
-    entrants: FloatArray
+    basis: ScoreBasis
+    sums: Sums
+    penalty: FloatArray
+    relative: bool
+    whole: "SeriesFit | None" = None
+
+    @cached_property
+    def pooled(self) -> Regression:
+        whole = self.whole.pooled if self.whole else None
+        return self._regress(self.penalty, self.basis.derivatives, whole)
+
+    @cached_property
+    def by_arm(self) -> Regression:
+        own = np.ix_(self.basis.by_arm, self.basis.by_arm)
+        # This is the average of the two arms' penalties.
+        penalty = linalg.block_diag(self.penalty, self.penalty[own] / 4)
+        derivatives = np.array([linalg.block_diag(d, d[own]) for d in self.basis.derivatives])
+        return self._regress(penalty, derivatives, self.whole.by_arm if self.whole else None)
 
     def policy(self) -> Contrast:
         """The marginal entrants' mean of dE[outcome | P, X]/dP: the paper's T2 / T1."""
-        pooled = self.pooled
-        return self._average(pooled, pooled.derivative, marginal=True)
+        derivatives = self.basis.derivatives[: 2 if self.basis.robust else 1]
+        return self._average(self.pooled, derivatives, marginal=True, relative=self.relative)
 
     def apparent(self, marginal: bool) -> Contrast:
         """The mean gap between the arms given (P, X), over everybody or over the entrants."""
-        width = len(self.everybody)
-        return self._average(self.by_arm, np.eye(width, 2 * width, width), marginal)
+        width = self.basis.width
+        to_gaps = np.hstack([np.zeros((width, width)), np.eye(width)[:, self.basis.by_arm]])
+        return self._average(self.by_arm, to_gaps[None], marginal, relative=False)
 
     def coefficient(self, row: FloatArray) -> Contrast:
         """A fixed combination of the pooled coefficients."""
         return Contrast(self.pooled, row @ self.pooled.coefficients, self.pooled.bread @ row)
 
-    def _average(self, regression: Regression, to_effects: FloatArray, marginal: bool) -> Contrast:
-        means = self.entrants if marginal else self.everybody
-        effects = to_effects @ regression.coefficients
-        representer = regression.bread @ (means @ to_effects)
-        return Contrast(regression, means @ effects, representer, effects, marginal)
+    def _average(
+        self, regression: Regression, to_effects: FloatArray, marginal: bool, relative: bool
+    ) -> Contrast:
+        totals = self.sums.moved if marginal else self.sums.gram[:1, : self.basis.width]
+        row = np.einsum("jb,jbk->k", totals[: len(to_effects)] / totals[0, 0], to_effects)
+        coefficients = regression.coefficients
+        values, effects = row @ coefficients, to_effects @ coefficients
+        return Contrast(regression, values, regression.bread @ row, effects, marginal, relative)
 
-
-def fit_series(sample: Sample, penalty: FloatArray) -> SeriesFit:
-    """Both regressions for all the outcome columns, in one pass over the rows."""
-    width, nobs = sample.basis.width, sample.sampling.nobs
-    gram = np.zeros((2 * width, 2 * width))
-    cross, entrants = np.zeros((2 * width, sample.outcomes.width)), np.zeros(width)
-    for rows in sample.row_blocks():
-        regressors = sample.regressors(rows, 2 * width)
-        weighted = sample.weighted(rows, regressors)
-        gram[:width] += weighted[:, :width].T @ regressors
-        cross += weighted.T @ sample.outcomes.rows(rows)
-        entrants += sample.take_up.entry[rows] @ weighted[:, :width]
-    gram[width:] = np.hstack([gram[:width, width:], gram[:width, :width] / 4])  # (D - 1/2)^2 = 1/4
-    gram, cross, derivative = gram / nobs, cross / nobs, sample.basis.derivative
-    pooled = _regression(gram[:width, :width], cross[:width], penalty, derivative)
-    # This is the average of the two arms' penalties.
-    penalty = linalg.block_diag(penalty, penalty / 4)
-    by_arm = _regression(gram, cross, penalty, linalg.block_diag(derivative, derivative))
-    return SeriesFit(pooled, by_arm, gram[0, :width], entrants / nobs)
-
-
-def _regression(
-    gram: FloatArray, cross: FloatArray, penalty: FloatArray, derivative: FloatArray
-) -> Regression:
-    penalised = gram + penalty
-    dependent = np.array(singular_columns(penalised), dtype=int)
-    kept = np.delete(np.arange(len(gram)), dependent)
-    bread = np.zeros_like(gram)
-    bread[np.ix_(kept, kept)] = inverse(penalised[np.ix_(kept, kept)])
-    coefficients = bread @ cross
-    return Regression(bread, coefficients, penalty @ coefficients, derivative, dependent)
+    def _regress(
+        self, penalty: FloatArray, derivatives: FloatArray, whole: Regression | None
+    ) -> Regression:
+        count, total = len(penalty), self.sums.gram[0, 0]
+        penalised = self.sums.gram[:count, :count] / total + penalty
+        tolerance = _REPEATED if self.basis.robust else _SINGULAR
+        dependent = (
+            whole.dependent if whole else np.array(singular_columns(penalised, tolerance), int)
+        )
+        kept = np.ix_(*2 * [np.delete(np.arange(count), dependent)])
+        bread = np.zeros_like(penalised)
+        bread[kept] = inverse(penalised[kept])
+        coefficients = bread @ self.sums.cross[:count] / total
+        return Regression(bread, coefficients, penalty @ coefficients, derivatives, dependent)

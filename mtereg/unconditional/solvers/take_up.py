@@ -9,19 +9,25 @@ from mtereg.errors import IdentificationError
 from mtereg.inference.sampling import Sampling
 from mtereg.numerics.links import Link
 from mtereg.propensity.index import IndexStage
+from mtereg.unconditional.solvers.basis import Rows
 
 
 @dataclass(frozen=True, eq=False)
 class Shift:
-    """The policy's effect on the first-stage regressors: g(W) dW/dz = slopes @ loadings.
+    """The policy's effect on the first stage's index W'a: slopes @ loadings @ a + direct.
 
     Attributes:
         slopes: The derivative of each column that holds the instrument, times g(W).
         loadings: Those columns in the coordinates of the regressors.
+        direct: g(W), for a policy that moves the index itself.
     """
 
     slopes: FloatArray
     loadings: FloatArray
+    direct: FloatArray | float = 0.0
+
+    def of_index(self, coefficients: FloatArray) -> FloatArray:
+        return self.slopes @ (self.loadings @ coefficients) + self.direct
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +40,7 @@ class TakeUp:
         shift: The policy.
         density: F'(W'a) for each row.
         derivative: The average of g(W) dP/dz, the paper's T1.
-        entry: g(W) dP/dz over its average: each row's weight among the marginal entrants.
+        push: The change in each row's index, over that average.
     """
 
     stage: IndexStage
@@ -42,40 +48,48 @@ class TakeUp:
     shift: Shift
     density: FloatArray
     derivative: float
-    entry: FloatArray
+    push: FloatArray
 
-    def entry_gradient(self, rows: slice, values: FloatArray) -> FloatArray:
-        """The sum over some rows of d entry / da times `values`, holding the average fixed."""
-        curved = self.entry[rows] * self.link.log_pdf_slope(self.stage.index[rows])
-        direct = self.shift.slopes[rows] * (self.density[rows] / self.derivative)[:, None]
-        regressors = self.stage.model.regressors.rows(rows)
-        return (regressors * curved[:, None]).T @ values + self.shift.loadings.T @ (
-            direct.T @ values
-        )
+    @property
+    def entry(self) -> FloatArray:
+        """g(W) dP/dz over its average: each row's weight among the marginal entrants."""
+        return self.density * self.push
+
+    def moves(self, rows: Rows) -> FloatArray:
+        """`entry` and `push` for some rows."""
+        push = self.push[rows]
+        return np.array([self.density[rows] * push, push])
+
+    def move_gradients(self, rows: slice) -> FloatArray:
+        """The derivatives of `moves` in `shift.loadings @ a`, holding the index and T1 fixed."""
+        slopes = self.shift.slopes[rows] / self.derivative
+        return np.array([slopes * self.density[rows, None], slopes])
+
+    def bend(self, rows: slice) -> FloatArray:
+        """The derivative of log `density` in the index."""
+        return self.link.log_pdf_slope(self.stage.index[rows])
 
     def std_error(self, sampling: Sampling) -> float:
         """The analytic error of `derivative`, for a fit that finds no other errors."""
-        stage, weights = self.stage, sampling.weight_vector()[:, None]
-        blocks = stage.model.regressors.row_blocks()
-        gradient = sum(self.entry_gradient(rows, weights[rows]) for rows in blocks) / sampling.nobs
-        relative = sampling.covariance(
-            lambda rows: self.entry[rows, None] - 1 + stage.moments(rows) @ (stage.bread @ gradient)
+        stage, entry, weights = self.stage, self.entry, sampling.weight_vector() / sampling.nobs
+        gradient = stage.model.regressors.cross(weights * entry * self.bend(slice(None)))
+        gradient += (
+            weights * self.density @ self.shift.slopes @ self.shift.loadings / self.derivative
         )
-        return abs(self.derivative) * float(np.sqrt(relative[0, 0]))
-
-    def score_gradient(self, rows: slice) -> FloatArray:
-        """dP/da for some rows."""
-        return self.stage.model.regressors.rows(rows) * self.density[rows, None]
+        relative = sampling.covariance(
+            lambda rows: (entry[rows] - 1 + stage.moments(rows) @ (stage.bread @ gradient))[:, None]
+        )
+        return abs(self.derivative) * float(np.sqrt(max(relative[0, 0], 0)))
 
 
 def take_up(stage: IndexStage, link: Link, shift: Shift, sampling: Sampling) -> TakeUp:
     """Differentiate a fitted first stage along a policy."""
-    density = link.pdf(stage.index)
-    response = density * (shift.slopes @ (shift.loadings @ stage.coefficients))
+    density, change = link.pdf(stage.index), shift.of_index(stage.coefficients)
+    response = density * change
     derivative = float(sampling.mean(response))
     if abs(derivative) <= 1e-10 * float(sampling.mean(np.abs(response))):
         raise IdentificationError(
             "The policy leaves the share treated unchanged, so there is no effect per unit of "
             "take-up. Shift another instrument, or change shift_by=."
         )
-    return TakeUp(stage, link, shift, density, derivative, response / derivative)
+    return TakeUp(stage, link, shift, density, derivative, change / derivative)

@@ -34,6 +34,7 @@ class PolicyEffects:
         decomposition: Point estimates, with a row per statistic and a column per component.
         components: Estimates with their covariance, for "effect" or for every component.
         root_n: Estimates that are zero when the effects are, and need no density.
+        response: The policy's effect on the treatment itself, which should be near one.
         derivative: The average first-stage derivative.
         first_stage: The first-stage coefficients.
         failed_draws: How many bootstrap draws failed; None without a bootstrap.
@@ -43,6 +44,7 @@ class PolicyEffects:
     decomposition: pd.DataFrame
     components: dict[str, Estimates]
     root_n: Estimates
+    response: Estimates
     derivative: Estimates
     first_stage: Estimates
     failed_draws: int | None
@@ -74,8 +76,8 @@ def policy_effects(
 
     Only a `complete` run finds the covariances of the bias, which triple the work.
     """
-    joint, variance = _joint(
-        estimator, solution, statistics, _all if complete else _policy, options
+    joint, variance = joint_estimates(
+        estimator, solution, statistics, _all if complete else policy_query, options
     )
     combination, names = statistics.combination(), pd.Index(statistics.names, name="statistic")
     count, width = 3 if complete else 1, combination.shape[1]
@@ -94,8 +96,9 @@ def policy_effects(
         decomposition=pd.DataFrame({k: points @ signs for k, signs in COMPONENTS.items()}, names),
         components=components,
         root_n=joint.at(slice(stop)).linear(root_n, names),
-        derivative=joint.at([stop]).linear(np.eye(1), pd.Index(["derivative"])),
-        first_stage=estimator.stage.estimates(joint.at(slice(stop + 1, None))),
+        response=joint.at([stop]),
+        derivative=joint.at([stop + 1]).linear(np.eye(1), pd.Index(["derivative"])),
+        first_stage=estimator.stage.estimates(joint.at(slice(stop + 2, None))),
         failed_draws=None if variance.draws is None else len(variance.draws.failures),
     )
     return effects, variance
@@ -111,20 +114,21 @@ def quantile_mte(
 ) -> tuple[list[Estimates], Variance]:
     """Definition 5 by u at one row of covariates: for the mean, then for each quantile."""
     basis = estimator.basis
-    query = partial(_coefficients, basis.by_power(covariates))
-    joint, variance = _joint(estimator, solution, statistics, query, options)
-    width, index = solution.sample.outcomes.width, pd.Index(points, name="u")
+    query = partial(coefficients, basis.by_power(covariates))
+    joint, variance = joint_estimates(estimator, solution, statistics, query, options)
+    width, index = len(statistics.columns), pd.Index(points, name="u")
     slopes, stop = basis.power_slopes(points), basis.degree * width
     return [joint.at(slice(j, stop, width)).linear(slopes, index) for j in range(width)], variance
 
 
-def _joint(
+def joint_estimates(
     estimator: Estimator,
     solution: Solution,
     statistics: Statistics,
     query: Query,
     options: Inference,
 ) -> tuple[Estimates, Variance]:
+    """`Solution.values` with their covariance."""
     values, variance = (
         solution.values(query),
         estimator.variance(solution, statistics, query, options),
@@ -132,7 +136,8 @@ def _joint(
     return variance.estimates(pd.RangeIndex(len(values)), values), variance
 
 
-def _policy(fit: SeriesFit) -> list[Contrast]:
+def policy_query(fit: SeriesFit) -> list[Contrast]:
+    """A query for the policy effects alone."""
     return [fit.policy()]
 
 
@@ -140,5 +145,6 @@ def _all(fit: SeriesFit) -> list[Contrast]:
     return [fit.policy(), fit.apparent(marginal=False), fit.apparent(marginal=True)]
 
 
-def _coefficients(rows: FloatArray, fit: SeriesFit) -> list[Contrast]:
+def coefficients(rows: FloatArray, fit: SeriesFit) -> list[Contrast]:
+    """A query for fixed combinations of the pooled coefficients."""
     return [fit.coefficient(row) for row in rows]

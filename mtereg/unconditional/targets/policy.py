@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
 from mtereg.arrays import BoolArray, FloatArray, IntArray
 from mtereg.design import Design
@@ -18,32 +17,41 @@ from mtereg.numerics.blocks import row_blocks
 from mtereg.options import check_choice
 from mtereg.propensity.index import IndexModel
 from mtereg.propensity.series import Polynomial
+from mtereg.unconditional.columns import few_values, first_stage_blocks, level_variables
 from mtereg.unconditional.solvers.take_up import Shift
 
-_DISCRETE = 10
 _STEP, _PROBE = 1e-5, 5e-3  # in standard deviations of the instrument
 _JUMP = 1e-2  # the share of a column's range that no smooth term covers in one step
 _CHUNK = 2**17
+_DISCRETE_CURE = "mte estimates the effects on the mean that such instruments identify."
 _SMOOTH_CURE = "Enter it as a number, through smooth terms, or name another instrument in shift=."
 
 
-def choose_instrument(design: Design, key: str, shift: str | None) -> str:
-    """The data column that the policy moves; `key` names the block with its first-stage terms."""
+def choose_instrument(design: Design, key: str, shift: str | None) -> str | None:
+    """The data column that the policy moves, or None for the index itself.
+
+    `key` names the block with the instruments' first-stage terms.
+    """
     if shift is not None and not isinstance(shift, str):
         raise OptionError(
             f"shift takes the name of one instrument's column, not a {type(shift).__name__}. The "
             "size of each person's shift goes in shift_by=."
         )
-    entered, covariates = design.instruments[0].variables, design.covariates.variables
+    entered, covariates = design.instruments[0].variables, level_variables(design)
     written = design.formula.instruments[0].variables
     excluded = [name for name in written if name in entered and name not in covariates]
+    if shift == "index" and excluded and shift not in excluded:
+        if set(excluded).isdisjoint(design.block(key).variables):
+            raise OptionError("first_stage= is the first stage in full: add the instruments.")
+        return None
     if shift in covariates or not excluded:
         raise IdentificationError(
-            f"{shift or entered[0]!r} is among the covariates, so shifting it would change the "
-            "outcome directly. The policy must move an instrument that is left out of them."
+            f"{shift if shift in covariates else entered[0]!r} is among the covariates, so "
+            "shifting it would change the outcome directly. The policy must move an instrument "
+            "that is left out of them."
         )
     if shift is not None:
-        check_choice("shift", shift, excluded)
+        check_choice("shift", shift, dict.fromkeys([*excluded, "index"]))
     name = excluded[0] if shift is None else shift
     if name not in design.block(key).variables:
         raise OptionError(
@@ -61,11 +69,13 @@ class Policy:
         columns: Their positions among the first-stage columns.
         slopes: Their derivatives in the instrument, times g(W).
         notes: Warnings.
+        direct: g(W), for a policy that moves the index and no column.
     """
 
     columns: IntArray
     slopes: FloatArray
     notes: tuple[MteregWarning, ...]
+    direct: FloatArray | float = 0.0
 
     def shift(self, model: IndexModel) -> Shift:
         """The same for a first stage's regressors, which may hold products of the columns."""
@@ -84,18 +94,26 @@ class Policy:
                             out[rows] += slope_of[j][rows] * others.prod(axis=1)
             columns = np.concatenate([columns, width + np.array(list(held), dtype=int)])
             slopes = np.hstack([slopes, extra])
-        return Shift(slopes, model.regressors.transform[1 + columns])
+        return Shift(slopes, model.regressors.transform[1 + columns], self.direct)
+
+
+def index_shift(nobs: int, size: FloatArray | None, cells: int | None) -> Policy:
+    """The location shift of Corollary 7, given how many values discrete instruments take."""
+    note = IdentificationWarning(
+        f"The instruments are discrete ({cells} values), so the effects of a small shift in the "
+        f"index rest on functional form. {_DISCRETE_CURE}"
+    )
+    notes = () if cells is None else (note,)
+    return Policy(np.empty(0, int), np.empty((nobs, 0)), notes, 1.0 if size is None else size)
 
 
 def differentiate(design: Design, key: str, name: str, size: FloatArray | None) -> Policy:
     """Differentiate every term of a block that holds the instrument, and multiply by `size`."""
     block, instrument = design.block(key), design.variable(name)
     columns = np.flatnonzero([name in behind for behind in block.column_variables])
-    values = pd.unique(instrument[:: max(len(instrument) // 1000, 1)])
-    if len(values) <= _DISCRETE:
-        values = pd.unique(instrument)
+    values = few_values(instrument)
     numeric, notes = instrument.dtype.kind == "f", []
-    if len(values) == 2:
+    if values is not None and len(values) == 2:
         # Any function of two values is a line through them, however they are coded.
         low, high = sorted(values, key=None if numeric else str)
         change = design.rebuild(key, {name: high}) - design.rebuild(key, {name: low})
@@ -116,14 +134,16 @@ def differentiate(design: Design, key: str, name: str, size: FloatArray | None) 
                     f"effects miss the people whom the policy carries across a jump. {_SMOOTH_CURE}"
                 )
             )
-    if len(values) <= _DISCRETE:
+    if values is not None:
         notes.append(
             IdentificationWarning(
                 f"The shifted instrument {name} is discrete ({len(values)} values), so a small "
                 "shift in it is never observed and the effects rest on the first stage's "
-                "functional form. Name a continuous instrument in shift= if you have one."
+                "functional form. Name a continuous instrument in shift= if you have one; "
+                f"otherwise {_DISCRETE_CURE}"
             )
         )
+    columns += sum(len(other.names) for other in first_stage_blocks(design)[:-1])
     return Policy(columns, slopes if size is None else slopes * size[:, None], tuple(notes))
 
 

@@ -1,0 +1,52 @@
+"""Bounds on the effect of a policy whose entrants are unknown."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from mtereg.arrays import IntArray
+from mtereg.inference.options import Inference
+from mtereg.inference.variance import Variance
+from mtereg.unconditional.estimator import Estimator, Solution
+from mtereg.unconditional.solvers.functionals import Statistics
+from mtereg.unconditional.targets.effects import coefficients, joint_estimates
+
+
+def mte_range(
+    estimator: Estimator,
+    solution: Solution,
+    statistics: Statistics,
+    rows: IntArray,
+    options: Inference,
+    level: float,
+) -> tuple[pd.DataFrame, Variance]:
+    """The least and greatest MTE(P(w), x) among some rows (Martinez-Iriarte and Sun, section 3.7).
+
+    Any average with positive weights lies between them. The interval is the union of the rows'
+    own, so each end covers at the row where the true extreme is reached.
+    """
+    sample, derivative = solution.sample, estimator.basis.derivatives[0]
+    used = np.flatnonzero(derivative.any(axis=1))
+    query = partial(coefficients, derivative[used])
+    joint, variance = joint_estimates(estimator, solution, statistics, query, options)
+    width = len(statistics.columns)
+    slopes = [joint.at(slice(j, len(used) * width, width)) for j in range(width)]
+    ends = np.full((2, width, 2), np.inf)  # the lower ones, and minus the upper ones
+    for block in sample.row_blocks(len(rows)):
+        basis = sample.regressors(rows[block], len(derivative))[:, used]
+        for j, slope in enumerate(slopes):
+            frame = slope.predictions(basis, pd.RangeIndex(len(basis)), level)
+            for k, (side, sign) in enumerate((("conf_low", 1), ("conf_high", -1))):
+                found = (sign * frame[["estimate", side]].to_numpy()).min(axis=0)
+                ends[k, j] = np.minimum(ends[k, j], found)
+    # A difference of two probabilities lies between -1 and 1.
+    limit = np.concatenate([[np.inf], 1 / sample.outcomes.quantiles.density])[:, None]
+    low, high = np.clip(ends[0], -limit, limit), np.clip(-ends[1], -limit, limit)
+    columns = {
+        "lower": low[:, 0],
+        "upper": high[:, 0],
+        "conf_low": low[:, 1],
+        "conf_high": high[:, 1],
+    }
+    return pd.DataFrame(columns, pd.Index(statistics.columns, name="statistic")), variance
