@@ -4,10 +4,10 @@ import difflib
 from collections.abc import Iterable
 
 
-def suggestion(name: str, known: Iterable[str]) -> str:
+def suggestion(name: str, known: Iterable[str], cutoff: float = 0.6) -> str:
     """The sentence " Did you mean ...?" for a misspelt name, or nothing."""
     folded = {candidate.casefold().strip(): candidate for candidate in known}
-    close = difflib.get_close_matches(name.casefold().strip(), folded, n=1)
+    close = difflib.get_close_matches(name.casefold().strip(), folded, n=1, cutoff=cutoff)
     return f" Did you mean {folded[close[0]]!r}?" if close else ""
 
 

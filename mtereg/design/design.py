@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from mtereg.arrays import BoolArray, FloatArray
 from mtereg.design.block import Block
 from mtereg.design.coding import Recipe, Values, fill, match_levels
+from mtereg.design.evaluation.dates import as_dates, holds_dates, spells_dates
 from mtereg.design.evaluation.evaluate import Rows, check_finite
 from mtereg.design.evaluation.scope import Scope
 from mtereg.design.info import SampleInfo
@@ -219,6 +220,9 @@ class Design:
     def _conform(self, name: str, column: Column) -> Column:
         """New values of a data column, in the form that it had in the sample."""
         fitted = self._column(name)
+        if isinstance(fitted, Factor) and (holds_dates(fitted) or spells_dates(fitted)):
+            # A comparison has a value for dates that the sample lacks.
+            return as_dates(to_factor(column), fitted, name)
         if isinstance(fitted, Factor):
             codes = match_levels(to_factor(column), fitted.levels, name).codes
             return Factor(codes, fitted.levels, fitted.ordered, fitted.origin)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
+from mtereg.formula.habits import FIXED_EFFECTS
 from mtereg.formula.nodes import Formula
 from mtereg.formula.source import Span, formula_error
 
@@ -49,7 +50,7 @@ class Layout:
             raise formula_error(text, Span(end, end + 1), message)
         if self.max_parts is not None and len(parts) > self.max_parts:
             span = Span(parts[self.max_parts].span.start, parts[-1].span.stop)
-            cure = "Within a part, terms are joined by +."
+            cure = f"Within a part, terms are joined by +. {FIXED_EFFECTS}"
             raise formula_error(text, span, f"There are too many parts: {expected}. {cure}")
 
     def labels(self, count: int) -> list[str]:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from mtereg.errors import FormulaError
+from mtereg.formula.habits import FIXED_EFFECTS, LAGS, first_stage_advice
 from mtereg.formula.limits import MAX_DEPTH
 from mtereg.formula.nodes import (
     COMPARISONS,
@@ -26,6 +27,7 @@ METHODS = frozenset(
     {"abs", "astype", "between", "clip", "fillna", "isin", "isna", "notna", "round"}
     | {"max", "mean", "median", "min", "quantile", "std"}
 )
+_R_PACKAGES = ("base", "splines", "stats")
 _POWERS = ("^", "**")
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
 _MODEL = "outcome ~ treatment | covariates | instruments"
@@ -46,7 +48,9 @@ class _Grammar:
     prefix: dict[str, int]
 
 
-_TERMS = _Grammar({"+": 1, "-": 1, "*": 2, "/": 2, ":": 3, "^": 4, "**": 4}, {"+": 2, "-": 2})
+_TERMS = _Grammar(
+    {"+": 1, "-": 1, "*": 2, "/": 2, "%in%": 3, ":": 4, "^": 5, "**": 5}, {"+": 2, "-": 2}
+)
 _ARITHMETIC = _Grammar(  # R's order, with Python's spellings beside R's
     {"|": 1, "||": 1, "&": 2, "&&": 2, "+": 5, "-": 5, "*": 6, "/": 6, "//": 6, "%": 6}
     | dict.fromkeys(COMPARISONS, 4)
@@ -75,6 +79,16 @@ def parse(text: str) -> Formula:
     if not any(token.kind == "operator" and token.text == "~" for token in parser.tokens):
         message = "A formula needs a ~ after the outcome, as in y ~ d | x | z."
         raise formula_error(text, Span(0, len(text)), message)
+    try:
+        return _formula(parser)
+    except FormulaError:
+        if found := first_stage_advice(text, parser.tokens):
+            raise parser.error(found[1], found[0].span) from None
+        raise
+
+
+def _formula(parser: "_Parser") -> Formula:
+    text = parser.text
     if parser.at("~"):
         raise parser.error("The outcome is missing before the ~.")
     outcome = parser.part(_TERMS)
@@ -87,7 +101,7 @@ def parse(text: str) -> Formula:
         parts.append(parser.part(_TERMS))
     parser.finish(_TERMS)
     outcome = _single(text, outcome, "outcome", "")
-    advice = " Covariates go after the first bar: y ~ d | x1 + x2 | z."
+    advice = " Covariates go after the first bar: y ~ d | x1 + x2 | z. " + FIXED_EFFECTS
     treatment = _single(text, parts[0], "treatment", advice)
     return Formula(outcome, treatment, parts[1] if parts[1:] else None, tuple(parts[2:]), text)
 
@@ -162,6 +176,11 @@ class _Parser:
         sign = self.token.text
         if self.token.kind == "name" and sign in _WORDS:
             return self.error(_WORDS[sign])
+        if sign.startswith(".") and self.token.kind == "name":
+            called = self.at("(", ahead=1)
+            if not called or sign[1:] in ("shift", "diff"):  # L(1/2).x, or x.groupby(g).shift()
+                return self.error(LAGS)
+            return self.error(f"{sign}() is not available here. Make the column first.")
         if self.token.kind != "operator":
             return self.error(
                 "An operator such as + is missing here. "
@@ -172,7 +191,10 @@ class _Parser:
         if sign == "~":
             return self.error(f"A formula has one ~, right after the outcome: {_MODEL}.")
         if sign == "[":
-            return self.error("Indexing is not supported. Name the column; backticks quote it.")
+            return self.error(
+                "Indexing is not supported. Name the column; backticks quote it. fixest's slopes "
+                "g[x] are written factor(g)/x."
+            )
         if sign == "=":
             return self.error("To compare, write == inside I(), as in I(x == 1).")
         if grammar is _TERMS and sign in ("|", "||"):
@@ -284,6 +306,8 @@ class _Parser:
             (quoted,) = arguments
             if isinstance(quoted, String):
                 return Name(quoted.value, span=span)
+        if name.partition("::")[0] in _R_PACKAGES:
+            name = name.rpartition("::")[2] or name
         owner, _, method = name.rpartition(".")
         if owner and method in METHODS and owner not in MODULES:
             receiver = Name(owner, span=Span(start, start + len(owner)))

@@ -43,6 +43,10 @@ def term_label(term: Term) -> str:
     return ":".join(expression.label for expression in term)
 
 
+def _is_list(node: Node) -> bool:
+    return isinstance(node, Call) and node.function in ("c", "seq")
+
+
 class _Algebra:
     """Wilkinson and Rogers's (1973) operators on formulaic's terms, within the size limits."""
 
@@ -84,7 +88,14 @@ class _Algebra:
         return result
 
     def combine(self, node: Chain, left: _TermSet, operator: str, operand: Node) -> _TermSet:
+        if operator == "%in%" and (not operand.variables or _is_list(operand)):
+            raise self.error(node, f"To test for these values, write I({node}).")
         right = self.terms(operand)
+        if operator in ":*" and left == right and len(left) == 1 and operand.variables:
+            self.warn(
+                f"In a formula, {operand} times itself is just {operand}. "
+                f"For the square, write I({operand}^2)."
+            )
         if operator == "+":
             left.update(right)
             return left
@@ -94,7 +105,7 @@ class _Algebra:
             if not any(term in left for term in right):
                 self.warn(
                     f"'- {operand}' removes no term and is ignored. "
-                    "For a difference, write I(a - b)."
+                    "For a difference, write I(a - b); for a range of columns, list them."
                 )
             for term in right:
                 left.pop(term, None)
@@ -103,13 +114,23 @@ class _Algebra:
             return self.product(node, left, right)
         if operator == "*":
             return left | right | self.product(node, left, right)
-        whole = self.term([factor for term in left for factor in term.factors])
-        return left | self.product(node, {whole: None}, right)
+        if operator == "%in%":
+            return self.product(node, left, self.whole(right))
+        return left | self.product(node, self.whole(left), right)
+
+    def whole(self, terms: _TermSet) -> _TermSet:
+        return {self.term([factor for term in terms for factor in term.factors]): None}
 
     def power(self, node: Chain) -> _TermSet:
         base, exponent = node.operands[0], ungrouped(node.operands[-1])
         if not isinstance(exponent, Number) or exponent.value < 1 or exponent.value % 1 != 0:
             message = f"Outside I(), a power is a whole order of interaction. Write I({node})."
+            if node.operands[-1].variables:
+                columns = ", ".join(str(node).replace("**", "^").split("^"))
+                message = (
+                    f"For fixest's dummy for each combination, write interaction({columns}). "
+                    f"Arithmetic on the values would be I({node})."
+                )
             raise self.error(node, message)
         result = terms = self.terms(base)
         if len(terms) == 1 and exponent.value > 1:

@@ -65,10 +65,15 @@ def _token(text: str, start: int) -> Token:
             message = (
                 f"A column name that starts with a digit needs backticks: `{text[start:end]}`."
             )
+            if text[stop - 1] == "." and text[start : stop - 1].isdigit():
+                level, name = text[start : stop - 1], text[stop:end]
+                message += f" Stata's {level}.{name} is written I({name} == {level})."
             raise formula_error(text, Span(start, end), message)
         return Token("number", text[start:stop], Span(start, stop))
     if _starts_name(char):
         stop = _word_end(text, start)
+        if text.startswith("::", stop) and text.startswith("(", end := _word_end(text, stop + 2)):
+            stop = end  # a function of an R package
         return Token("name", text[start:stop], Span(start, stop))
     if char in _SHORT_OPERATORS:
         sign = next((sign for sign in _LONG_OPERATORS if text.startswith(sign, start)), char)
@@ -76,7 +81,10 @@ def _token(text: str, start: int) -> Token:
     if char in _LOOKALIKES:
         cure = f"Type {_LOOKALIKES[char]} instead."
     elif char == "#":
-        cure = "Stata's a#b is written a:b, and a##b is a*b."
+        cure = (
+            "Stata's a#b is written factor(a):factor(b), i.g#c.x is factor(g):x, c.a#c.b is a:b "
+            "and c.x#c.x is I(x^2). For ##, write * in place of : and x + I(x^2) for the square."
+        )
     else:
         cure = "If it is part of a column name, put the name in backticks."
     message = f"The character {char!r} has no meaning in a formula. {cure}"

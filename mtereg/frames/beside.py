@@ -19,6 +19,13 @@ def split_columns(given: Any) -> list[Any] | None:
     return frame_columns(given)
 
 
+def is_shuffled(labels: Any, index: "pd.Index[Any]") -> bool:
+    """Whether these are the index's labels in another order."""
+    if not isinstance(labels, pd.Index) or len(labels) != len(index) or labels.equals(index):
+        return False
+    return labels.nlevels == index.nlevels and bool(labels.isin(index).all())
+
+
 def match_labels(
     values: Any, index: "pd.Index[Any]", name: str, notes: list[MteregWarning], loose: bool = False
 ) -> Any:

@@ -97,9 +97,6 @@ class Table:
             return " It is in the index: pass df.reset_index()."
         if name == ".":
             return " A dot for 'all other columns' is not supported: list them."
-        if name[:2] in ("i.", "c.") and name[2:] in self:
-            written = f"factor({name[2:]})" if name[0] == "i" else name[2:]
-            return f" Stata's {name} is written {written}."
         for known in names:
             if known.strip("\ufeffï»¿\u00a0\u200b \t\"'") == name:
                 cure = f"df = df.rename(columns={{{known!r}: {name!r}}})"

@@ -16,6 +16,8 @@ from mtereg.propensity.calibration import check_calibration, refuse_perfect_pred
 from mtereg.propensity.folds import DEFAULT_FOLDS, FOLD_STREAM, assign_folds, content_order
 from mtereg.propensity.stage import SCORE_MARGIN
 
+_DELETED = 1e-4  # the jackknife leaves a deleted cluster less weight than this
+
 
 @dataclass(frozen=True, eq=False)
 class CrossFitting:
@@ -49,8 +51,8 @@ class CrossFitting:
         """Score each fold with a copy of the learner that was fitted to the other folds."""
         rows, weights = self.order, sampling.weights
         if weights is not None and scikit.weight_keyword(self.learner) is None:
-            # Sampling weights were refused, so these weights count bootstrap copies.
-            rows, weights = np.repeat(rows, _copies(sampling)[rows]), None
+            # Sampling weights were refused, so these weights come from resampling.
+            rows, weights = np.repeat(rows, _copies(weights[rows])), None
         task = partial(self._fit_fold, rows, weights)
         fits = parallel_map(
             task, range(len(self.seeds)), n_jobs=n_jobs, progress=progress, label="Folds"
@@ -80,12 +82,14 @@ class CrossFitting:
         return model, scikit.predict_probability(model, held_out)
 
 
-def _copies(resample: Sampling) -> IntArray:
-    """How often each row was drawn: the counts of the rows or clusters sum to their number."""
-    weights = units = resample.weight_vector()
-    if resample.clusters is not None:
-        units = weights[np.unique(resample.clusters, return_index=True)[1]]
-    return np.rint(weights / units.mean()).astype(int)
+def _copies(weights: FloatArray) -> IntArray:
+    """How often to repeat each row, in proportion to its weight in a resample.
+
+    Strata give fractions. Rounding the running total keeps each within one copy of its due.
+    """
+    drawn = weights > _DELETED
+    due = np.where(drawn, weights / weights[drawn].min(), 0)
+    return np.diff(np.rint(np.cumsum(due)), prepend=0).astype(int)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,5 +1,6 @@
 """Checking, seeding and fitting scikit-learn estimators, classifiers and regressors alike."""
 
+from collections.abc import Iterator, Mapping
 from typing import Any, Protocol, TypeGuard
 
 import numpy as np
@@ -30,12 +31,24 @@ def learner_name(learner: Any) -> str:
 
 def check_classifier(option: str, learner: Learner) -> None:
     """Refuse a learner that gives no probabilities."""
-    if not hasattr(learner, "predict_proba"):
+    if not _gives_probabilities(learner):
         raise OptionError(
             f"{option}= needs a classifier with predict_proba, which {learner_name(learner)} "
             "lacks. Use a classifier, and wrap one without probabilities in "
             "CalibratedClassifierCV."
         )
+
+
+def _gives_probabilities(learner: Any) -> bool:
+    """A stack has predict_proba only once its default final logit is made, by fitting."""
+    if hasattr(learner, "predict_proba"):
+        return True
+    if not hasattr(type(learner), "predict_proba"):
+        return False
+    if hasattr(learner, "final_estimator"):
+        return learner.final_estimator is None or _gives_probabilities(learner.final_estimator)
+    steps = getattr(learner, "steps", None)
+    return _gives_probabilities(steps[-1][1] if steps else getattr(learner, "estimator", None))
 
 
 def seeded_clone(learner: Learner, seed: int) -> Any:
@@ -54,30 +67,67 @@ def seeded_clone(learner: Learner, seed: int) -> Any:
 
 
 def weight_keyword(learner: Any) -> str | None:
-    """The keyword by which `learner.fit` takes sample weights, or None if it takes none."""
+    """The keyword by which `learner.fit` takes sample weights, or None if they would be lost."""
+    try:
+        return check_takes_weights(learner)
+    except OptionError:
+        return None
+
+
+def check_takes_weights(learner: Any) -> str:
+    """The learner's keyword for sample weights, if they reach every model inside it."""
+    from sklearn.ensemble import BaggingClassifier, BaggingRegressor
     from sklearn.utils.validation import has_fit_parameter
 
     if steps := getattr(learner, "steps", None):
         name, last = steps[-1]
-        inner = weight_keyword(last)
-        return inner and f"{name}__{inner}"
+        return f"{name}__{check_takes_weights(last)}"
     if hasattr(learner, "refit") and hasattr(learner, "estimator"):  # a parameter search
-        return weight_keyword(learner.estimator)
-    if members := getattr(learner, "estimators", None):  # voting or stacking
-        keywords = {weight_keyword(member) for _, member in members if member != "drop"}
-        return "sample_weight" if keywords == {"sample_weight"} else None
-    return "sample_weight" if has_fit_parameter(learner, "sample_weight") else None
-
-
-def check_takes_weights(learner: Learner) -> str:
-    """The learner's keyword for sample weights, refusing a learner without one."""
-    keyword = weight_keyword(learner)
-    if keyword is None:
+        keyword = check_takes_weights(learner.estimator)
+        for candidate in _swapped(learner):
+            if check_takes_weights(candidate) != keyword:
+                raise _unreached(learner, candidate)
+        return keyword
+    members = [model for _, model in getattr(learner, "estimators", None) or ()]  # voting, stacking
+    if not members and not has_fit_parameter(learner, "sample_weight"):
         raise OptionError(
             f"{learner_name(learner)} takes no sample_weight, so it cannot honour the weights. "
             "Use a learner that does, such as a random forest or gradient boosting."
         )
-    return keyword
+    for inner in filter(_is_model, [*members, *learner.get_params(deep=False).values()]):
+        # Most wrappers hand weights only to a model whose `fit` names them.
+        handed = bool(members) or has_fit_parameter(inner, "sample_weight")
+        if not handed and isinstance(learner, BaggingClassifier | BaggingRegressor):
+            continue  # it draws the rows by their weights
+        if check_takes_weights(inner) != "sample_weight" or not handed:
+            raise _unreached(learner, inner)
+    return "sample_weight"
+
+
+def _is_model(part: Any) -> bool:
+    """Whether a part of a learner is itself fitted to the target."""
+    predicts = hasattr(type(part), "predict") and type(part).__name__ != "FrozenEstimator"
+    return is_learner(part) and predicts
+
+
+def _swapped(search: Any) -> Iterator[Any]:
+    """The search's estimator with each model that its grid puts into it."""
+    from sklearn.base import clone
+
+    grids = getattr(search, "param_grid", None) or getattr(search, "param_distributions", {})
+    for grid in [grids] if isinstance(grids, Mapping) else grids:
+        for name, values in grid.items():
+            for model in filter(_is_model, values if isinstance(values, list | tuple) else ()):
+                yield clone(search.estimator).set_params(**{name: model})
+
+
+def _unreached(outer: Any, inner: Any) -> OptionError:
+    outside, inside = type(outer).__name__, type(inner).__name__
+    return OptionError(
+        f"{outside} passes no sample_weight to the {inside} inside it, so it cannot honour the "
+        f"weights. Nest them the other way round, with the {inside} outermost, as in "
+        f"make_pipeline(StandardScaler(), {outside}(...))."
+    )
 
 
 def fit_learner(

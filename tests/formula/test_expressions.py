@@ -1,5 +1,8 @@
 """R's and pandas' spellings, against the same arithmetic done by hand."""
 
+import pickle
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -46,6 +49,9 @@ CASES = {
     "age.between(30, 40)": lambda f: f.age.between(30, 40),
     "g.isin(['east'])": lambda f: f.g == "east",
     "scale(age)": lambda f: (f.age - f.age.mean()) / f.age.std(),
+    "I(x / x.std(ddof=0))": lambda f: f.x / f.x.std(ddof=0),
+    "I(x - x.quantile(0.3, 'lower'))": lambda f: f.x - f.x.quantile(0.3, "lower"),
+    "age.between(30, 40, 'left')": lambda f: f.age.between(30, 40, "left"),
     "I(scale(x)^2)": lambda f: ((f.x - f.x.mean()) / f.x.std()) ** 2,
 }
 
@@ -107,6 +113,70 @@ def test_single_precision_meets_its_literal(df, build):
     np.testing.assert_array_equal(design.at("covariates", {"rate": 0.3}), [0, 1, 0])
 
 
+def test_single_precision_meets_its_literal_in_methods(df, covariates):
+    df["rate"] = (df.k / 10).astype("float32")
+    block = covariates("rate.isin([0.1]) + rate.between(0.2, 0.3)", df)
+    np.testing.assert_array_equal(block.values.T, [df.k == 1, df.k.between(2, 3)])
+
+
+def test_labels_and_breaks_stay_as_the_sample_set_them(df, build):
+    terms = "cut(x, 3) + factor(k, labels=c('a', 'b', 'b', 'c')) + relevel(g, 2)"
+    design = build(f"y ~ d | {terms} | z", df)
+    assert design.covariates.names[2].endswith("[T.b]")
+    for row in range(8):
+        np.testing.assert_array_equal(
+            design.encode("covariates", df.iloc[[row]])[0], design.covariates.values[[row]]
+        )
+
+
+DATES = {
+    "timestamps": lambda s: s,
+    "zoned": lambda s: s.dt.tz_localize("Asia/Tokyo"),
+    "days": lambda s: s.dt.date,
+    "periods": lambda s: s.dt.to_period("D"),
+    "text": lambda s: s.dt.strftime("%Y-%m-%d"),
+}
+
+
+@pytest.mark.parametrize("kind", DATES)
+def test_dates_compare_with_their_text(kind, df, build):
+    days = pd.Series(pd.date_range("2005-01-01", periods=len(df)))
+    df["date"] = DATES[kind](days).where(df.index > 0)
+    terms = "I(date >= '2005-07-01') + I(as.Date('2005-02-01') > date)"
+    terms += " + date.between('2005-03-01', '2005-03-09') + I(date %in% c('2005-12-24'))"
+    design = build(f"y ~ d | {terms} | z", df)
+    expected = [days >= "2005-07-01", days < "2005-02-01", days.between("2005-03-01", "2005-03-09")]
+    expected.append(days == "2005-12-24")
+    np.testing.assert_array_equal(design.covariates.values, np.transpose(expected)[1:])
+    np.testing.assert_array_equal(design.at("covariates", {"date": "2030-01-01"}), [1, 0, 0, 0])
+    assert build("y ~ d | x | z", df, subset="date < '2005-07-01'").nobs == 180
+    with pytest.raises(mr.FormulaError, match="year first"):
+        build("y ~ d | I(date > '01/07/2005') | z", df)
+
+
+def test_a_series_in_context_cannot_come_in_another_order(df, covariates):
+    with pytest.raises(mr.DataError, match="another order"):
+        covariates("pmax(x, floor_)", df[::-1], context={"floor_": df.w})
+
+
+@pytest.mark.parametrize("local", [False, True])
+def test_a_class_in_context_pickles(local, df, build):
+    class Copy:
+        def __new__(cls, values):
+            return values
+
+    design = build("y ~ d | f(x) | z", df, context={"f": Copy if local else np.float64})
+    assert pickle.loads(pickle.dumps(design)).at("covariates", {"x": 3}) == [3]
+
+
+@pytest.mark.parametrize("engine", ["formulaic", "patsy"])
+@pytest.mark.parametrize("name", ["bs", "ns", "cr", "poly", "center", "te", "factor", "pmin", "sd"])
+def test_an_unknown_argument_is_refused_under_the_names_written(name, engine, df, covariates):
+    with pytest.raises(mr.FormulaError) as error:
+        covariates(f"{name}(x, no.such=1)", df, engine=engine)
+    assert set(re.findall(r"[\w.<>]+(?=\(\))", str(error.value))) <= {name}
+
+
 def test_context_gives_functions_and_constants(df, covariates):
     context = {"cut": 40, "pair": lambda v: np.column_stack([v, v**2]), "x": 0, "log": np.log2}
     context["initial"] = lambda text: text.str[0]
@@ -157,6 +227,21 @@ def test_a_misspelt_level_warns(df, build):
         ("factor(g, levels=c('east', 'west'))", "leaves out 'north'"),
         ("cut(x, c(0, 1))", "outside the breaks"),
         ("bs(x, colour=1)", "colour"),
+        ("max(x, 0)", "pmax"),
+        ("I(x - mean(x, w))", "one column"),
+        ("I(x - median(x, 2))", "TRUE or FALSE"),
+        ("I(x - x.std(1))", "only axis 0"),
+        ("round(x, 0.1)", "whole number"),
+        ("bs(x, knots=9)", "outside the range"),
+        ("bs(x, df=0)", "at least 3"),
+        ("bs(x, df=4, Boundary.knots=c(-9, 9), lower_bound=0)", "not both"),
+        ("ns(x, 3, NULL, -9)", "fourth argument"),
+        ("factor(k, 1:4, levels=4:1)", "given twice"),
+        ("factor(k, labels=c('a', 'b'))", "each of the 4 levels"),
+        ("C(g, 'west')", r"relevel\(g, ref='west'\)"),
+        ("cut(x, 1e9)", "from 2 to 5,000"),
+        ("cut(x, seq(0, 1e9))", "at most 100,000"),
+        ("k %in% 1:2", r"I\(k %in% 1:2\)"),
     ],
 )
 def test_a_bad_expression_is_explained(term, words, df, covariates):

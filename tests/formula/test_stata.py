@@ -77,6 +77,7 @@ def test_a_label_that_hides_a_number_warns_wherever_it_is_compared(df, build):
         build("y ~ d | I(k %in% c(1, 2)) | z", data),
         build("y ~ d | I(k == 1 | x > 0) | z", data),
         build("y ~ d | k | z", data),
+        build("y ~ d | k.isin([1, 2]) | z", data),
         build(FORMULA, data, subset="k != 1"),
     ):
         assert "convert_categoricals=False" in str(*design.notes)
@@ -85,6 +86,14 @@ def test_a_label_that_hides_a_number_warns_wherever_it_is_compared(df, build):
     design = build("y ~ d | I(k == 'Only child') + I(k > 2) | z", data)
     np.testing.assert_array_equal(design.covariates.values.T, [df.k == 1, df.k > 2])
     assert not design.notes
+
+
+def test_yes_and_no_compared_with_a_code_warn(df, build):
+    data = labelled(df.assign(b=1 + (df.k > 2)), b={1: "Yes", 2: "No"})
+    assert "b == 'Yes'" in str(*build(FORMULA, data, subset="b != 2").notes)
+    data = labelled(df.assign(b=1 * (df.k > 2)), b={0: "No", 1: "Yes"})
+    design = build(FORMULA, data, subset="b == 1")
+    assert design.nobs == (df.k > 2).sum() and not design.notes
 
 
 def run_cure(error, frame):

@@ -93,7 +93,8 @@ def test_instruments_are_coded_given_the_covariates(df, build):
 
 
 @pytest.mark.parametrize(
-    ("terms", "words"), [("x + x^2", "write I(x^2)"), ("x**2", "just x"), ("x - w", "I(a - b)")]
+    ("terms", "words"),
+    [("x + x^2", "write I(x^2)"), ("x**2", "just x"), ("x - w", "I(a - b)"), ("x*x", "I(x^2)")],
 )
 def test_arithmetic_outside_a_call_warns(terms, words, df, build):
     design = build(f"y ~ d | {terms} | z", df)
@@ -155,6 +156,12 @@ def test_the_size_limit_comes_before_the_allocation(make_frame, build, monkeypat
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 1e7
+
+
+def test_a_tensor_product_is_counted_before_it_is_built(df, covariates, monkeypatch):
+    monkeypatch.setattr(patsy, "te", None)
+    with pytest.raises(mr.FormulaError, match="6,400 columns"):
+        covariates("te(bs(x, df=80), bs(z, df=80))", df, engine="patsy")
 
 
 def test_group_parts_are_numbered_and_checked_apart(df, build):

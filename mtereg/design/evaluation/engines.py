@@ -5,7 +5,7 @@ state is a plain dict, so that designs pickle, which patsy's own objects do not.
 """
 
 import functools
-import inspect
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -13,11 +13,13 @@ from typing import Any
 import numpy as np
 
 from mtereg.arrays import FloatArray
-from mtereg.design.evaluation.natural_splines import natural_spline
-from mtereg.formula.limits import MAX_BASIS
+from mtereg.design.evaluation.arguments import flag
+from mtereg.design.evaluation.splines import b_spline, natural_spline
+from mtereg.formula.limits import MAX_BASIS, MAX_CELLS, MAX_COLUMNS
 from mtereg.frames.columns import Factor, is_number
 
 ENGINES = ("formulaic", "patsy")
+_R_NAMES = {"Boundary_knots": "lower_bound", "intercept": "include_intercept"}
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,7 @@ def load_engine(name: str) -> Engine:
     from formulaic.transforms import TRANSFORMS, ContrastsRegistry
 
     transforms = {key: TRANSFORMS[key] for key in ("center", "scale", "standardize", "cr", "cc")}
-    transforms |= {"poly": _poly, "bs": _bs, "ns": natural_spline}
+    transforms |= {"poly": _poly, "bs": b_spline, "ns": natural_spline}
     contrasts = {key: TRANSFORMS[key] for key in ("Treatment", "Sum", "Helmert", "Poly", "Diff")}
     for key in ("treatment", "sum", "helmert", "poly", "diff", "SAS"):
         contrasts[f"contr.{key}"] = getattr(ContrastsRegistry, key)
@@ -49,7 +51,7 @@ def load_engine(name: str) -> Engine:
         return Engine(transforms, contrasts, _formulaic_contrast)
     import patsy
 
-    for key in ("center", "standardize", "bs", "cr", "cc", "te"):
+    for key in ("center", "standardize", "cr", "cc", "te"):
         transforms[key] = functools.partial(_patsy_transform, key)
     contrasts = {key: getattr(patsy, key) for key in contrasts if not key.startswith("contr.")}
     return Engine(transforms, contrasts, _patsy_contrast)
@@ -60,10 +62,13 @@ def transform(
 ) -> FloatArray:
     """Run a transform, accepting R's names for its options, and return a plain array."""
     options = dict(options)
-    if "Boundary_knots" in options:
-        options["lower_bound"], options["upper_bound"] = options.pop("Boundary_knots")
-    if "intercept" in options:
-        options["include_intercept"] = options.pop("intercept")
+    for name, ours in _R_NAMES.items():
+        if name in options and function in (b_spline, natural_spline):
+            if ours in options or (ours == "lower_bound" and "upper_bound" in options):
+                raise ValueError(f"give {name.replace('_', '.')}= or patsy's name for it, not both")
+            options[ours] = options.pop(name)
+        elif name == "Boundary_knots" and name in options:
+            options["lower_bound"], options["upper_bound"] = sorted(options.pop(name))
     if is_number(options.get("knots")):
         options["knots"] = [options["knots"]]
     result = function(*arguments, **options, _state=state)
@@ -73,15 +78,29 @@ def transform(
     return np.asarray(result, dtype=float)
 
 
-def check_basis_size(name: str, settings: list[Any], options: dict[str, Any]) -> None:
-    """Refuse a polynomial or spline too large to build, given the arguments after the column."""
-    if name not in ("poly", "bs", "ns", "cr", "cc"):
-        return
-    sizes = [*settings[:1], *settings[2:3], options.get("df"), options.get("degree")]
-    knots = [v for v in (*settings[1:2], options.get("knots")) if isinstance(v, list)]
-    for size in (*sizes, *map(len, knots)):
-        if size is not None and is_number(size) and size not in range(MAX_BASIS + 1):
+def check_basis_size(name: str, arguments: list[Any], options: dict[str, Any]) -> None:
+    """Refuse a polynomial, spline or tensor product that is too large to build."""
+    x, *settings = arguments
+    width = 0
+    if name == "te":
+        if unknown := options.keys() - {"constraints"}:
+            raise ValueError(f"te has no argument {min(unknown)}=")
+        width = math.prod(math.prod(np.shape(basis)[1:]) for basis in arguments)
+    elif name in ("poly", "bs", "ns", "cr", "cc"):
+        if x.ndim > 1 and x.shape[1] > 1:
+            raise ValueError(f"{name} takes one column, not {x.shape[1]}")
+        sizes: list[Any] = [*settings[:1], options.get("df"), options.get("degree")]
+        sizes += settings[2:3] if name == "bs" else []
+        sizes += [len(v) for v in (*settings[1:2], options.get("knots")) if isinstance(v, list)]
+        sizes = [size for size in sizes if is_number(size) or isinstance(size, str)]
+        if any(size not in range(MAX_BASIS + 1) for size in sizes):
             raise ValueError(f"degree, df and the number of knots are whole, up to {MAX_BASIS}")
+        width = max(sizes, default=0)
+    if width > MAX_COLUMNS or width * len(x) > MAX_CELLS:
+        raise ValueError(
+            f"it has {width:,} columns in {len(x):,} rows, and the limits are {MAX_COLUMNS:,} "
+            f"columns and {MAX_CELLS:,} cells. Lower df="
+        )
 
 
 def _poly(x: FloatArray, degree: int = 1, raw: bool = False, *, _state: dict[str, Any]) -> Any:
@@ -89,7 +108,11 @@ def _poly(x: FloatArray, degree: int = 1, raw: bool = False, *, _state: dict[str
 
     if not isinstance(degree, int) or degree < 1:
         raise ValueError("poly takes one column and a degree of at least 1")
-    if not raw and not _state and (distinct := _count_distinct(x, degree + 1)) <= degree:
+    if (
+        not flag("raw", raw)
+        and not _state
+        and (distinct := _count_distinct(x, degree + 1)) <= degree
+    ):
         raise ValueError(f"the degree must be below the number of distinct values, {distinct}")
     return poly(x, degree, raw, _state=_state)
 
@@ -97,13 +120,6 @@ def _poly(x: FloatArray, degree: int = 1, raw: bool = False, *, _state: dict[str
 def _count_distinct(x: FloatArray, enough: int) -> int:
     count = len(np.unique(x[:1000]))
     return count if count >= enough else len(np.unique(x))
-
-
-def _bs(*arguments: Any, **options: Any) -> Any:
-    """formulaic's B-splines, continued beyond the sample's range as in R."""
-    from formulaic.transforms import basis_spline
-
-    return basis_spline(*arguments, **{"extrapolation": "extend", **options})
 
 
 def _patsy_transform(name: str, *arguments: Any, _state: dict[str, Any], **options: Any) -> Any:
@@ -115,15 +131,7 @@ def _patsy_transform(name: str, *arguments: Any, _state: dict[str, Any], **optio
         learner.memorize_finish()
         _state.update(vars(learner))
     vars(learner).update(_state)
-    if name != "bs":
-        return learner.transform(*arguments, **options)
-    # patsy refuses points outside the sample's range, which a policy or derivative can reach.
-    from scipy.interpolate import BSpline
-
-    settings = inspect.signature(learner.transform).bind(*arguments, **options).arguments
-    knots, degree = _state["_all_knots"], _state["_degree"]
-    basis = BSpline(knots, np.eye(len(knots) - degree - 1), degree)(arguments[0])
-    return basis if settings.get("include_intercept") else basis[:, 1:]
+    return learner.transform(*arguments, **options)
 
 
 def _formulaic_contrast(factor: Factor) -> tuple[FloatArray, list[str]]:

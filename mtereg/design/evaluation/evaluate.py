@@ -1,5 +1,6 @@
 """The value of one expression on some rows."""
 
+import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -7,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from mtereg.arrays import FloatArray
-from mtereg.design.evaluation import operators
+from mtereg.design.evaluation import dates, operators
+from mtereg.design.evaluation.arguments import caution, failure, listed
 from mtereg.design.evaluation.context import call_foreign, constant, is_column, works_by_row
 from mtereg.design.evaluation.engines import check_basis_size, load_engine, transform
-from mtereg.design.evaluation.functions import concatenate, factor
+from mtereg.design.evaluation.functions import concatenate
 from mtereg.design.evaluation.scope import Scope, option_names
-from mtereg.errors import DataError, DataWarning, MteregError, MteregWarning
+from mtereg.errors import DataError, DataWarning, MteregError, MteregWarning, collected, emit
 from mtereg.formula.nodes import (
     FACTOR_CALLS,
     Call,
@@ -30,7 +32,7 @@ from mtereg.formula.nodes import (
 from mtereg.formula.source import formula_error
 from mtereg.formula.terms import Expression
 from mtereg.frames.columns import Column, Factor, is_number, is_time, positions
-from mtereg.frames.text import STATA_CURE, as_numbers
+from mtereg.frames.text import STATA_CURE, answers, as_numbers
 from mtereg.words import count_rows, listing
 
 _LARGEST = 1e100
@@ -56,10 +58,14 @@ def evaluate(expression: Expression, rows: Rows, scope: Scope) -> Column:
     """A vector, matrix or factor. Transforms learn from the estimation sample alone."""
     if isinstance(expression.node, Name):
         return rows.column(expression.node.name)
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), collected() as notes:
         value = _Evaluator(expression, rows, scope).value(expression.node)
+    if rows.notes is not None:
+        rows.notes.extend(type(note)(f"In {expression.label}, {note}") for note in notes)
     if not is_column(value):
         message = "This gives no value for each row, so it cannot be a term."
+        if getattr(expression.node, "function", "") in ("min", "max"):
+            message += " For each row's extreme, use pmin or pmax."
         raise formula_error(expression.text, expression.node.span, message)
     if isinstance(value, Factor):
         return value
@@ -102,9 +108,7 @@ class _Evaluator:
         except MteregError:
             raise
         except Exception as error:  # a formula is code, and may fail as any code does
-            reason = str(getattr(error, "message", error)).rstrip(".")
-            reason = reason.replace("<lambda>()", "the function").removeprefix("_")
-            message = f"This cannot be computed: {reason}."
+            message = f"This cannot be computed: {failure(error, node)}."
             raise formula_error(self.expression.text, node.span, message) from error
         if isinstance(result, np.ndarray) and result.shape[:1] != (self.rows.nobs,):
             return constant(result)
@@ -150,16 +154,23 @@ class _Evaluator:
                 left = self.numbers(left, source, operator)
                 left = self.binary(operator, left, self.numbers(right, operand, operator))
             else:
-                left, right = (
-                    self.comparable(left, source, right, operand),
-                    self.comparable(right, operand, left, source),
-                )
-                if operator == "%in%":
-                    left = operators.member(left, right)
-                else:
-                    self.refuse_list(left, right)
-                    left = operators.compare(operator, left, right)
+                left = self.test(operator, left, source, right, operand)
         return left
+
+    def test(self, operator: str, left: Any, source: Node, right: Any, operand: Node) -> Any:
+        """A comparison, or %in%."""
+        ranked = operator[0] in "<>" and any(map(dates.spells_dates, (left, right)))
+        if ranked or any(map(dates.holds_dates, (left, right))):
+            left, right = dates.on_one_scale(left, right)
+        else:
+            left, right = (
+                self.comparable(left, source, right, operand),
+                self.comparable(right, operand, left, source),
+            )
+        if operator == "%in%":
+            return operators.member(left, right)
+        self.refuse_list(left, right)
+        return operators.compare(operator, left, right)
 
     def binary(self, operator: str, left: Any, right: Any) -> Any:
         self.refuse_list(left, right)
@@ -185,7 +196,7 @@ class _Evaluator:
     def comparable(self, value: Any, node: Node, other: Any, other_node: Node) -> Any:
         """One side of a comparison, in the form in which it can meet the other."""
         if isinstance(value, Factor):
-            wanted = other if isinstance(other, list) else [other]
+            wanted = listed(other)
             if any(map(is_time, value.levels[:1])):
                 return self.numbers(value, node, "a comparison")
             if not is_column(other) and (value.partly_labelled or not any(map(is_number, wanted))):
@@ -194,6 +205,7 @@ class _Evaluator:
                 return value
             if value.partly_labelled and not is_column(other):
                 return value
+            self.note_codes(value, node, other)
             return self.numbers(value, node, "this comparison")
         # 0.1 stored in single precision is not the double 0.1, so both sides are rounded.
         if self.is_single(node) and not is_column(other):
@@ -204,18 +216,27 @@ class _Evaluator:
                 return np.array(value, dtype=np.float32).tolist()
         return value
 
-    def note_absent(self, column: Factor, node: Node, wanted: list[str]) -> None:
+    def note_absent(self, column: Factor, node: Node, wanted: list[Any]) -> None:
         found = positions(column.levels, wanted)
-        absent = [level for level, j in zip(wanted, found, strict=True) if j < 0]
-        if absent and self.rows.notes is not None:
-            self.rows.notes.append(
-                DataWarning(
-                    f"In {self.expression.label}, {label(node)!r} is never "
-                    f"{listing(map(repr, absent))}. Its values are "
-                    f"{listing(map(repr, column.levels))}."
-                    + (f" {STATA_CURE}" if column.partly_labelled else "")
-                )
+        if absent := [level for level, j in zip(wanted, found, strict=True) if j < 0]:
+            text = (
+                f"{label(node)!r} is never {listing(map(repr, absent))}. Its values are "
+                f"{listing(map(repr, column.levels))}."
             )
+            emit([DataWarning(f"{text} {STATA_CURE}" if column.partly_labelled else text)])
+
+    def note_codes(self, column: Factor, node: Node, other: Any) -> None:
+        """Yes and no count as 1 and 0, but a Stata user has the file's codes in mind."""
+        coded = answers(column.compact())
+        if coded is None or is_column(other) or isinstance(other, bool):
+            return
+        if not set(listed(other)) <= {0, 1} or (column.ordered and coded == [1, 0]):
+            level = column.compact().levels[coded.index(max(coded))]
+            text = (
+                f"{label(node)!r} counts as 1 for yes and 0 for no, whatever codes its file had. "
+                f"Compare it with a label, as in {node} == {level!r}."
+            )
+            emit([DataWarning(text)])
 
     def is_single(self, node: Node) -> bool:
         node = ungrouped(node)
@@ -241,9 +262,14 @@ class _Evaluator:
             return self.transform(node, function, arguments, options)
         if kind == "foreign":
             result = call_foreign(function, arguments, options, self.rows.nobs)
-        elif kind == "general" and node.function == "relevel" and not self.learning:
-            result = factor(values[0])  # the base level is settled, and may be absent here
+        elif kind == "test":
+            result = self.all_hold(node, values, function(*arguments, **options))
+        elif kind != "summary" and "_state" in inspect.signature(function).parameters:
+            state = self.scope.state[key] = learnt or {}
+            result = function(*arguments, **options, _state=state)
         else:
+            if node.function in ("contr.treatment", "contr.SAS") and any(map(is_number, values)):
+                caution("a number names the base level, where R counts levels. Use relevel().")
             result = function(*arguments, **options)
         if not any(map(is_column, values)):
             return constant(result)
@@ -255,6 +281,14 @@ class _Evaluator:
             self.scope.state[key] = None if by_row else _WHOLE_COLUMN
         return result
 
+    def all_hold(self, node: Call, values: list[Any], tests: list[tuple[str, Any, Any]]) -> Any:
+        sources = {id(value): child for value, child in zip(values, node.children, strict=True)}
+        result: Any = 1.0
+        for sign, left, right in tests:
+            holds = self.test(sign, left, sources[id(left)], right, sources[id(right)])
+            result = operators.logical("&", result, holds)
+        return result
+
     def argument(self, node: Node, call: Call, kind: str) -> Any:
         if isinstance(node, Name) and any(node is option for option in option_names(call)):
             if call.function == "astype":
@@ -262,14 +296,21 @@ class _Evaluator:
             try:
                 return constant(self.scope.constant(node.name))
             except KeyError:
-                known = listing(load_engine(self.scope.engine).contrasts, 11)
-                raise ValueError(f"{node} is not one of the contrasts {known}") from None
+                if not any(node is v for k, v in call.keywords if k in ("levels", "labels")):
+                    known = listing(load_engine(self.scope.engine).contrasts, 11)
+                    raise ValueError(f"{node} is not one of the contrasts {known}") from None
+                raise ValueError(f"{node} is no list. Write c(...), or pass context=") from None
         value = self.value(node)
-        if kind == "general":
+        chooses = call.function in ("ifelse", "np.where") and node is call.children[0]
+        if kind == "general" and not chooses:
             declares = call.function in FACTOR_CALLS or call.function in ("relevel", "interaction")
             return value.astype(np.float32) if declares and self.is_single(node) else value
-        if kind == "foreign" and not call.function.startswith(("np.", "numpy.", "math.")):
+        numpy = call.function.startswith(("np.", "numpy.", "math."))
+        if kind == "test" or (kind == "foreign" and not numpy):
             return value
+        takes_text = call.function in ("cut", "quantile") or kind in ("foreign", "transform")
+        if isinstance(value, str) and (not takes_text or node is call.children[0]) and not numpy:
+            raise ValueError(f"{node} is text; a column name is quoted with backticks")
         return self.numbers(value, node, f"{call.function}()")
 
     def transform(
@@ -279,7 +320,7 @@ class _Evaluator:
             raise ValueError(f"the first argument of {node.function} must be a column")
         if node.function != "te" and any(map(is_column, [*arguments[1:], *options.values()])):
             raise ValueError(f"{node.function} takes one column, and then constants")
-        check_basis_size(node.function, arguments[1:], options)
+        check_basis_size(node.function, arguments, options)
         check_finite(arguments[0], label(node.arguments[0]))
         key = (self.expression.node, node)
         if self.learning:

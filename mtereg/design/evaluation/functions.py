@@ -2,15 +2,19 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from mtereg.arrays import FloatArray
-from mtereg.design.evaluation.operators import compare, level_position, logical, member, truth
-from mtereg.frames.columns import Factor, plain, positions, read_column, to_factor, too_long
+from mtereg.design.evaluation import factors
+from mtereg.design.evaluation.arguments import caution, flag, whole
+from mtereg.design.evaluation.context import is_column
+from mtereg.design.evaluation.dates import as_date
+from mtereg.design.evaluation.operators import sequence, truth
+from mtereg.formula.limits import MAX_LENGTH
+from mtereg.frames.columns import Factor, is_number, plain, read_column
+from mtereg.frames.text import STATA_CURE
 
 CONSTANTS: dict[str, Any] = {
     **dict.fromkeys(("TRUE", "True", "T"), True),
@@ -26,66 +30,6 @@ _SAME_IN_NUMPY = (
     *("exp", "expm1", "log10", "log1p", "log2", "sqrt", "sign", "floor", "trunc"),
     *("sin", "cos", "tan", "tanh"),
 )
-
-
-def factor(x: Any, contrast: Any = None, levels: Any = None, contrasts: Any = None) -> Factor:
-    """Mark a column as categorical; `levels` sets their order and so the base level."""
-    if not isinstance(x, Factor):
-        if not isinstance(x, np.ndarray) or x.ndim != 1:
-            raise ValueError("its first argument must be one column")
-        if np.isinf(x).any():
-            raise ValueError("some values are infinite")
-        if too_long(x):
-            raise ValueError("the codes have over 15 digits; convert the column with .astype(str)")
-    result = to_factor(x).compact()
-    if isinstance(contrast, list) and not any(isinstance(row, list) for row in contrast):
-        contrast, levels = None, contrast  # R's second argument
-    if levels is not None:
-        order = [j for j in dict.fromkeys(positions(result.levels, levels)) if j >= 0]
-        if left_out := set(range(len(result.levels))) - set(order):
-            raise ValueError(f"levels= leaves out {result.levels[min(left_out)]!r}")
-        result = result.select(order)
-    return replace(result, origin="declared", contrast=contrasts if contrast is None else contrast)
-
-
-def ordered(x: Any, levels: Any = None) -> Factor:
-    return replace(factor(x, levels=levels), ordered=True)
-
-
-def relevel(x: Any, ref: Any) -> Factor:
-    """The factor with `ref` as its base level."""
-    result = factor(x)
-    base = level_position(result, ref)
-    return result.select([base, *(j for j in range(len(result.levels)) if j != base)])
-
-
-def interaction(*columns: Any) -> Factor:
-    """One level for each combination of values that occurs."""
-    first, *others = map(factor, columns)
-    for other in others:
-        size = len(other.levels)
-        known = (first.codes >= 0) & (other.codes >= 0)
-        pairs = to_factor(np.where(known, first.codes * size + other.codes, np.nan))
-        levels = (f"{first.levels[j // size]}.{other.levels[j % size]}" for j in pairs.levels)
-        first = replace(pairs, levels=tuple(levels))
-    if len(set(first.levels)) < len(first.levels):
-        raise ValueError("two combinations get the same label; write a:b instead")
-    return first
-
-
-def cut(x: FloatArray, breaks: Any, right: bool = True, include_lowest: bool = False) -> Factor:
-    """The interval between `breaks` that each value falls in."""
-    if not isinstance(breaks, list) or len(breaks) < 2:
-        raise ValueError("give the breaks in full, such as c(-Inf, 12, 16, Inf)")
-    codes = pd.cut(x, sorted(breaks), right=bool(right), labels=False)
-    edges = sorted(breaks)
-    if include_lowest:
-        codes = np.where(x == edges[0 if right else -1], 0 if right else len(edges) - 2, codes)
-    if (np.isnan(codes) & ~np.isnan(x)).any():
-        raise ValueError("some values lie outside the breaks; start with -Inf and end with Inf")
-    form = "({:.10g}, {:.10g}]" if right else "[{:.10g}, {:.10g})"
-    levels = tuple(map(form.format, edges, edges[1:]))
-    return Factor(np.nan_to_num(codes, nan=-1).astype(int), levels, True, "declared")
 
 
 def ifelse(test: Any, yes: Any, no: Any) -> Any:
@@ -110,13 +54,26 @@ def as_numeric(x: Any) -> Any:
     try:
         return x.lookup([float(level) for level in x.levels])
     except (TypeError, ValueError):
-        raise ValueError("some values are not numbers; convert them with pd.to_numeric") from None
+        cure = STATA_CURE if x.origin == "category" else "Recode them in the data"
+        raise ValueError(f"some values are not numbers. {cure}") from None
+
+
+def _r_numeric(x: Any) -> Any:
+    values = as_numeric(x)
+    if isinstance(x, Factor):
+        is_factor = x.origin == "category" or (x.origin == "declared" and is_number(x.levels[0]))
+        if is_factor and not np.array_equal(values, x.lookup(range(1, len(x.levels) + 1)), True):
+            caution(
+                "the factor gives its values, where R gives its codes 1, 2, 3. Confirm with "
+                "as.numeric(as.character(...))."
+            )
+    return values
 
 
 def astype(x: Any, kind: Any) -> Any:
     """pandas' `astype`, for the types that make sense in a formula."""
     if kind in ("str", "category", "object"):
-        return factor(x)
+        return factors.as_factor(x)
     casts: dict[str, Callable[[Any], Any]] = {"int": np.trunc, "float": np.positive, "bool": truth}
     if not isinstance(kind, str) or kind.rstrip("0123456789") not in casts:
         raise ValueError("the type must be int, float, bool, str or 'category'")
@@ -138,26 +95,84 @@ def _unary(function: np.ufunc) -> Callable[[Any], Any]:
     return lambda x: function(x)
 
 
-def _summary(function: Callable[..., Any], **settings: Any) -> Callable[..., Any]:
-    return lambda x, na_rm=True: function(x, **settings)
+def _parallel(strict: np.ufunc, lenient: np.ufunc) -> Callable[..., Any]:
+    return lambda x, *others, na_rm=False: functools.reduce(
+        lenient if flag("na.rm", na_rm) else strict, others, x
+    )
+
+
+def _round(x: Any, digits: Any = 0) -> Any:
+    """As in R 4, the nearer of the two candidates as they are stored: 0.15 goes to 0.1."""
+    scale = 10.0 ** abs(digits := whole("the number of digits", digits, -300, 300))
+    if digits <= 0 or digits > 15:
+        return np.round(x, digits)
+    below, above = np.floor(np.multiply(x, scale)), np.ceil(np.multiply(x, scale))
+    down, up = x - below / scale, above / scale - x
+    return np.where((down < up) | ((down == up) & (below % 2 == 0)), below, above) / scale
+
+
+def _seq(
+    first: Any = None, to: Any = None, by: Any = None, length_out: Any = None, **named: Any
+) -> Any:
+    """R's seq, whose first argument has a name that Python reserves."""
+    if first is None:
+        first = named.pop("from", None)
+    given = [value for value in (first, to, by, length_out) if value is not None]
+    if named or not all(map(is_number, given)) or len(given) == 4:
+        raise ValueError("seq takes up to three of the numbers from=, to=, by= and length.out=")
+    if length_out is not None:
+        steps = np.arange(whole("length.out", length_out, 1, MAX_LENGTH))
+        if first is not None and to is not None:
+            return np.linspace(first, to, len(steps))
+        by = 1 if by is None else by
+        return (1 if first is None else first) + by * steps if to is None else to - by * steps[::-1]
+    if by is None and to is None:
+        return sequence(1, first)
+    first, to = 1 if first is None else first, 1 if to is None else to
+    if by is None:
+        return sequence(first, to)
+    if by == 0 or not 0 <= (to - first) / by <= MAX_LENGTH:
+        raise ValueError(f"by= must lead from {first} to {to} in at most {MAX_LENGTH:,} steps")
+    values = first + by * np.arange(int((to - first) / by + 1e-10) + 1)
+    return np.minimum(values, to) if by > 0 else np.maximum(values, to)
+
+
+def _between(x: Any, left: Any, right: Any, inclusive: str = "both") -> list[tuple[str, Any, Any]]:
+    signs = {"both": (">=", "<="), "neither": "><", "left": (">=", "<"), "right": (">", "<=")}
+    if inclusive not in signs:
+        raise ValueError(f"inclusive= is one of {', '.join(map(repr, signs))}")
+    return [(sign, x, end) for sign, end in zip(signs[inclusive], (left, right), strict=True)]
+
+
+def _cbind(*columns: Any, **named: Any) -> FloatArray:
+    if not all(map(is_column, columns := (*columns, *named.values()))):
+        raise ValueError("cbind takes columns")
+    return np.column_stack(columns)
 
 
 # These take text and factors as they are.
 GENERAL: dict[str, Callable[..., Any]] = {
     "I": lambda x: x,
     "c": concatenate,
-    **dict.fromkeys(("factor", "as.factor", "C"), factor),
-    **dict.fromkeys(("ordered", "as.ordered"), ordered),
-    "relevel": relevel,
-    "interaction": interaction,
+    **dict.fromkeys(("factor", "as.factor", "C"), factors.factor),
+    **dict.fromkeys(("ordered", "as.ordered"), factors.ordered),
+    "relevel": factors.relevel,
+    "interaction": factors.interaction,
+    "as.character": factors.as_character,
+    "as.Date": as_date,
     **dict.fromkeys(("ifelse", "np.where"), ifelse),
     **dict.fromkeys(("is.na", "np.isnan", "pd.isna", ".isna"), is_na),
     **dict.fromkeys(("pd.notna", ".notna"), lambda x: 1 - is_na(x)),
-    "as.numeric": as_numeric,
-    "as.integer": lambda x: np.trunc(as_numeric(x)),
+    "as.numeric": _r_numeric,
+    "as.integer": lambda x: np.trunc(_r_numeric(x)),
     ".astype": astype,
     ".fillna": lambda x, value: ifelse(is_na(x), value, x),
-    **dict.fromkeys((".isin", "np.isin"), member),
+}
+# These are comparisons under another name. Each lists the (operator, left, right) that must hold.
+TESTS: dict[str, Callable[..., Any]] = {
+    ".isin": lambda x, values: [("%in%", x, values)],
+    "np.isin": lambda element, test_elements: [("%in%", element, test_elements)],
+    ".between": _between,
 }
 # These need numbers.
 NUMERIC: dict[str, Callable[..., Any]] = {
@@ -165,22 +180,14 @@ NUMERIC: dict[str, Callable[..., Any]] = {
     "log": _log,
     "asinh": _unary(np.arcsinh),
     "ceiling": _unary(np.ceil),
-    "pmin": lambda *columns: functools.reduce(np.minimum, columns),
-    "pmax": lambda *columns: functools.reduce(np.maximum, columns),
-    "cut": cut,
+    "pmin": _parallel(np.minimum, np.fmin),
+    "pmax": _parallel(np.maximum, np.fmax),
+    "cut": factors.cut,
+    "seq": _seq,
+    "cbind": _cbind,
+    "as.logical": truth,
     **dict.fromkeys(("abs", ".abs"), _unary(np.abs)),
-    **dict.fromkeys(("round", ".round"), lambda x, digits=0: np.round(x, digits)),
+    "round": _round,
+    ".round": lambda x, digits=0: np.round(x, digits),
     ".clip": lambda x, lower=None, upper=None: np.clip(x, lower, upper),
-    ".between": lambda x, a, b: logical("&", compare(">=", x, a), compare("<=", x, b)),
-}
-# These reduce the sample to constants, which then stay fixed.
-SUMMARIES: dict[str, Callable[..., Any]] = {
-    **dict.fromkeys(("mean", ".mean"), _summary(np.nanmean)),
-    **dict.fromkeys(("median", ".median"), _summary(np.nanmedian)),
-    **dict.fromkeys(("min", ".min"), _summary(np.nanmin)),
-    **dict.fromkeys(("max", ".max"), _summary(np.nanmax)),
-    **dict.fromkeys(("sd", ".std"), _summary(np.nanstd, ddof=1)),
-    **dict.fromkeys(
-        ("quantile", ".quantile"), lambda x, probs, na_rm=True: np.nanquantile(x, probs)
-    ),
 }

@@ -10,6 +10,7 @@ import numpy as np
 from mtereg.arrays import FloatArray
 from mtereg.formula.limits import MAX_LENGTH
 from mtereg.frames.columns import Factor, is_number, positions
+from mtereg.frames.text import STATA_CURE
 from mtereg.words import listing
 
 ARITHMETIC: dict[str, np.ufunc] = {
@@ -80,7 +81,10 @@ def member(values: Any, choices: Any) -> FloatArray:
 def sequence(first: Any, last: Any) -> list[float]:
     """R's `first:last`."""
     if not is_number(first) or not is_number(last):
-        raise ValueError("inside a call, a:b is a range of numbers; for a product write a * b")
+        raise ValueError(
+            "inside a call, a:b is a range of numbers; write interaction(a, b) for the "
+            "combinations of two columns, and a * b for their product"
+        )
     if not abs(last - first) <= MAX_LENGTH:
         raise ValueError(f"a range has at most {MAX_LENGTH:,} values")
     step = 1 if last >= first else -1
@@ -91,5 +95,7 @@ def level_position(factor: Factor, level: Any) -> int:
     """The position of a level that the formula names."""
     (position,) = positions(factor.levels, [level])
     if position < 0:
-        raise ValueError(f"{level!r} is not one of the levels {listing(map(repr, factor.levels))}")
+        cure = f". {STATA_CURE}" if factor.origin == "category" and is_number(level) else ""
+        known = listing(map(repr, factor.levels))
+        raise ValueError(f"{level!r} is not one of the levels {known}{cure}")
     return position

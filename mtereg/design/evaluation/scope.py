@@ -3,6 +3,8 @@
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
+import numpy as np
+
 from mtereg.design.evaluation.context import Context
 from mtereg.design.evaluation.engines import load_engine
 from mtereg.design.evaluation.functions import (
@@ -10,11 +12,14 @@ from mtereg.design.evaluation.functions import (
     GENERAL,
     MISSING_GUARDS,
     NUMERIC,
-    SUMMARIES,
+    TESTS,
 )
+from mtereg.design.evaluation.summaries import SUMMARIES
+from mtereg.formula.habits import function_advice, operator_advice
 from mtereg.formula.nodes import FACTOR_CALLS, Call, Name, Node
 from mtereg.formula.source import ColumnError, formula_error, with_carets
 from mtereg.formula.terms import Expression
+from mtereg.frames.beside import is_shuffled
 from mtereg.frames.table import Table
 from mtereg.words import suggestion
 
@@ -47,21 +52,18 @@ class Scope:
         columns = []
         for node in _values(expression.node):
             if isinstance(node, Call):
-                self._check_function(node, expression.text)
+                self._check_function(node, expression.text, table)
             elif isinstance(node, Name) and node.name in table:
                 columns.append(node.name)
             elif isinstance(node, Name) and (
                 node is expression.node or not _finds(self.constant, node.name)
             ):
-                message = table.unknown(node.name)
-                if node.name == "NA":
-                    message = "A formula cannot make missing values. Set them in the data."
-                elif node is not expression.node and "Did you mean" not in message:
-                    message += " Text needs quotes, and constants are passed in context=."
+                message = _unknown(node.name, table, inside=node is not expression.node)
                 raise ColumnError(with_carets(expression.text, node.span, message))
         if not columns:
             message = "This uses no column of the data, so it is the same in every row."
             raise formula_error(expression.text, expression.node.span, message)
+        self._check_order(expression, table)
         self.variables[expression] = tuple(dict.fromkeys(columns))
         self.singles.update(c for c in columns if getattr(table.column(c), "dtype", "") == "f4")
 
@@ -70,8 +72,9 @@ class Scope:
         guarded = {
             name
             for node in expression.node.walk()
-            if isinstance(node, Call) and node.function in MISSING_GUARDS and node.arguments
-            for name in node.arguments[0].variables
+            if isinstance(node, Call)
+            for argument in _guarded(node)
+            for name in argument.variables
         }
         return [name for name in self.variables[expression] if name not in guarded]
 
@@ -97,22 +100,61 @@ class Scope:
         return {
             "general": GENERAL | dict(engine.contrasts),
             "numeric": NUMERIC,
+            "test": TESTS,
             "summary": SUMMARIES,
             "transform": engine.transforms,
         }
 
-    def _check_function(self, call: Call, text: str) -> None:
+    def _check_function(self, call: Call, text: str, table: Table) -> None:
         if _finds(self.function, call):
             return
-        known = [name for names in self._vocabulary().values() for name in names if name[0] != "."]
-        hint = suggestion({"ln": "log"}.get(call.function, call.function), [*known, *self.context])
-        if call.function in ("lag", "lead", "diff"):
-            hint = " Rows have no order here: make the column first, with groupby and shift."
-        message = (
-            f"There is no function {call.function!r}.{hint} "
-            f"Pass a function of your own as context={{{call.function!r}: ...}}."
-        )
+        if (advice := function_advice(call)) is None:
+            known = [n for names in self._vocabulary().values() for n in names if n[0] != "."]
+            advice = suggestion(call.function, [*known, *self.context], cutoff=0.75).strip()
+            if isinstance(getattr(np, call.function, None), np.ufunc):
+                advice = f"Did you mean 'np.{call.function}'?"
+        owner = call.function.rpartition(".")[0]
+        if owner in table:
+            advice = advice or "Make the column first."
+        else:
+            advice += f" Pass a function of your own as context={{{call.function!r}: ...}}."
+        message = f"There is no function {call.function!r}. {advice.strip()}"
         raise formula_error(text, call.span, message)
+
+    def _check_order(self, expression: Expression, table: Table) -> None:
+        """Refuse a Series in `context` that has the data's rows in another order."""
+        for node in _values(expression.node):
+            if isinstance(node, Name) and node.name not in table and node.name in self.context:
+                labels = getattr(self.context.find(node.name), "index", None)
+                if table.labelled and is_shuffled(labels, table.index):
+                    message = (
+                        f"{node.name!r} from context= has the data's rows in another order. "
+                        f"Make it a column: df.assign({node.name}=...)."
+                    )
+                    raise ColumnError(with_carets(expression.text, node.span, message))
+
+
+def _unknown(name: str, table: Table, inside: bool) -> str:
+    """The message for a name that means nothing, as a term or `inside` a call."""
+    prefix, _, column = name.rpartition(".")
+    if name == "NA":
+        return "A formula cannot make missing values. Set them in the data."
+    if name == "." and inside:
+        return "Stata's test for a missing value, x == ., is written is.na(x)."
+    if column in table and (advice := operator_advice(prefix, column)):
+        return f"There is no column {name!r} in the data. {advice}"
+    message = table.unknown(name)
+    if inside and "Did you mean" not in message:
+        message += " Text needs quotes, and constants are passed in context=."
+    return message
+
+
+def _guarded(call: Call) -> tuple[Node, ...]:
+    """The arguments that may be missing without making the call so."""
+    if call.function in ("pmin", "pmax"):
+        switches = [str(value) for key, value in call.keywords if key in ("na.rm", "na_rm")]
+        return call.arguments if switches in (["TRUE"], ["T"], ["True"], ["1"]) else ()
+    return call.arguments[:1] if call.function in MISSING_GUARDS else ()
 
 
 def option_names(call: Call) -> list[Node]:

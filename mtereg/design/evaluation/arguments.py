@@ -1,0 +1,48 @@
+"""Checks on the arguments of a formula's functions, and what is said when a call fails."""
+
+import re
+from typing import Any
+
+from mtereg.errors import FormulaWarning, emit
+from mtereg.formula.nodes import Call, Node
+from mtereg.frames.columns import is_number
+
+_SIGNATURE = re.compile(r"[\w.<>]+\(\) (?=got |takes |missing )")
+
+
+def flag(name: str, value: Any) -> bool:
+    """An argument that is true or false."""
+    if not is_number(value) or value not in (0, 1):
+        raise ValueError(f"{name}= is TRUE or FALSE")
+    return bool(value)
+
+
+def whole(name: str, value: Any, lowest: int, highest: int) -> int:
+    """An argument that is a whole number."""
+    if not is_number(value) or not lowest <= value <= highest or value % 1:
+        raise ValueError(f"{name} is a whole number from {lowest:,} to {highest:,}")
+    return int(value)
+
+
+def listed(value: Any) -> list[Any]:
+    """As in R, one value is a list of one."""
+    return value if isinstance(value, list) else [value]
+
+
+def caution(text: str) -> None:
+    """Warn that a call may not mean what its author thinks."""
+    emit([FormulaWarning(text)])
+
+
+def failure(error: Exception, node: Node) -> str:
+    """Why a call failed, with the function and its arguments named as the formula has them."""
+    reason = str(getattr(error, "message", error)).rstrip(".")
+    if "could not be broadcast" in reason:
+        return "its arguments differ in length. Put anything with a value for each row in the data"
+    if "multiple values for argument '_state'" in reason:
+        return "it has too many arguments"
+    if isinstance(node, Call):
+        reason = _SIGNATURE.sub(lambda _: f"{node.function}() ", reason)
+        for name, _ in node.keywords:
+            reason = reason.replace(repr(name.replace(".", "_")), repr(name))
+    return reason

@@ -1,0 +1,84 @@
+"""Dates as numbers that can be compared. Nothing else is done with them, as they have no unit."""
+
+import datetime
+import re
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mtereg.design.evaluation.arguments import listed
+from mtereg.errors import DataError
+from mtereg.frames.columns import Factor
+
+_YEAR_FIRST = re.compile(r"\d{4}([-/])\d\d?\1\d\d?(?:[ T]\d.*)?")
+_DATES = (datetime.date, np.datetime64, pd.Period)
+
+
+def holds_dates(value: Any) -> bool:
+    """Whether a column or constant is of a date type."""
+    values = value.levels if isinstance(value, Factor) else listed(value)
+    return len(values) > 0 and isinstance(values[0], _DATES)
+
+
+def spells_dates(value: Any) -> bool:
+    """Whether a column is text that gives dates with the year first."""
+    if not isinstance(value, Factor) or not value.levels or value.ordered:
+        return False
+    return all(isinstance(v, str) and _YEAR_FIRST.fullmatch(v) for v in value.levels)
+
+
+def as_date(x: Any) -> Any:
+    """R's as.Date: the day of a date, or of text with the year first."""
+    if isinstance(x, Factor):
+        codes, days = pd.factorize(np.array([as_date(level) for level in x.levels]), sort=True)
+        return Factor(np.append(codes, -1)[x.codes], tuple(days))
+    return [as_date(item) for item in x] if isinstance(x, list) else _moment(x, None).date()
+
+
+def as_dates(column: Factor, fitted: Factor, name: str) -> Factor:
+    """New values for a column of dates, as the type that it had."""
+    model = fitted.levels[0]
+    column = column.compact()
+    if isinstance(model, str):
+        return replace(column, origin=fitted.origin)
+    try:
+        moments = [_moment(level, model) for level in column.levels]
+    except ValueError:
+        raise DataError(f"{name!r} holds dates: give one such as '2005-07-01'.") from None
+    if type(model) is datetime.date:
+        moments = [moment.date() for moment in moments]
+    return replace(fitted, codes=column.codes, levels=tuple(moments))
+
+
+def on_one_scale(left: Any, right: Any) -> list[Any]:
+    """Two sides of a comparison, each with its dates replaced by their ranks among all."""
+    sides = [side.levels if isinstance(side, Factor) else listed(side) for side in (left, right)]
+    models = [v.levels[0] for v in (left, right) if isinstance(v, Factor) and holds_dates(v)]
+    moments = [_moment(v, models[0] if models else None) for side in sides for v in side]
+    ranks = pd.factorize(pd.Index(moments), sort=True)[0].tolist()
+    results: list[Any] = []
+    for side, own in zip((left, right), np.split(ranks, [len(sides[0])]), strict=True):
+        if isinstance(side, Factor):
+            results.append(side.lookup(own))
+        else:
+            results.append(own.tolist() if isinstance(side, list) else int(own[0]))
+    return results
+
+
+def _moment(value: Any, model: Any) -> Any:
+    """A date or its text, in the period or time zone of `model`."""
+    by_period = isinstance(model, pd.Period)
+    spelt = isinstance(value, str) and (
+        _YEAR_FIRST.fullmatch(value) or re.fullmatch(r"\d{4}(?:-\d\d|-?Q\d)?", value)
+    )
+    if not spelt and not isinstance(value, _DATES):
+        raise ValueError("a date is compared with a date, quoted with the year first: '2005-07-01'")
+    if by_period:
+        return value if isinstance(value, pd.Period) else pd.Period(value, model.freq)
+    moment = value.start_time if isinstance(value, pd.Period) else pd.Timestamp(value)
+    zone = getattr(model, "tzinfo", None)
+    if zone is None and moment.tzinfo is not None and model is not None:
+        raise ValueError("only one side has a time zone")
+    return moment.tz_localize(zone) if zone and moment.tzinfo is None else moment

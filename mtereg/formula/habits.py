@@ -1,0 +1,149 @@
+"""Advice for spellings from Stata, fixest and lfe, which leads to the model that they mean."""
+
+import re
+from dataclasses import replace
+
+from mtereg.formula.nodes import Call
+from mtereg.formula.tokens import Token
+
+LAGS = "Rows have no order here: make the column first, with groupby and shift."
+FIXED_EFFECTS = "Fixed effects go among the covariates as factor(g), and clusters in cluster=."
+
+_OVER_TIME = frozenset(
+    {"lag", "lead", "diff", "shift", "pct_change", "l", "L", "d", "D", "f", "F"}
+    | {"cumsum", "rolling", "ffill", "bfill"}
+)
+_FUNCTIONS = {
+    "ln": "Did you mean 'log'?",
+    "ceil": "Did you mean 'ceiling'?",
+    "int": "Write trunc(x).",
+    "std": "Write scale(x) to standardise, or sd(x) for the standard deviation.",
+    "mod": "Write I(a %% b).",
+    "inlist": "Write I(x %in% c(1, 2)).",
+    "inrange": "Write x.between(a, b).",
+    "logit": "Write log(p / (1 - p)).",
+    "offset": "Subtract it from the outcome: I(y - x).",
+    **dict.fromkeys(("cond", "if_else", "fifelse"), "Write ifelse(test, yes, no)."),
+    **dict.fromkeys(("missing", "mi"), "Write is.na(x)."),
+    **dict.fromkeys(("s", "rcs"), "For a spline, write ns(x, df=4)."),
+    **dict.fromkeys(("absorb", "fe", "cluster", "vce"), FIXED_EFFECTS),
+    **dict.fromkeys(("sw", "sw0", "csw", "csw0", "mvsw"), "Fit each model apart, for mr.table."),
+    **dict.fromkeys(
+        ("sum", "rank", "ave", "groupby", "transform", "ntile"), "Make the column first."
+    ),
+}
+
+
+def function_advice(call: Call) -> str | None:
+    """What to write for a function that other packages have."""
+    name = re.split(r"\.|::", call.function)[-1]
+    if name in _OVER_TIME:
+        return LAGS
+    if name != "i" or not call.arguments:
+        return _FUNCTIONS.get(name)
+    call = replace(call, function=name)
+    group, *others = call.arguments
+    options = dict(call.keywords)
+    dummies, base = f"factor({group})", options.get("ref")
+    if others and not others[0].variables:
+        base = others.pop(0)
+    if others:
+        slope = re.sub(r"^i\.(.+)", r"factor(\1)", str(others[0]))
+        advice = f"fixest's {call} is written {dummies}:{slope}"
+        rest = len(call.children) > 2
+        return advice + (", here with every level: recode those to leave out." if rest else ".")
+    if base is not None:
+        dummies = f"relevel({dummies}, ref={str(base).strip(chr(39))!r})"
+    rest = bool(options.keys() - {"ref"})
+    return f"fixest's {call} is written {dummies}{', once the column is recoded' * rest}."
+
+
+def operator_advice(prefix: str, column: str) -> str | None:
+    """What to write for one of Stata's operators on a column, such as i.g or L2.x."""
+    if re.fullmatch(r"(?:[ic]\.)?(?:[LFDS]\d*\.?)+", prefix, re.IGNORECASE):
+        return LAGS
+    if prefix == "c":
+        written = column
+    elif prefix in ("i", "ibn", "bn"):
+        written = f"factor({column})"
+    elif found := re.fullmatch(r"i?b(\d+)", prefix):
+        written = f"relevel(factor({column}), ref='{found[1]}')"
+    elif found := re.fullmatch(r"i(\d+)", prefix):
+        written = f"I({column} == {found[1]})"
+    else:
+        return None
+    return f"Stata's {prefix}.{column} is written {written}."
+
+
+def first_stage_advice(text: str, tokens: list[Token]) -> tuple[Token, str] | None:
+    """For a formula with a first stage inside it: its mark, and the same model in our order.
+
+    That covers `y ~ x | fe | d ~ z`, `y ~ x | fe | (d ~ z) | cluster`, `y ~ x + [d ~ z]` and
+    `y ~ x (d = z)`.
+    """
+    depth, tildes = 0, 0
+    openers: list[int] = []
+    bars = []
+    sign = None
+    for j, token in enumerate(tokens):
+        mark = token.text if token.kind == "operator" else ""
+        if mark in ("(", "[", "{"):
+            openers.append(j)
+        elif mark in (")", "]", "}") and openers:
+            start = openers.pop()
+            if sign is not None and len(openers) < depth:
+                return _reordered(text, tokens, bars, start, sign, j)
+        elif mark == "|" and not openers and sign is None:
+            bars.append(j)
+        elif mark == "~" and not tildes:
+            tildes, bars = 1, [j]
+        elif mark in ("~", "=") and sign is None and tildes and _splits(tokens, j, openers):
+            sign, depth = j, len(openers)
+    if sign is None or depth:
+        return None
+    return _reordered(text, tokens, bars, bars[-1], sign, len(tokens) - 1)
+
+
+def _splits(tokens: list[Token], j: int, openers: list[int]) -> bool:
+    """Whether a ~ or = stands between a treatment and its instruments, and not in a call."""
+    if tokens[j + 1].kind not in ("name", "quoted") and tokens[j + 1].text != "(":
+        return False
+    if not openers:
+        return tokens[j].text == "~"
+    before, opener = tokens[openers[0] - 1 : openers[0] + 1]
+    called = before.kind == "name" and before.span.stop == opener.span.start
+    in_arguments = tokens[j].text == "=" and any(t.text == "," for t in tokens[openers[0] : j])
+    follows_term = tokens[j - 1].kind != "operator" or tokens[j - 1].text == ")"
+    return len(openers) == 1 and follows_term and not called and not in_arguments
+
+
+def _reordered(
+    text: str, tokens: list[Token], bars: list[int], start: int, sign: int, stop: int
+) -> tuple[Token, str]:
+    def between(first: int, last: int) -> str:
+        terms = text[tokens[first].span.stop : tokens[last].span.start].strip(" +|\n")
+        return " + ".join(terms.split()) if re.fullmatch(r"[\w. ]+", terms) else terms
+
+    parts = [between(a, b) for a, b in zip(bars, [*bars[1:], start], strict=True)]
+    after, _, cluster = text[tokens[stop].span.stop :].partition("|")
+    effects = [e.strip() for part in parts[1:] for e in part.split("+")]
+    covariates = [parts[0], after.strip(" +"), *map(_fixed_effect, effects)]
+    covariates = [term for term in covariates if term not in ("", "0", "1")]
+    model = (
+        f"{text[: tokens[bars[0]].span.start].strip()} ~ {between(start, sign)} | "
+        f"{' + '.join(covariates) or 1} | {between(sign, stop)}"
+    )
+    option = f", with cluster={cluster.strip()!r}" if cluster.strip() not in ("", "0") else ""
+    return tokens[start if tokens[start].text in "([" else sign], (
+        "A formula has one ~, and no first stage inside it. Its parts are outcome ~ treatment | "
+        f"covariates | instruments, so write {model}{option}."
+    )
+
+
+def _fixed_effect(term: str) -> str:
+    if found := re.fullmatch(r"([^\[]+)\[(\[?)(.+?)\]\]?", term):  # fixest's varying slopes
+        slopes = found[3].replace(",", " +")
+        return f"{_fixed_effect(found[1])}{':' if found[2] else '/'}({slopes})"
+    if len(names := [name.strip() for name in re.split("[:^]", term)]) > 1:
+        return f"interaction({', '.join(names)})"
+    return term if term in ("", "0", "1") or "(" in term else f"factor({term})"
