@@ -150,7 +150,9 @@ def _refuse_dates(factor: Factor, name: str, override: str) -> None:
 
 
 def _is_figure(level: object) -> bool:
-    return is_number(level) or _FIGURE.fullmatch(str(level).strip()) is not None
+    return (
+        is_number(level) or _FIGURE.fullmatch(str(level).replace("\uff0e", ".").strip()) is not None
+    )
 
 
 def _refuse_figures(factor: Factor, name: str, override: str) -> None:
@@ -232,6 +234,8 @@ def _cleaning(figures: list[str]) -> tuple[str, list[str], list[str]]:
             odd.extend(hit for hit in hits[:2] if hit not in odd)
         return bool(hits)
 
+    if found("[\uff10-\uff19]", "full-width digits"):
+        steps += ".str.normalize('NFKC')"
     if found("\u2212", "typographic minus signs"):
         steps += ".str.replace('\u2212', '-')"
     if found(r"^\s*\(", "negative amounts in brackets"):

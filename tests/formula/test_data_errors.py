@@ -29,6 +29,7 @@ SPELLINGS = {
     "padded": " {:.2f} ".format,
     "accounting": lambda v: f"({-v:,.2f})" if v < 0 else f"{v:,.2f}",
     "typeset": lambda v: f"{v:.2f}".replace("-", "\u2212"),
+    "full width": lambda v: "".join(c if c == "-" else chr(ord(c) + 0xFEE0) for c in f"{v:.2f}"),
     "mixed objects": lambda v: f"{v:.2f}".replace(".", ",") if v > 0 else v,
 }
 

@@ -227,6 +227,8 @@ def test_a_misspelt_level_warns(df, build):
         ("factor(g, levels=c('east', 'west'))", "leaves out 'north'"),
         ("cut(x, c(0, 1))", "outside the breaks"),
         ("bs(x, colour=1)", "colour"),
+        ("I(age > '2005-07-01')", r"to_datetime\(unit="),
+        ("I(g > '2005-07-01')", r"to_datetime\(format="),
         ("max(x, 0)", "pmax"),
         ("I(x - mean(x, w))", "one column"),
         ("I(x - median(x, 2))", "TRUE or FALSE"),

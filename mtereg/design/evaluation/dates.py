@@ -29,6 +29,17 @@ def spells_dates(value: Any) -> bool:
     return all(isinstance(v, str) and _YEAR_FIRST.fullmatch(v) for v in value.levels)
 
 
+def refuse_unread(value: Any, other: Any) -> None:
+    """Refuse a date's text beside numbers, or beside text that has no order."""
+    texts = listed(other)
+    if not texts or not all(isinstance(v, str) and _YEAR_FIRST.fullmatch(v) for v in texts):
+        return
+    if isinstance(value, np.ndarray):
+        raise ValueError("numbers meet a date. Convert them with pd.to_datetime(unit=, origin=)")
+    if isinstance(value, Factor) and not value.ordered:
+        raise ValueError("the column is text, not dates. Convert it with pd.to_datetime(format=)")
+
+
 def as_date(x: Any) -> Any:
     """R's as.Date: the day of a date, or of text with the year first."""
     if isinstance(x, Factor):

@@ -163,6 +163,9 @@ class _Evaluator:
         if ranked or any(map(dates.holds_dates, (left, right))):
             left, right = dates.on_one_scale(left, right)
         else:
+            for value, other in ((left, right), (right, left)):
+                if operator[0] in "<>" or not isinstance(value, Factor):
+                    dates.refuse_unread(value, other)
             left, right = (
                 self.comparable(left, source, right, operand),
                 self.comparable(right, operand, left, source),
