@@ -1,57 +1,47 @@
 """The tables and sentences of the summary."""
 
-import numpy as np
 import pandas as pd
 
-from mtereg.distribution.checks.types import WEAK_SINGULAR_VALUE, Diagnostics
-from mtereg.distribution.solvers.mixture import FirstStep
 from mtereg.distribution.solvers.pairs import JointLaw
+from mtereg.distribution.solvers.solution import Subgroup
 from mtereg.distribution.targets import estimands
-from mtereg.distribution.targets.profiles import type_index
 from mtereg.report.summary import Section
 
 ASSUMPTION = (
     "Y(1) and Y(0) are independent within a type. This is untestable. The ATE does not need "
     "it; the rest of the effect's distribution does."
 )
+SELECTION = "not randomised: it may depend on the type, but not otherwise on the outcomes"
 
 
-def sections(effects: pd.DataFrame, tests: pd.DataFrame, law: JointLaw) -> list[Section]:
+def effects_section(effects: pd.DataFrame, law: JointLaw) -> Section:
     note = "Winners have Y(1) > Y(0); a tie does not count as a win."
     tied = estimands.winners(0.0, law).values[1]
     if tied >= 0.001:
         note += f" Tied: {tied:.1%}."
-    values = estimands.by_type(law).values.reshape(-1, len(estimands.TYPE_QUANTITIES))
-    types = pd.DataFrame(
-        values, type_index(len(values)), ["Share", "Mean Y(0)", "Mean Y(1)", "Mean effect"]
-    )
-    untested = ""
-    if np.isnan(tests["statistic"]).any():
-        untested = "A missing test needs more clusters, or types that each arm identifies alone."
-    return [
-        Section("Y(1) - Y(0)", effects, note),
-        Section("Type", types),
-        Section("Falsification test", tests, untested),
-    ]
+    return Section("Y(1) - Y(0)", effects, note)
 
 
-def method(first_step: FirstStep, diagnostics: Diagnostics) -> str:
-    if first_step.method == "evd":
-        return "eigendecomposition"
-    agreeing = diagnostics.agreeing_starts
-    return f"nonnegative factorisation; {agreeing} of {first_step.starts} starts agree"
+def experiment_section(compared: pd.DataFrame, adjusted: bool) -> Section:
+    note = "The difference in the arms' means" + ", adjusted for the covariates," * adjusted
+    frame = compared.iloc[1:]
+    return Section("Check of the ATE", frame, f"{note} needs no types. The gap is the ATE less it.")
 
 
-def bins(profiles: pd.DataFrame, names: tuple[str, ...]) -> str:
-    count = profiles.index.get_level_values("variable").value_counts()
-    outcome = str(count["y0"])
-    if count["y0"] != count["y1"]:
-        outcome += f" (controls) and {count['y1']} (treated)"
-    return f"{names[0]}: {outcome}; {names[1]}: {count['x']}; {names[2]}: {count['z0']}"
+def types_section(law: JointLaw, labels: pd.Index) -> Section:
+    values = estimands.by_type(law).values.reshape(len(labels), -1)
+    note = "Types are matched across covariate cells by their order." * (len(law.cells) > 1)
+    columns = ["Share", "Mean Y(0)", "Mean Y(1)", "Mean effect"]
+    return Section("Type", pd.DataFrame(values, labels, columns), note)
 
 
-def identification(diagnostics: Diagnostics) -> str:
-    return (
-        f"smallest singular value {diagnostics.smallest_singular_value:.3f} "
-        f"(weak below {WEAK_SINGULAR_VALUE:g})"
-    )
+def subgroup(chosen: Subgroup, proxy: str) -> str:
+    """The words for a subgroup, such as "treated, x <= 0.5"."""
+    words = [] if chosen.treated is None else ["treated" if chosen.treated else "untreated"]
+    if chosen.limits is not None:
+        low, high = chosen.limits
+        if high == float("inf"):
+            words.append(f"{proxy} > {low:g}")
+        else:
+            words.append(f"{low:g} < " * (low > -float("inf")) + f"{proxy} <= {high:g}")
+    return ", ".join(words)

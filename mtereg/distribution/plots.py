@@ -67,7 +67,9 @@ def draw_types(ax: "Axes | None", frame: pd.DataFrame, outcome: str) -> "Axes":
     types = np.arange(1.0, len(shares) + 1)
     _draw_intervals(ax, types - 0.08, frame[quantity == "mean_untreated"], "Untreated")
     _draw_intervals(ax, types + 0.08, frame[quantity == "mean_treated"], "Treated")
-    ax.set_xticks(types, [f"{k:g}\n{share:.0%}" for k, share in zip(types, shares, strict=True)])
+    ax.set_xticks(
+        types, [f"{k}\n{share:.0%}" for (k, _), share in zip(shares.index, shares, strict=True)]
+    )
     ax.set_xlim(0.5, len(types) + 0.5)
     return drawing.finish(ax, "Latent type and its share", f"Mean of {outcome}")
 

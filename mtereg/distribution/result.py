@@ -1,6 +1,6 @@
 """The result of `dte`."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Literal, TypeAlias, get_args
@@ -11,16 +11,27 @@ from numpy.typing import ArrayLike
 
 from mtereg.arrays import FloatArray
 from mtereg.distribution import display, plots
-from mtereg.distribution.checks.estimates import thin_group_notes, thin_tail_notes
-from mtereg.distribution.checks.types import Diagnostics
-from mtereg.distribution.estimator import Estimator, Statistic
+from mtereg.distribution.checks.estimates import (
+    experiment_notes,
+    range_notes,
+    thin_group_notes,
+    thin_subgroup_notes,
+    thin_tail_notes,
+)
+from mtereg.distribution.estimator import Estimator
+from mtereg.distribution.fit import TypeFit, Types
+from mtereg.distribution.settings import Variable, checked_subgroup
+from mtereg.distribution.solvers.linearised import Linearised, stacked
+from mtereg.distribution.solvers.pairs import JointLaw, Statistic
+from mtereg.distribution.solvers.solution import Subgroup
 from mtereg.distribution.targets import baseline, estimands
+from mtereg.distribution.targets.bounds import bound_frame, increasing_bounds, makarov_bounds
 from mtereg.distribution.targets.expectation import PairFunction, expectation
-from mtereg.distribution.targets.makarov import bound_frame, makarov_bounds
-from mtereg.distribution.targets.profiles import type_index
+from mtereg.distribution.targets.experiment import difference_in_means
 from mtereg.distribution.targets.quantiles import EffectQuantiles
-from mtereg.distribution.targets.rank import RankEvidence
-from mtereg.errors import OptionError, emit
+from mtereg.distribution.targets.rank import evidence_frame
+from mtereg.distribution.targets.roots import Moment, root
+from mtereg.errors import IdentificationError, OptionError, emit
 from mtereg.inference.estimates import Estimates
 from mtereg.inference.options import Band, plotted_band
 from mtereg.inference.tests import tests_frame
@@ -32,6 +43,7 @@ from mtereg.options import (
     check_numbers,
     refuse_unused,
 )
+from mtereg.report.info import FitInfo
 from mtereg.report.result import Result
 from mtereg.report.summary import Section
 
@@ -45,16 +57,15 @@ PlotKind: TypeAlias = Literal["cdf", "baseline", "types"]
 class DTEResult(Result):
     """The estimated distribution of individual effects, Y(1) - Y(0).
 
-    Every estimate is orthogonalised, so its error counts the estimation of the types. Types are
-    numbered from 1 in order of their mean untreated outcome.
+    Every error counts the estimation of the types. Finite types are numbered from 1 in order of
+    their mean untreated outcome; in two dimensions, in order of each outcome-side proxy.
     """
 
     _estimator: Estimator
-    _diagnostics: Diagnostics
-    _evidence: RankEvidence
-    _profiles: pd.DataFrame
-    _names: tuple[str, ...]
-    _types_reason: str
+    _fit: TypeFit
+    _variables: tuple[Variable, ...]
+    _randomised: bool
+    _compared: Estimates | None
     _failed_draws: int
 
     def effects(self, *, level: float | None = None) -> pd.DataFrame:
@@ -83,7 +94,7 @@ class DTEResult(Result):
         grid = self._points(points)
         found = self._estimate(partial(estimands.cdf, grid), pd.Index(grid, name="effect"))
         if rearranged:
-            heights = EffectQuantiles(self._estimator.fresh_law()).rearranged(grid, found.values)
+            heights = EffectQuantiles(self._estimator.law()).rearranged(grid, found.values)
             found = replace(found, values=heights)
         frame = self._frame(found, level, band)
         if rearranged:
@@ -100,8 +111,8 @@ class DTEResult(Result):
         """Quantiles of Y(1) - Y(0), from the rearranged cdf: not differences of quantiles."""
         levels = check_numbers("quantiles", quantiles, 0, 1)
         index = pd.Index(levels, name="quantile")
-        emit(thin_tail_notes(levels, self._estimator.law))
-        return self._frame(self._estimate(partial(estimands.quantiles, levels), index), level, band)
+        emit(thin_tail_notes(levels, self._estimator.law()))
+        return self._frame(self._estimate(self._estimator.quantiles(levels), index), level, band)
 
     def winners(self, threshold: float = 0.0, *, level: float | None = None) -> pd.DataFrame:
         """The shares whose effect is above the threshold, equal to it and below it."""
@@ -135,7 +146,7 @@ class DTEResult(Result):
             level: Level of the intervals.
             band: "uniform" gives intervals that hold for all the rows at once.
         """
-        law = self._estimator.fresh_law()
+        law = self._estimator.law()
         if cuts is not None:
             refuse_unused("together with cuts=", groups=groups)
             edges = np.concatenate([[-np.inf], check_numbers("cuts", cuts), [np.inf]])
@@ -163,36 +174,111 @@ class DTEResult(Result):
         """
         if not callable(function):
             raise OptionError(f"function must be a function of (y1, y0), not {function!r}.")
-        name = getattr(function, "__name__", "")
-        index = pd.Index([name if name.isidentifier() else "mean"])
+        index = _named_after(function, "mean")
         return self._frame(self._estimate(partial(expectation, function), index), level)
 
-    def bounds(
-        self, points: ArrayLike | None = None, *, level: float | None = None
+    def solve(
+        self, function: Moment, *, bracket: ArrayLike | None = None, level: float | None = None
     ) -> pd.DataFrame:
-        """The Makarov (Fan-Park) bounds on the cdf, which assume only random assignment.
+        """The theta at which the mean of `function(y1, y0, theta)` is zero.
 
-        The intervals are approximate: a bound near 0 or 1 is biased inwards.
+        For example, the effect's 0.8 expectile solves
+        `lambda y1, y0, theta: (y1 - y0 - theta) * np.where(y1 - y0 > theta, 0.8, 0.2)`.
+
+        Args:
+            function: Of two arrays and a number, as for `mean`.
+            bracket: (low, high), with one root between; by default the range of the effects.
+            level: Level of the interval.
         """
+        if not callable(function):
+            raise OptionError(f"function must be a function of (y1, y0, theta), not {function!r}.")
+        ends = None if bracket is None else check_numbers("bracket", bracket)
+        if ends is not None and (len(ends) != 2 or ends[0] >= ends[1]):
+            raise OptionError(f"bracket must be (low, high), not {bracket!r}.")
+        statistic = root(
+            function, None if ends is None else (ends[0], ends[1]), self._estimator.law()
+        )
+        return self._frame(self._estimate(statistic, _named_after(function, "root")), level)
+
+    def given(
+        self, *, treated: bool | None = None, x: tuple[float | None, float | None] | None = None
+    ) -> "DTEResult":
+        """The same fit for a subgroup, whose every estimand then describes that subgroup.
+
+        Args:
+            treated: True for the treated, False for the untreated.
+            x: (low, high), for low < outcome-side proxy <= high; None leaves an end open. The
+                limits must be edges of its bins, which `bins=` sets.
+        """
+        if self._estimator.subgroup != Subgroup():
+            raise OptionError("This is already a subgroup. Give all the conditions in one call.")
+        estimator = replace(self._estimator, subgroup=checked_subgroup(treated, x, self._variables))
+        law, words = estimator.law(), display.subgroup(estimator.subgroup, self._variables[1].name)
+        if law.share < 1e-9:
+            raise IdentificationError(f"No one is in the subgroup ({words}). Use wider limits.")
+        info = replace(self._info, notes=(*self._info.notes, *thin_subgroup_notes(law)))
+        result = make_result(info, estimator, self._fit, self._variables, self._randomised)
+        emit(result._info.notes[len(self._info.notes) :])
+        return result
+
+    def experimental_ate(self, *, level: float | None = None) -> pd.DataFrame:
+        """The model's ATE, the difference in the arms' means, which needs no types, and their gap.
+
+        With covariates the difference is taken within cells or, for a continuous type, between
+        the predictions of a regression in each arm.
+        """
+        if self._compared is None:
+            raise OptionError(
+                "experimental_ate() is for the whole sample of a randomised treatment, not for a "
+                "subgroup or randomised=False."
+            )
+        return self._frame(self._compared, level)
+
+    def bounds(
+        self,
+        points: ArrayLike | None = None,
+        *,
+        assume: Literal["increasing"] | None = None,
+        level: float | None = None,
+    ) -> pd.DataFrame:
+        """Bounds on the cdf that let Y(1) and Y(0) depend on each other within a type.
+
+        They use the arms' own outcomes, within any covariate cells. For a subgroup, a treatment
+        that is not randomised or a continuous type with covariates, they use the model's
+        distributions of Y(0) and Y(1). The intervals are approximate: a bound near 0 or 1 is
+        biased inwards.
+
+        Args:
+            points: Effects, as for `curve`.
+            assume: None gives the Makarov (Fan-Park) bounds. "increasing" gives Frandsen and
+                Lefgren's, which assume that each outcome is stochastically increasing in the other.
+            level: Level of the intervals.
+        """
+        if assume is not None:
+            check_choice("assume", assume, ("increasing",))
         grid = self._points(points)
-        found = self._estimate(partial(makarov_bounds, grid), pd.Index(np.tile(grid, 2)))
-        return bound_frame(self._frame(found, level))
+        bounds = partial(makarov_bounds if assume is None else increasing_bounds, grid)
+        statistic = partial(_without_types, bounds) if self._margins_observed else bounds
+        return bound_frame(
+            self._frame(self._estimate(statistic, pd.Index(np.tile(grid, 2))), level)
+        )
 
     @property
-    def types(self) -> int:
-        """The number of latent types."""
-        return self._diagnostics.types
+    def types(self) -> Types:
+        """The number of latent types, the numbers in two dimensions, or "continuous"."""
+        return self._fit.types
 
     @property
     def shares(self) -> pd.Series:
         """The share of each type; `type_effects` has their errors."""
-        values = self._estimator.law.mixture.shares.value
-        return pd.Series(values, type_index(self.types), name="share")
+        labels = self._profiles("shares").columns
+        return pd.Series(estimands.shares(self._estimator.law()), labels, name="share")
 
     def type_effects(self, *, level: float | None = None) -> pd.DataFrame:
         """Each type's share, mean_untreated, mean_treated and average effect."""
         index = pd.MultiIndex.from_product(
-            [type_index(self.types), estimands.TYPE_QUANTITIES], names=["type", "quantity"]
+            [self._profiles("type_effects()").columns, estimands.TYPE_QUANTITIES],
+            names=["type", "quantity"],
         )
         return self._frame(self._estimate(estimands.by_type, index), level)
 
@@ -201,33 +287,31 @@ class DTEResult(Result):
 
         The rows are (variable, bin). The variables are "y0" and "y1", the potential outcomes,
         "x", the outcome-side proxy, and "z0" and "z1", the treatment-side proxy in each arm.
+        A second dimension turns "x" into "x[1]" and "x[2]"; covariate cells add an outer level.
         """
-        return self._profiles.copy()
+        return self._profiles("type_distributions()").copy()
 
     @property
     def diagnostics(self) -> pd.Series:
         """The strength of identification, the starts that agree, and any failed draws.
 
         smallest_singular_value is the lesser of singular_untreated and singular_treated, those of
-        the mixing matrices P(type | d, z). singular_outcome_proxy is that of P(x | type).
+        the mixing matrices P(type | d, z). singular_outcome_proxy is that of P(x | type). With
+        covariate cells each is the least. A continuous type has proxy_correlation in their place.
         """
-        found, estimator = self._diagnostics, self._estimator
-        names = ("singular_untreated", "singular_treated", "singular_outcome_proxy")
-        figures = {"smallest_singular_value": found.smallest_singular_value}
-        figures |= zip(names, found.singular_values, strict=True)
-        if estimator.first_step.method == "nmf":
-            figures["agreeing_starts"] = found.agreeing_starts
-        if estimator.inference.vcov == "bootstrap":
+        figures = dict(self._fit.figures)
+        if self._info.inference.vcov == "bootstrap":
             figures["failed_draws"] = self._failed_draws
         return pd.Series(figures, dtype=float)
 
     def choose_types(self) -> pd.DataFrame:
         """The eigenvalue ratio, growth ratio and rank test for each number of types."""
-        return self._evidence.frame()
+        self._profiles("choose_types()")
+        return evidence_frame(self._fit.evidence)
 
     def tests(self) -> pd.DataFrame:
         """The falsification tests: the arms share the types' proxy laws, and the type shares."""
-        return tests_frame(self._diagnostics.falsification)
+        return tests_frame(self._fit.tests)
 
     def plot(
         self,
@@ -253,11 +337,12 @@ class DTEResult(Result):
             label: The estimate's name in the legend, for "cdf" and "baseline".
         """
         check_choice("kind", kind, get_args(PlotKind))
-        outcome, reason = self._names[0], f'to kind="{kind}"'
+        outcome, reason = self._variables[0].name, f'to kind="{kind}"'
         refuse_unused(reason, points=None if kind == "cdf" else points)
         refuse_unused(reason, groups=None if kind == "baseline" else groups)
         if kind == "types":
             refuse_unused(reason, label=label, band=band)
+            self._profiles('plot("types")')
             return plots.draw_types(ax, self.type_effects(level=level), outcome)
         drawn = plotted_band(band, level)
         if kind == "baseline":
@@ -265,15 +350,16 @@ class DTEResult(Result):
             if band == "none":
                 frame = frame.assign(conf_low=np.nan, conf_high=np.nan)
             return plots.draw_baseline(ax, frame, self.params["ATE"], outcome, label)
-        grid, law = np.unique(self._points(points)), self._estimator.fresh_law()
+        grid, law = np.unique(self._points(points)), self._estimator.law()
         frame = self.curve(grid, level=level, band=drawn, rearranged=True)
-        bounds = makarov_bounds(grid, law).values.reshape(2, -1)
+        margins = law.without_types() if self._margins_observed else law
+        bounds = makarov_bounds(grid, margins).values.reshape(2, -1)
         steps = len(grid) > 1 and np.array_equal(grid, EffectQuantiles(law).few_effects())
         return plots.draw_cdf(ax, frame, bounds, steps, outcome, label, band != "none")
 
     def _points(self, points: ArrayLike | None) -> FloatArray:
         if points is None:
-            return EffectQuantiles(self._estimator.fresh_law()).default_grid()
+            return EffectQuantiles(self._estimator.law()).default_grid()
         return check_numbers("points", points)
 
     def _estimate(self, statistic: Statistic, index: pd.Index) -> Estimates:
@@ -286,17 +372,82 @@ class DTEResult(Result):
     ) -> pd.DataFrame:
         return found.frame(self._level(level), band, self._info.inference.seed)
 
+    @property
+    def _margins_observed(self) -> bool:
+        """Whether each arm, within any cells, is a random sample of the people described."""
+        return self._compared is not None and self._fit.covariates is None
+
+    def _profiles(self, request: str) -> pd.DataFrame:
+        if self._fit.profiles is None:
+            raise OptionError(
+                f'{request} needs finite types, and this fit has types="continuous". See '
+                "effects_by_baseline() and given() for who gains."
+            )
+        return self._fit.profiles
+
     def _sections(self) -> list[Section]:
-        return display.sections(self.effects(), self.tests(), self._estimator.fresh_law())
+        law = self._estimator.law()
+        sections = [display.effects_section(self.effects(), law)]
+        if self._compared is not None:
+            adjusted = len(law.cells) > 1 or self._fit.covariates is not None
+            sections.append(display.experiment_section(self.experimental_ate(), adjusted))
+        if self._fit.profiles is not None:
+            sections.append(display.types_section(law, self._fit.profiles.columns))
+        if self._fit.tests:
+            sections.append(Section("Falsification test", self.tests()))
+        return sections
 
     def _facts(self) -> list[tuple[str, str]]:
-        return [
-            ("Method", display.method(self._estimator.first_step, self._diagnostics)),
-            ("Types", f"{self.types}, {self._types_reason}"),
-            ("Bins", display.bins(self._profiles, self._names)),
-            ("Identification", display.identification(self._diagnostics)),
-            ("Assumption", display.ASSUMPTION),
-        ]
+        facts = [*self._fit.facts, ("Assumption", display.ASSUMPTION)]
+        if not self._randomised:
+            facts.insert(0, ("Assignment", display.SELECTION))
+        if words := display.subgroup(self._estimator.subgroup, self._variables[1].name):
+            facts.insert(0, ("Subgroup", f"{words} ({self._estimator.law().share:.1%} of all)"))
+        return facts
 
     def _footer(self) -> Mapping[str, str | float | int]:
-        return {"Smallest singular value": self._diagnostics.smallest_singular_value}
+        name, strength = next(iter(self._fit.figures.items()))
+        words = display.subgroup(self._estimator.subgroup, self._variables[1].name)
+        return {name.replace("_", " ").capitalize(): strength} | (
+            {"Subgroup": words} if words else {}
+        )
+
+
+def make_result(
+    info: FitInfo,
+    estimator: Estimator,
+    fit: TypeFit,
+    variables: tuple[Variable, ...],
+    randomised: bool,
+) -> DTEResult:
+    """Estimate the headline effects, and add their warnings and kind of errors to `info`."""
+    parts = [partial(estimands.headline, estimator.quantiles(np.array([0.5])))]
+    names, compared = list(estimands.HEADLINE), None
+    if randomised and estimator.subgroup == Subgroup():
+        parts.append(partial(difference_in_means, fit.covariates))
+        names.append("experimental_ATE")
+    found, variance = estimator.estimate(partial(_together, parts), pd.Index(names))
+    effects = found.take(estimands.HEADLINE)
+    shares = np.empty(0) if fit.profiles is None else estimands.shares(estimator.law())
+    notes = [*info.notes, *range_notes(effects, shares), *variance.notes]
+    if len(parts) > 1:
+        rows = pd.Index(["ATE", names[-1], "gap"])
+        compared = found.take(rows[:2]).linear(np.array([[1.0, 0], [0, 1], [1, -1]]), rows)
+        notes += experiment_notes(compared)
+    unique = tuple({str(note): note for note in notes}.values())
+    info = replace(info, variance=variance.label, notes=unique)
+    failed = 0 if variance.draws is None else len(variance.draws.failures)
+    return DTEResult(info, effects, estimator, fit, variables, randomised, compared, failed)
+
+
+def _together(parts: Sequence[Statistic], law: JointLaw) -> Linearised:
+    return stacked(*(part(law) for part in parts))
+
+
+def _without_types(statistic: Statistic, law: JointLaw) -> Linearised:
+    return statistic(law.without_types())
+
+
+def _named_after(function: object, otherwise: str) -> pd.Index:
+    name = getattr(function, "__name__", "")
+    return pd.Index([name if name.isidentifier() else otherwise])

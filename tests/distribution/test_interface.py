@@ -123,7 +123,7 @@ def test_few_rows_and_few_clusters_are_flagged(data):
     with pytest.warns(mr.InferenceWarning, match="has only"):
         mr.dte(F, data.head(120), types=3)
     model = mr.DTE(F, data.assign(site=data.index % 5), cluster="site")
-    assert "A missing test needs more clusters" in str(model.fit(types=3))
+    assert 'arms" cannot be computed: it needs' in str(model.fit(types=3))
     with pytest.raises(mr.IdentificationError, match="too few clusters"):
         model.fit()
 

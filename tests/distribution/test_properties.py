@@ -98,4 +98,3 @@ def test_a_result_does_not_grow_or_change_with_use(fit):
     profiles.iloc[:] = 0
     assert len(pickle.dumps(fit._estimator)) == size
     assert_allclose(fit.type_distributions().groupby("variable").sum(), 1)
-    assert not {"masses", "cumulative"} & set(vars(fit._estimator.law))

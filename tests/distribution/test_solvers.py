@@ -11,21 +11,25 @@ from scipy import optimize
 import mtereg as mr
 from mtereg.distribution.solvers.binning import Tally
 from mtereg.distribution.solvers.factorisation import conditional, factorise
+from mtereg.distribution.solvers.finite import TypeWeights
 from mtereg.distribution.solvers.orthogonal import orthogonalise
 from mtereg.distribution.targets import expectation
 from mtereg.distribution.targets.quantiles import EffectQuantiles
 
 
+def types_of(fit):
+    return fit._estimator.solution.cells[0]
+
+
 def table_of(fit):
-    law = fit._estimator.law
-    return law.cells.table(law.sampling)
+    return types_of(fit).cells.table(fit._estimator.sampling)
 
 
 def test_estimate_is_the_double_sum_of_the_orthogonal_score():
     """m - mu' phi from sums over all pairs, with every nuisance parameter and moment kept."""
     data = mr.simulate.latent_types(400, design="weak", seed=1).data
     fit = mr.dte("y ~ d | x | z", data, types=3, bins={"y": [0, 2]})
-    factors, y, d = fit._estimator.factors, data["y"].to_numpy(), data["d"].to_numpy()
+    factors, y, d = types_of(fit).factors, data["y"].to_numpy(), data["d"].to_numpy()
     arm, z = np.eye(2)[d], np.eye(3)[data["z"] - 1]
     x, y_bin = np.eye(3)[data["x"] - 1], np.eye(3)[np.searchsorted([0, 2], y)]
     bins = arm.T @ z / len(y)
@@ -80,7 +84,7 @@ def pairs(request):
     fit = mr.dte("y ~ d | x | z", data, types=3, weights="w")
     data["w"] /= data.groupby(["d", "z"])["w"].transform("sum")
     control, treated = data[data["d"] == 0], data[data["d"] == 1]
-    by_bin = fit._estimator.law.mixture.pair_weights.value
+    by_bin = fit._estimator.law().pair_weights[0]
     weights = by_bin[np.ix_(control["z"] - 1, treated["z"] - 1)]
     effects = treated["y"].to_numpy() - control["y"].to_numpy()[:, None]
     return fit, effects.round(11), weights * np.outer(control["w"], treated["w"])
@@ -109,19 +113,16 @@ def test_quantiles_are_those_of_the_rearranged_step_function(pairs):
     assert_allclose(fit.quantiles(levels)["estimate"], truth, atol=1e-8)
 
 
-def test_rearrangement_sorts_a_cdf_that_falls(population):
-    fit = mr.dte("y ~ d | x | z", population["frame"], types=3, weights="w")
-    law = fit._estimator.law
+def test_rearrangement_sorts_a_cdf_that_falls(population, monkeypatch):
+    bent = mr.dte("y ~ d | x | z", population["frame"], types=3, weights="w")
     swing = 12 * np.outer([1, 0, -1], [1, 0, -1])
-    start = law.mixture.pair_weights.start + swing
-    mixture = replace(law.mixture, pair_weights=replace(law.mixture.pair_weights, start=start))
-    bent = replace(fit, _estimator=replace(fit._estimator, law=replace(law, mixture=mixture)))
+    monkeypatch.setattr(TypeWeights, "value", bent._estimator.law().pair_weights[0] + swing)
     grid = np.arange(-10, 11) / 10
     raw = bent.curve(grid)["estimate"].to_numpy()
     assert raw.min() < 0 and raw.max() > 1 and np.diff(raw).min() < -0.1
     sorted_cdf = np.sort(raw[:-1].clip(0, 1))
     assert_allclose(bent.curve(grid, rearranged=True)["estimate"].iloc[:-1], sorted_cdf)
-    quantiles = EffectQuantiles(bent._estimator.law).at(np.array([0.1, 0.6]))
+    quantiles = EffectQuantiles(bent._estimator.law()).at(np.array([0.1, 0.6]))
     assert_allclose(quantiles, grid[np.searchsorted(sorted_cdf, [0.1, 0.6])], atol=1e-12)
 
 
@@ -160,7 +161,7 @@ def test_factorisation_reaches_the_minimum_of_a_general_optimiser(fit):
 
 def test_first_step_errors_have_no_first_order_effect(population):
     fit = mr.dte("y ~ d | x | z", population["frame"], types=3, weights="w")
-    factors, table = fit._estimator.factors, table_of(fit)
+    factors, table = types_of(fit).factors, table_of(fit)
     truth = orthogonalise(table, factors).pair_weights.value
     noise = np.random.default_rng(0).normal(size=factors.mixing.shape)
     mixing = factors.mixing + 1e-4 * (noise - noise.mean(axis=1, keepdims=True))

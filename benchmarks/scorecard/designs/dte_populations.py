@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 
+from benchmarks.scorecard.samples import shared_normal
+
 DESIGNS = []
 
 
@@ -84,12 +86,18 @@ def selected(n, rng):
     return _frame(rng, y0, y1, 0.3 + 0.2 * k, x=k + 0.5 * c, z=k + 0.5 * e)
 
 
-def sites(rng, *ways, treat_whole=False):
+def sites(rng, *ways, treat_whole=False, spread=0.75):
     """Two types in clusters, which shift the types' shares and so the effects."""
     n = len(ways[0])
     lean = sum(rng.standard_normal(way.max() + 1)[way] for way in ways) / np.sqrt(len(ways))
-    j, (a, b, c, e) = 0.6 * lean + 0.8 * rng.standard_normal(n) > 0, rng.standard_normal((4, n))
+    j, (a, b, c, e) = spread * lean + rng.standard_normal(n) > 0, rng.standard_normal((4, n))
     d = ways[0] % 2 == 1 if treat_whole else None
     columns = dict(zip(("site", "wave"), ways, strict=False))
     y0, y1 = 1.5 * j + 0.7 * a, 0.75 + j + 0.7 * b
     return _frame(rng, y0, y1, d=d, x=j + 0.4 * c, z=j + 0.4 * e, **columns)
+
+
+def normal_sites(rng, site):
+    """G in clusters, which hold a fifth of the type's variance."""
+    u, (a, b, c, e) = shared_normal(rng, 0.2, site), rng.standard_normal((4, len(site)))
+    return _frame(rng, u + 0.7 * a, 0.5 + 0.8 * u + 0.7 * b, x=u + c, z=u + e, site=site)

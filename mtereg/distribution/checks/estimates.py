@@ -1,16 +1,21 @@
-"""Estimates that rest on few rows, or that no distribution can have."""
+"""Estimates that rest on few rows or clusters, or that the experiment itself contradicts."""
 
 import numpy as np
 
 from mtereg.arrays import FloatArray
+from mtereg.distribution.settings import ARMS
 from mtereg.distribution.solvers.pairs import JointLaw
+from mtereg.distribution.targets.rank import CLEAR_REJECTION
+from mtereg.distribution.targets.wald import FEW_CLUSTERS, FEW_IN_ARM, arm_clusters
 from mtereg.errors import IdentificationWarning, InferenceWarning, MteregWarning
 from mtereg.inference.estimates import Estimates
 from mtereg.words import count_rows
 
 _FEW_IN_GROUP = 20
+_FEW_IN_SUBGROUP = 50
 _FEW_IN_TAIL = 5
 _FEW_EXTREMES = 10
+_FAR_NOISIER = 2
 
 
 def thin_group_notes(controls: float) -> list[MteregWarning]:
@@ -21,6 +26,14 @@ def thin_group_notes(controls: float) -> list[MteregWarning]:
         f"A group has only {controls:.0f} of the controls, so its standard error may be far too "
         "small. Use wider groups."
     )
+    return [InferenceWarning(text)]
+
+
+def thin_subgroup_notes(law: JointLaw) -> list[MteregWarning]:
+    """A warning if the law describes a subgroup of few rows."""
+    if (rows := round(law.share * law.sampling.nobs)) >= _FEW_IN_SUBGROUP:
+        return []
+    text = f"The subgroup has only {count_rows(rows)}, so its intervals may mislead. Widen it."
     return [InferenceWarning(text)]
 
 
@@ -37,13 +50,13 @@ def thin_tail_notes(levels: FloatArray, law: JointLaw) -> list[MteregWarning]:
     return [InferenceWarning(text)]
 
 
-def range_notes(effects: Estimates, law: JointLaw) -> list[MteregWarning]:
+def range_notes(effects: Estimates, shares: FloatArray) -> list[MteregWarning]:
     """A warning if the corrected estimates take values that no distribution can have."""
     winners, variance = effects.take(["share_winners", "variance"]).values
     faults = {
         "share_winners is outside 0 to 1": not -1e-9 <= winners <= 1 + 1e-9,
         "the variance is negative": variance < 0,
-        "a type's share is negative": law.mixture.shares.value.min() < 0,
+        "a type's share is negative": shares.min(initial=0) < 0,
     }
     if not any(faults.values()):
         return []
@@ -58,7 +71,7 @@ def range_notes(effects: Estimates, law: JointLaw) -> list[MteregWarning]:
 def heavy_tail_notes(law: JointLaw) -> list[MteregWarning]:
     """A warning if a few rows make up most of the sampling variance of the outcome's variance."""
     terms = []
-    arms = np.split(law.sampling.weight_vector(), [law.controls])
+    arms = (law.sampling.weight_vector()[law.treated == arm] for arm in (0, 1))
     scale = max(np.ptp(tally.values) for tally in law.outcome)
     for tally, weights in zip(law.outcome, arms, strict=True):
         outcome, shares = tally.values[tally.codes], weights / weights.sum()
@@ -73,3 +86,50 @@ def heavy_tail_notes(law: JointLaw) -> list[MteregWarning]:
         "adjusted_ate() often miss. Report shares and quantiles, or cap or log the outcome."
     )
     return [InferenceWarning(text)]
+
+
+def cluster_notes(law: JointLaw, jackknifed: bool) -> list[MteregWarning]:
+    """A warning if few clusters hold an arm, or one holds it in a covariate cell of several."""
+    if law.sampling.clusters is None:
+        return []
+    treated, start = law.treated, 0
+    counts = arm_clusters(law.sampling, treated)
+    if (fewest := min(counts)) < (FEW_IN_ARM if jackknifed else FEW_CLUSTERS):
+        text = (
+            f"The {ARMS[counts.index(fewest)]} are in only {fewest} "
+            f"cluster{'s' * (fewest > 1)}, so standard errors may be far too small."
+        )
+        return [InferenceWarning(text)]
+    for cell in law.cells:
+        rows = np.arange(start, start := start + sum(cell.arm_sizes))
+        part = law.sampling.take(rows)
+        if min(arm_clusters(part, treated[rows])) == 1 and all(np.ptp(way) for way in part.ways):
+            text = (
+                "In a cell of the covariates, one cluster holds a whole arm. Its chance variation "
+                "cannot be seen, so standard errors may be far too small. Merge cells, or cluster "
+                "by the cell."
+            )
+            return [InferenceWarning(text)]
+    return []
+
+
+def experiment_notes(compared: Estimates) -> list[MteregWarning]:
+    """Warnings from the model's ATE, the experiment's own and their gap, in that order."""
+    (model, own, gap), (model_error, own_error, _) = compared.values, compared.std_errors
+    both = (
+        f"The model's ATE, {model:.3g} (error {model_error:.2g}), {{}} the experiment's own, "
+        f"{own:.3g} ({own_error:.2g})"
+    )
+    if abs(gap) > own_error and compared.frame(0.95)["p_value"].iloc[2] < CLEAR_REJECTION:
+        text = (
+            f"{both.format('disagrees with')} (p < 0.001). If the treatment was randomised, the "
+            "model is wrong: report experimental_ate() and bounds(). If not, use randomised=False."
+        )
+        return [IdentificationWarning(text)]
+    if model_error > _FAR_NOISIER * own_error > 0:
+        text = (
+            f"{both.format('is far noisier than')}, because the proxies barely separate the types. "
+            "Report experimental_ate() for the average, and use fewer types or better proxies."
+        )
+        return [IdentificationWarning(text)]
+    return []

@@ -1,7 +1,10 @@
 """Signs that a few types cannot describe the data."""
 
+from collections.abc import Callable
+
 import numpy as np
 
+from mtereg.arrays import FloatArray
 from mtereg.distribution.solvers.cells import Cuts, Experiment
 from mtereg.distribution.solvers.classes import diagonal_membership, latent_classes
 from mtereg.distribution.solvers.sieve import FEWEST_VALUES, PROXY_GRID, Sieve
@@ -9,6 +12,7 @@ from mtereg.distribution.targets.rank import outcome_rank_test
 from mtereg.distribution.targets.wald import CellScores, summed
 from mtereg.errors import IdentificationWarning, MteregWarning
 
+WEAK_CORRELATION = 0.25
 _SIZE = 0.01
 _CLEAR_LEAD = 10
 _ROUGH = 0.1  # of log-likelihood, left to gain when a fit stops
@@ -16,12 +20,17 @@ _ROUGH = 0.1  # of log-likelihood, left to gain when a fit stops
 
 def misfit_notes(experiments: list[Experiment], types: int) -> list[MteregWarning]:
     """A warning of a continuous type or of too few types, from each covariate cell's rows."""
-    lead, over_more = np.sum([sieve_leads(experiment, types) for experiment in experiments], axis=0)
+    leads = [sieve_lead(experiment) for experiment in experiments]
+    lead = sum(over(types) for over in leads)
+    over_more = sum(over(types + 1) for over in leads) if lead > _CLEAR_LEAD else 0.0
     harm = "The spread of the effect is then likely to be overstated, and intervals to miss."
-    if lead > _CLEAR_LEAD and over_more > _CLEAR_LEAD / 2:
+    if over_more > _CLEAR_LEAD / 2:
+        cure = 'Use types="continuous".'
+        if np.median([rank_correlation(e) for e in experiments]) < WEAK_CORRELATION:
+            cure = 'The proxies are too weakly related for types="continuous", so report bounds().'
         text = (
             f"The type looks continuous: that fits better than {types} types, by {lead:.0f} in "
-            f'adjusted log-likelihood. {harm} Use types="continuous".'
+            f"adjusted log-likelihood. {harm} {cure}"
         )
         return [IdentificationWarning(text)]
     if lead > _CLEAR_LEAD:
@@ -37,15 +46,15 @@ def misfit_notes(experiments: list[Experiment], types: int) -> list[MteregWarnin
     return [IdentificationWarning(text)]
 
 
-def sieve_leads(experiment: Experiment, types: int) -> list[float]:
-    """How far the sieve's log-likelihood exceeds that of this many latent classes, and one more.
+def sieve_lead(experiment: Experiment) -> Callable[[int], float]:
+    """How far the sieve's log-likelihood exceeds that of a given number of latent classes.
 
     All are fitted to one table, and lose half their number of parameters, which is what fitting
     noise gains. The rows count as their effective number under the weights and clusters.
     """
     proxies = (experiment.outcome_proxy, *experiment.treatment_proxy)
     if min(len(tally.values) for tally in proxies) < FEWEST_VALUES:
-        return [0.0, 0.0]
+        return lambda count: 0.0
     y0, y1, x, z0, z1 = (t.normal_cuts(*PROXY_GRID) for t in (*experiment.outcome, *proxies))
     cuts, sampling = Cuts((y0, y1), x, (z0, z1)), experiment.sampling
     sieve, cells = Sieve.of(experiment, cuts), experiment.cells(cuts)
@@ -64,4 +73,20 @@ def sieve_leads(experiment: Experiment, types: int) -> list[float]:
         extra = free.sum() + 3 * shapes.sum() - (count * (free.sum() + 1) - 1)
         return float(gap / scores.squares.sum() - extra / 2) / scores.design_effect(gaps - gap)
 
-    return [lead(types), lead(types + 1)]
+    return lead
+
+
+def rank_correlation(experiment: Experiment, covariates: FloatArray | None = None) -> float:
+    """The smaller of the arms' absolute rank correlations of the proxies, given the covariates."""
+    controls, found = experiment.arm_sizes[0], []
+    x = experiment.outcome_proxy.mid_ranks()
+    for z, rows in zip(
+        experiment.treatment_proxy, (slice(controls), slice(controls, None)), strict=True
+    ):
+        root = np.sqrt(experiment.sampling.weight_vector()[rows, None])
+        ranks = np.column_stack([x[rows], z.mid_ranks()]) * root
+        given = root if covariates is None else np.hstack([root, covariates[rows] * root])
+        ranks -= given @ np.linalg.lstsq(given, ranks)[0]
+        products = ranks.T @ ranks
+        found.append(abs(products[0, 1]) / np.sqrt(products[0, 0] * products[1, 1] + 1e-20))
+    return float(min(found))

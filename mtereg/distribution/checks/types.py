@@ -1,40 +1,49 @@
 """How well the proxies identify a finite number of types."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
+import pandas as pd
 
 from mtereg.arrays import FloatArray
 from mtereg.distribution.settings import ARMS
 from mtereg.distribution.solvers.factorisation import Factorisation
-from mtereg.distribution.solvers.mixture import FirstStep
-from mtereg.distribution.solvers.orthogonal import Expansion, binned_laws
-from mtereg.distribution.solvers.pairs import JointLaw
-from mtereg.distribution.targets.falsification import same_proxy_test, same_shares_test
-from mtereg.distribution.targets.rank import (
-    CLEAR_REJECTION,
-    SIZE,
-    RankEvidence,
-    rank_test,
+from mtereg.distribution.solvers.finite import CellTypes
+from mtereg.distribution.solvers.orthogonal import Expansion, binned_laws, corrected_unmixing
+from mtereg.distribution.targets.falsification import (
+    SAME_PROXY,
+    SAME_SHARES,
+    same_proxy_test,
+    same_shares_test,
 )
-from mtereg.distribution.targets.wald import FEW_CLUSTERS, CellScores, arm_clusters
+from mtereg.distribution.targets.rank import CLEAR_REJECTION, SIZE, RankEvidence, rank_test
+from mtereg.distribution.targets.wald import CellScores, summed
 from mtereg.errors import (
     ConvergenceWarning,
     IdentificationWarning,
     InferenceWarning,
     MteregWarning,
 )
+from mtereg.inference.sampling import Sampling
 from mtereg.inference.tests import WaldTest
 
 WEAK_SINGULAR_VALUE = 0.1
 _FEW_ROWS = 30
+_CAUSES = {
+    SAME_PROXY: "The treatment may affect the outcome-side proxy, the proxies and the outcome may "
+    "be related within a type, or there may be more types.",
+    SAME_SHARES: "If the treatment was randomised, the model is wrong: name any strata of the "
+    "assignment in covariates=, or try other types or proxies. If it was not, use "
+    "randomised=False.",
+}
 
 
 @dataclass(frozen=True)
 class Diagnostics:
-    """The checks of a fit.
+    """The checks of a fit, in one covariate cell or pooled over them.
 
     Attributes:
         singular_values: The smallest of each arm's mixing matrix, then of P(x | type).
@@ -43,38 +52,66 @@ class Diagnostics:
         closest_types: Of the tests that two types have the same outcomes, the weakest.
         smallest_bin: The fewest rows in a bin of the treatment-side proxy in an arm; with
             weights, Kish's effective number.
-        arm_clusters: The number of clusters in each arm, if there are clusters.
         agreeing_starts: How many starts reached the best factorisation.
+        starts: How many were tried.
+        converged: Whether the factorisation settled.
         types: The number of types.
+        cell: The name of the covariate cell with the weakest identification, if there are cells.
     """
 
     singular_values: tuple[float, ...]
     rank_tests: tuple[WaldTest, ...]
-    falsification: tuple[WaldTest, WaldTest]
+    falsification: tuple[WaldTest, ...]
     closest_types: WaldTest
     smallest_bin: int
-    arm_clusters: tuple[int, ...]
     agreeing_starts: int
+    starts: int
+    converged: bool
     types: int
+    cell: str
 
     @classmethod
-    def of(cls, law: JointLaw, found: Factorisation, first_step: FirstStep) -> "Diagnostics":
-        table, scores = law.cells.table(law.sampling), CellScores.of(law.cells, law.sampling)
-        factors, types = found.factors, table.shape[-1]
-        squares = np.bincount(law.cells.codes, law.sampling.weight_vector() ** 2, table.size)
-        rows = (law.sampling.nobs * law.bin_shares) ** 2 / squares.reshape(table.shape).sum((1, 2))
+    def of(
+        cls, name: str, fit: CellTypes, sampling: Sampling, found: Factorisation, labels: pd.Index
+    ) -> "Diagnostics":
+        table, scores = fit.cells.table(sampling), CellScores.of(fit.cells, sampling)
+        factors, types = fit.factors, table.shape[-1]
+        rows = table.sum(axis=(1, 2)) ** 2 / scores.squares.reshape(table.shape).sum(axis=(1, 2))
+        unmixing = corrected_unmixing(table, [factors], common_proxy=True)
         return cls(
             tuple(float(np.linalg.norm(matrix, -2)) for matrix in (*factors.mixing, factors.proxy)),
             tuple(rank_test(table, scores, types - 1, (arm,)) for arm in (0, 1)),
             (
-                same_proxy_test(table, scores, factors, first_step),
+                same_proxy_test(table, scores, factors, fit.first_step),
                 same_shares_test(table, scores, factors),
             ),
-            _closest_types(table, scores, law.mixture.unmixing),
+            _closest_types(table, scores, unmixing, labels),
             round(rows.min()),
-            arm_clusters(law.sampling, np.arange(law.sampling.nobs) >= law.controls),
             found.agreeing,
+            fit.first_step.starts,
+            found.converged,
             types,
+            name,
+        )
+
+    @classmethod
+    def pooled(cls, cells: Sequence["Diagnostics"], randomised: bool) -> "Diagnostics":
+        """The worst of the cells' figures, and the sums of their tests of the model."""
+        weakest = max(
+            cells, key=lambda c: (len(c._signs_of_weakness()), -c.smallest_singular_value)
+        )
+        tests = tuple(map(summed, zip(*(cell.falsification for cell in cells), strict=True)))
+        return cls(
+            tuple(np.min([cell.singular_values for cell in cells], axis=0).tolist()),
+            weakest.rank_tests,
+            tests if randomised else tests[:1],
+            summed([cell.closest_types for cell in cells]),
+            min(cell.smallest_bin for cell in cells),
+            min(cell.agreeing_starts for cell in cells),
+            weakest.starts,
+            all(cell.converged for cell in cells),
+            weakest.types,
+            weakest.cell,
         )
 
     @property
@@ -84,9 +121,10 @@ class Diagnostics:
     def notes(self) -> list[MteregWarning]:
         notes: list[MteregWarning] = []
         if signs := self._signs_of_weakness():
+            where = f" in the cell {self.cell}" * bool(self.cell)
             text = (
-                f"Identification of {self.types} types is weak: {'; '.join(signs)}. The estimates "
-                "may change with the bins and their intervals may mislead. Use "
+                f"Identification of {self.types} types is weak{where}: {'; '.join(signs)}. The "
+                "estimates may change with the bins and their intervals may mislead. Use "
                 f"{'fewer types or ' * (self.types > 2)}more informative proxies."
             )
             notes.append(IdentificationWarning(text))
@@ -97,15 +135,7 @@ class Diagnostics:
                 "though the distribution of the effect is. Do not interpret these types apart."
             )
             notes.append(IdentificationWarning(text))
-        causes = (
-            "The treatment may affect the outcome-side proxy, the proxies and the outcome may "
-            "be related within a type, or there may be more types.",
-            "If the treatment was randomised, the model is wrong; try more types or other proxies.",
-        )
-        for test, cause in zip(self.falsification, causes, strict=True):
-            if test.p_value < CLEAR_REJECTION:
-                text = f"The data reject {test.hypothesis.lower()!r} (p < 0.001). {cause}"
-                notes.append(IdentificationWarning(text))
+        notes += rejection_notes(self.falsification)
         if self.smallest_bin < _FEW_ROWS:
             text = (
                 f"A bin of the treatment-side proxy has only {self.smallest_bin} "
@@ -113,13 +143,22 @@ class Diagnostics:
                 "uneven), so standard errors may be too small. Use fewer types or other bins."
             )
             notes.append(InferenceWarning(text))
-        if (fewest := min(self.arm_clusters, default=FEW_CLUSTERS)) < FEW_CLUSTERS:
+        return notes + self._search_notes()
+
+    def _search_notes(self) -> list[MteregWarning]:
+        if not self.converged:
             text = (
-                f"The {ARMS[self.arm_clusters.index(fewest)]} are in only {fewest} "
-                f"cluster{'s' * (fewest > 1)}, so standard errors may be far too small."
+                "The factorisation had not settled at its iteration limit, a sign of types that "
+                "barely differ. Use fewer types, or more starts."
             )
-            notes.append(InferenceWarning(text))
-        return notes
+        elif self.starts > 1 and self.agreeing_starts == 1:
+            text = (
+                f"Only one of {self.starts} starts reached the best factorisation, so a better "
+                "one may exist. Use more starts."
+            )
+        else:
+            return []
+        return [ConvergenceWarning(text)]
 
     def _signs_of_weakness(self) -> list[str]:
         signs = []
@@ -137,14 +176,16 @@ class Diagnostics:
         return signs
 
 
-def _closest_types(table: FloatArray, scores: CellScores, unmixing: Expansion) -> WaldTest:
+def _closest_types(
+    table: FloatArray, scores: CellScores, unmixing: Expansion, labels: pd.Index
+) -> WaldTest:
     """Check assumption 3.c of Shin (2025): any two types differ in their outcomes."""
     laws, free = binned_laws(table, unmixing, "y"), table.sum(axis=(2, 3)) > 0
     free[:, 0] = False
     values, influence = laws.value[free], laws.influence[:, free]
     tests = (
         scores.wald(
-            f"Types {a + 1} and {b + 1}",
+            f"Types {labels[a]} and {labels[b]}",
             values[:, a] - values[:, b],
             influence[..., a] - influence[..., b],
         )
@@ -153,28 +194,24 @@ def _closest_types(table: FloatArray, scores: CellScores, unmixing: Expansion) -
     return min(tests, key=lambda test: test.statistic)
 
 
-def search_notes(found: Factorisation, first_step: FirstStep) -> list[MteregWarning]:
-    """Warnings about the search for the best factorisation."""
-    if not found.converged:
-        text = (
-            "The factorisation had not settled at its iteration limit, a sign of types that "
-            "barely differ. Use fewer types, or more starts."
+def rejection_notes(tests: Sequence[WaldTest]) -> list[MteregWarning]:
+    """A warning for each falsification test that clearly rejects."""
+    return [
+        IdentificationWarning(
+            f"The data reject {test.hypothesis.lower()!r} (p < 0.001). {_CAUSES[test.hypothesis]}"
         )
-    elif first_step.starts > 1 and found.agreeing == 1:
-        text = (
-            f"Only one of {first_step.starts} starts reached the best factorisation, so a better "
-            "one may exist. Use more starts."
-        )
-    else:
-        return []
-    return [ConvergenceWarning(text)]
+        for test in tests
+        if test.p_value < CLEAR_REJECTION
+    ]
 
 
-def too_few_types(number: int, evidence: RankEvidence, size: float) -> list[MteregWarning]:
+def too_few_types(
+    number: int, evidence: RankEvidence, size: float, where: str
+) -> list[MteregWarning]:
     if number > len(evidence.tests) or not evidence.tests[number - 1].p_value < size:
         return []
     text = (
-        f"The rank test rejects {number} types in favour of more (p < {size:g}). With too few "
-        "types, the spread of the effect is likely to be overstated. See choose_types()."
+        f"The rank test rejects {number} types{where} in favour of more (p < {size:g}). With too "
+        "few types, the spread of the effect is likely to be overstated. See choose_types()."
     )
     return [IdentificationWarning(text)]

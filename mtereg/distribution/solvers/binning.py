@@ -30,6 +30,15 @@ class Tally:
         """Each row's bin; a value equal to a cut point falls in the bin below it."""
         return np.searchsorted(cuts, self.values).astype(np.int16)[self.codes]
 
+    def mid_ranks(self) -> FloatArray:
+        """For each row, the share of lower values plus half the share of its own."""
+        return (self.cumulative - np.diff(self.cumulative, prepend=0) / 2)[self.codes]
+
+    def ranges(self, cuts: FloatArray) -> FloatArray:
+        """The lowest and highest value in each bin, indexed [bin, 2]."""
+        ends = np.append(np.searchsorted(self.values, cuts, "right"), len(self.values))
+        return np.column_stack([self.values[np.append(0, ends[:-1])], self.values[ends - 1]])
+
     def occupied(self, cuts: FloatArray) -> FloatArray:
         """The cut points that remain when each empty bin joins its neighbour."""
         below, first = np.unique(np.searchsorted(self.values, cuts, "right"), return_index=True)

@@ -7,7 +7,6 @@ import numpy as np
 
 from mtereg.arrays import FloatArray, IntArray
 from mtereg.distribution.solvers.binning import Tally
-from mtereg.distribution.solvers.ties import without_rounding_error
 from mtereg.inference.sampling import Sampling
 
 
@@ -22,6 +21,17 @@ class Cells:
         """The weighted share of each cell."""
         totals = np.bincount(self.codes, sampling.weights, math.prod(self.shape))
         return (totals / totals.sum()).reshape(self.shape)
+
+    def crossed(self, other: "Cells") -> "Cells":
+        """The table whose proxy bins are all pairs of these and another's, which vary fastest."""
+        arm, outcome, x, z = np.unravel_index(self.codes, self.shape)
+        (*_, other_x, other_z), (*_, xs, zs) = (
+            np.unravel_index(other.codes, other.shape),
+            other.shape,
+        )
+        shape = (*self.shape[:2], self.shape[2] * xs, self.shape[3] * zs)
+        codes = np.ravel_multi_index((arm, outcome, x * xs + other_x, z * zs + other_z), shape)
+        return Cells(codes, shape)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,25 +54,22 @@ class Experiment:
     def of(
         cls,
         outcome: FloatArray,
-        treatment: FloatArray,
+        controls: int,
         outcome_proxy: FloatArray,
         treatment_proxy: FloatArray,
         sampling: Sampling,
     ) -> "Experiment":
-        outcome = without_rounding_error(outcome)
-        arms = [np.flatnonzero(treatment == arm) for arm in (0, 1)]
-        arms = [rows[np.argsort(outcome[rows], kind="stable")] for rows in arms]
-        order = np.concatenate(arms)
+        """The experiment from rows that are already in its order."""
+        arms = slice(controls), slice(controls, None)
 
-        def weights(rows: IntArray) -> FloatArray | None:
-            return None if sampling.weights is None else sampling.weights[rows]
+        def by_arm(column: FloatArray) -> tuple[Tally, ...]:
+            weights = sampling.weights
+            return tuple(
+                Tally.of(column[at], None if weights is None else weights[at]) for at in arms
+            )
 
-        return cls(
-            tuple(Tally.of(outcome[rows], weights(rows)) for rows in arms),
-            Tally.of(outcome_proxy[order], weights(order)),
-            tuple(Tally.of(treatment_proxy[rows], weights(rows)) for rows in arms),
-            sampling.take(order),
-        )
+        proxy = Tally.of(outcome_proxy, sampling.weights)
+        return cls(by_arm(outcome), proxy, by_arm(treatment_proxy), sampling)
 
     @property
     def arm_sizes(self) -> list[int]:

@@ -1,14 +1,26 @@
 """Latent classes by maximum likelihood, on the table of arm, y, x and z."""
 
 from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from mtereg.arrays import FloatArray
 from mtereg.distribution.solvers.factorisation import Factors
+from mtereg.inference.parallel import parallel_map
 
 _MOST_STEPS = 1000
 _TINY = 1e-100
+_STREAM = 2  # keeps the starts' random numbers apart from the bootstrap's
+_SETTLED, _SAME_MAXIMUM = 1e-7, 1e-4  # in a row's mean log-likelihood
+
+
+class Grid(NamedTuple):
+    """For each of two dimensions, its number of types and the bins of its outcome-side proxy."""
+
+    types: tuple[int, ...]
+    bins: tuple[int, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,12 +42,12 @@ def latent_classes(
     table: FloatArray,
     membership: FloatArray,
     tolerance: float,
-    grid: tuple[int, int, int, int] | None = None,
+    grid: Grid | None = None,
 ) -> Classes:
     """EM steps from a guess of P(type | z) [z, type], until one gains less than `tolerance`.
 
-    `grid` gives the types in each of two dimensions and the bins of each outcome-side proxy.
-    Each of those proxies then depends on its own dimension alone (Shin 2025, appendix A).
+    On a `grid`, each outcome-side proxy depends on its own dimension alone (Shin 2025,
+    appendix A).
     """
     arms, outcomes, proxies, _ = table.shape
     cells = table.reshape(arms, outcomes * proxies, -1)
@@ -45,7 +57,7 @@ def latent_classes(
         pairs = pairs.reshape(arms, outcomes, proxies, -1) + _TINY
         outcome, proxy = pairs.sum(axis=2), pairs.sum(axis=(0, 1))
         if grid is not None:
-            crossed = proxy.reshape(*grid[2:], *grid[:2])
+            crossed = proxy.reshape(*grid.bins, *grid.types)
             first, second = (crossed.sum(axis=other, keepdims=True) for other in ((1, 3), (0, 2)))
             proxy = (first * second).reshape(proxy.shape)
         outcome, proxy = outcome / outcome.sum(axis=1, keepdims=True), proxy / proxy.sum(axis=0)
@@ -58,3 +70,28 @@ def latent_classes(
         pairs, by_bin = given_type * (ratio @ by_bin), by_bin * (ratio.mT @ given_type)
     mixing = (by_bin + _TINY) / (by_bin + _TINY).sum(axis=2, keepdims=True)
     return Classes(Factors(outcome, proxy, mixing.mT), fitted.reshape(table.shape), value)
+
+
+def crossed_classes(
+    table: FloatArray, grid: Grid, starts: int, seed: int, n_jobs: int | None
+) -> tuple[Factors, int]:
+    """The best classes on a grid, and how many of the starts reach them.
+
+    The second dimension varies fastest, and each rises with its outcome-side proxy.
+    """
+    rng = np.random.default_rng([seed, _STREAM])
+    guesses = [np.kron(*(diagonal_membership(k, k) for k in grid.types))]
+    guesses += [
+        np.kron(*(rng.dirichlet(np.ones(k), k) for k in grid.types)) for _ in range(starts - 1)
+    ]
+    climb = partial(latent_classes, table, tolerance=_SETTLED, grid=grid)
+    fits = parallel_map(climb, guesses, n_jobs=n_jobs, progress=False)
+    values = np.array([fit.log_likelihood for fit in fits])
+    best = values > values.max() - _SAME_MAXIMUM
+    factors = fits[best.argmax()].factors
+    proxy = factors.proxy.reshape(*grid.bins, *grid.types)
+    first, second = (
+        np.argsort(np.arange(count) @ proxy.sum(axis=other))
+        for count, other in zip(grid.bins, ((1, 3), (0, 2)), strict=True)
+    )
+    return factors.reordered((first[:, None] * len(second) + second).ravel()), int(best.sum())

@@ -93,7 +93,9 @@ def factorise(
     progress: bool | None = False,
 ) -> Factorisation:
     """Factorise the cell shares of one or both arms, from seeded starts and any `guess`."""
-    candidates = ([] if guess is None else [guess]) + _starts(table, starts, seed)
+    candidates = ([] if guess is None else [guess]) + (
+        _starts(table, starts, seed) if starts else []
+    )
     descend = partial(_descend, conditional(table), _Layout.of(candidates[0]))
     rough = parallel_map(
         partial(descend, _ROUGH),

@@ -17,7 +17,7 @@ from typing import Literal
 import numpy as np
 from scipy import linalg
 
-from mtereg.arrays import FloatArray
+from mtereg.arrays import BoolArray, FloatArray
 from mtereg.distribution.solvers.factorisation import Factors, conditional
 from mtereg.errors import IdentificationError
 
@@ -53,7 +53,7 @@ class Mixture:
     Attributes:
         unmixing: The inverse mixing matrices, indexed [arm, z, type]. A type's distribution
             is this combination of the distributions in the bins of the treatment-side proxy.
-        shares: P(type).
+        shares: P(type), or in a subgroup P(type and subgroup).
         pair_weights: Indexed [control's z, treated unit's z]. The joint law of Y(0) and Y(1)
             is this combination of the products of the bins' outcome distributions.
     """
@@ -63,11 +63,24 @@ class Mixture:
     pair_weights: Expansion
 
 
-def orthogonalise(table: FloatArray, factors: Factors) -> Mixture:
-    """The corrected mixture, from cell shares [arm, y, x, z] and the first step."""
+def orthogonalise(
+    table: FloatArray,
+    factors: Factors,
+    arms: BoolArray | None = None,
+    proxy_bins: BoolArray | None = None,
+) -> Mixture:
+    """The corrected mixture, from cell shares [arm, y, x, z] and the first step.
+
+    Given some arms or bins of x, the shares are those of being of a type and in them (equation 13).
+    """
     unmixing = corrected_unmixing(table, [factors], common_proxy=True)
     by_arm = type_shares(table, factors.mixing, unmixing, within_arm=False)
-    shares = Expansion(by_arm.start.sum(axis=0), by_arm.changes.sum(axis=1))
+    if proxy_bins is not None:
+        proxy = binned_laws(table, unmixing, "x")
+        inside, moved = proxy_bins @ proxy.start, proxy_bins @ proxy.changes
+        by_arm = Expansion(by_arm.start * inside, by_arm.changes * inside + by_arm.start * moved)
+    chosen = np.ones(2) if arms is None else arms
+    shares = Expansion(chosen @ by_arm.start, chosen @ by_arm.changes)
     control, treated = unmixing.start
     changes = (
         (unmixing.changes[:, 0] * shares.start) @ treated.T

@@ -1,42 +1,172 @@
 """Means over all pairs of a control and a treated unit, without a loop over the pairs.
 
-The estimate of E g(Y(1), Y(0)) is the sum over bins j and j' of the treatment-side proxy of
+Each arm's rows fall into bins. The estimate of E g(Y(1), Y(0)) is the sum over bins j and j' of
 pair_weights[j, j'] times the mean of g over controls in j and treated units in j' (Shin 2025,
 equation 15). Its influence values are the Hoeffding projections of these two-sample
-U-statistics plus the effect of a row on the pair weights.
+U-statistics plus the effect of a row on the pair weights. Finite types use bins of the
+treatment-side proxy and a continuous type bins of the outcome. Covariate cells are averaged.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Literal, TypeAlias
+from dataclasses import dataclass, replace
+from functools import cache, cached_property, partial
+from typing import Literal, Protocol, TypeAlias
 
 import numpy as np
 
-from mtereg.arrays import FloatArray, IntArray
+from mtereg.arrays import BoolArray, FloatArray, IntArray
 from mtereg.distribution.solvers.binning import Tally
-from mtereg.distribution.solvers.cells import Cells
-from mtereg.distribution.solvers.linearised import Linearised
-from mtereg.distribution.solvers.orthogonal import Mixture
+from mtereg.distribution.solvers.linearised import Influence, Linearised, joined
+from mtereg.distribution.solvers.margins import Margin
 from mtereg.inference.sampling import Sampling
 from mtereg.numerics.blocks import row_blocks
-
-# kernel(arm, positions)[i, j] is the mean of g between the arm's distinct outcome at
-# positions[i] and the units in bin j of the other arm.
-Kernel: TypeAlias = Callable[[int, IntArray | slice], FloatArray]
 
 # Differences that agree to this relative precision are ties, so that 0.3 - 0.1 counts as 0.2.
 _TIE = 1e-14
 
 
+class PairWeights(Protocol):
+    """The weights of pairs of bins. For a subgroup they add up to its share."""
+
+    @property
+    def value(self) -> FloatArray:
+        """Indexed [control's bin, treated unit's bin]."""
+
+    def influence(self, tables: FloatArray) -> Influence:
+        """The rows' influence on the weights' sum of products with each of some tables."""
+
+
+@dataclass(frozen=True, eq=False)
+class Pairing:
+    """A function g of the two outcomes, on one covariate cell.
+
+    Attributes:
+        table: The mean of g for each pair of bins.
+        weighted: Given an arm, and some rows' outcome positions and bins: each row's means of g
+            against the other arm's bins, combined by its own bin's pair weights.
+    """
+
+    table: FloatArray
+    weighted: Callable[[int, IntArray, IntArray], FloatArray]
+
+
+Kernel: TypeAlias = Callable[["CellLaw"], Pairing]
+Statistic: TypeAlias = Callable[["JointLaw"], Linearised]
+
+
+@dataclass(frozen=True, eq=False)
+class CellLaw:
+    """The joint law in a covariate cell, or in the whole sample if there are no cells.
+
+    Attributes:
+        margins: One for each arm. The controls' rows come first, and each arm's in order.
+        places: Where each arm's distinct outcomes stand among those of the whole sample.
+    """
+
+    margins: tuple[Margin, ...]
+    places: tuple[IntArray | slice, ...]
+    pair_weights: PairWeights
+
+    @property
+    def arm_sizes(self) -> list[int]:
+        return [len(margin.bins) for margin in self.margins]
+
+    @cached_property
+    def weight(self) -> float:
+        return float(sum(margin.sizes.sum() for margin in self.margins))
+
+    @cached_property
+    def partners(self) -> tuple[FloatArray, FloatArray]:
+        """For each arm, the pair weights indexed [own bin, other arm's bin]."""
+        value = self.pair_weights.value
+        return value, value.T
+
+    def support(self, arm: int) -> FloatArray:
+        return self.margins[arm].outcome.values
+
+    def totals(self, kernels: Sequence[Kernel]) -> Linearised:
+        """E g for each kernel, and last the sum of the pair weights."""
+        pairings, weights = [kernel(self) for kernel in kernels], self.partners[0]
+        tables = np.array([*(pairing.table for pairing in pairings), np.ones(weights.shape)])
+        through_weights = cache(lambda: self.pair_weights.influence(tables))
+
+        def projection(arm: int, rows: slice) -> FloatArray:
+            margin = self.margins[arm]
+            positions, bins = margin.outcome.codes[rows], margin.bins[rows]
+            own = np.transpose([pairing.weighted(arm, positions, bins) for pairing in pairings])
+            expected = (tables[:-1] * weights).sum(axis=2 - arm).T
+            return (own - expected[bins]) * (self.weight / margin.sizes)[bins, None]
+
+        projections = joined([partial(projection, arm) for arm in (0, 1)], self.arm_sizes)
+
+        def influence(rows: slice) -> FloatArray:
+            values = through_weights()(rows)
+            values[:, :-1] += projections(rows)
+            return values
+
+        return Linearised(np.tensordot(tables, weights), influence)
+
+    def product(self, treated: FloatArray, control: FloatArray) -> Pairing:
+        """a(Y(1)) b(Y(0)), given a and b at the whole sample's distinct outcomes."""
+        factors = control[self.places[0]], treated[self.places[1]]
+        means = [f @ margin.masses for f, margin in zip(factors, self.margins, strict=True)]
+        against = [self.partners[arm] @ means[1 - arm] for arm in (0, 1)]
+        return Pairing(
+            np.outer(*means), lambda arm, at, bins: factors[arm][at] * against[arm][bins]
+        )
+
+    def at_most(self, effect: float, strict: bool = False) -> Pairing:
+        """The indicator that Y(1) - Y(0) <= effect, or < if `strict`."""
+
+        def weighted(arm: int, positions: IntArray, bins: IntArray) -> FloatArray:
+            found, weights = self.ranks(arm, positions, effect, strict), self.partners[arm]
+            below = self.margins[1 - arm].below(found, weights, bins)
+            return weights.sum(axis=1)[bins] - below if arm else below
+
+        return Pairing(self.pairs_within(effect, strict)[0], weighted)
+
+    def pairs_within(self, effect: float, strict: bool = False) -> tuple[FloatArray, int]:
+        """The table of `at_most`, and the number of such pairs of distinct outcomes."""
+        (control, treated), table, pairs = self.margins, np.zeros(self.partners[0].shape), 0
+        for block in row_blocks(len(self.support(0))):
+            found = self.ranks(0, block, effect, strict)
+            table += control.table(block, treated, found)
+            pairs += int(found.sum())
+        return table, pairs
+
+    def ranks(
+        self, arm: int, positions: IntArray | slice, effect: float, strict: bool = False
+    ) -> IntArray:
+        return ranks(arm, self.support(arm)[positions], self.support(1 - arm), effect, strict)
+
+
+def ranks(
+    arm: int, own: FloatArray, other: FloatArray, effect: float, strict: bool = False
+) -> IntArray:
+    """Where the pairs of each of an arm's outcomes pass `effect`, among the other arm's.
+
+    For a control, this counts the treated outcomes with a difference of at most `effect`; for a
+    treated unit, the control outcomes with a larger difference. Both arrays are in order.
+    """
+    limit = effect + (np.abs(own) + abs(effect)) * (-_TIE if strict else _TIE)
+    keys = own - limit if arm else own + limit
+    side: Literal["left", "right"] = "right" if strict == bool(arm) else "left"
+    first, last = other.searchsorted(keys[[0, -1]], side)
+    return first + other[first:last].searchsorted(keys, side)
+
+
 @dataclass(frozen=True, eq=False)
 class JointLaw:
-    """The estimated joint distribution of Y(0) and Y(1), for one set of weights."""
+    """The estimated joint distribution of Y(0) and Y(1), for one set of weights.
+
+    Attributes:
+        outcome: Each arm's outcomes over the whole sample.
+        cells: The covariate cells, in the order of the rows.
+    """
 
     outcome: tuple[Tally, ...]
-    cells: Cells
+    cells: tuple[CellLaw, ...]
     sampling: Sampling
-    mixture: Mixture
 
     def support(self, arm: int) -> FloatArray:
         """The arm's distinct outcomes, in order."""
@@ -46,90 +176,77 @@ class JointLaw:
     def controls(self) -> int:
         return len(self.outcome[0].codes)
 
-    @cached_property
-    def bin_shares(self) -> FloatArray:
-        """P(arm, z)."""
-        return self.cells.table(self.sampling).sum(axis=(1, 2))
-
-    @cached_property
-    def masses(self) -> list[FloatArray]:
-        """For each arm, P(distinct outcome | z), indexed [outcome, z]."""
-        types, masses = self.cells.shape[-1], list[FloatArray]()
-        for arm, tally in enumerate(self.outcome):
-            rows = self._in_sample(arm, slice(0, len(tally.codes)))
-            weights = None if self.sampling.weights is None else self.sampling.weights[rows]
-            totals = np.bincount(
-                tally.codes * types + self.cells.codes[rows] % types,
-                weights,
-                len(tally.values) * types,
-            ).reshape(-1, types)
-            masses.append(totals / (np.ones(len(totals)) @ totals))
-        return masses
-
-    @cached_property
-    def cumulative(self) -> list[FloatArray]:
-        """For each arm, the total of `masses` over the first 0, 1, 2, ... distinct outcomes."""
-        return [np.vstack([0 * mass[:1], np.cumsum(mass, axis=0)]) for mass in self.masses]
+    @property
+    def treated(self) -> BoolArray:
+        return np.concatenate([np.repeat([False, True], cell.arm_sizes) for cell in self.cells])
 
     @cached_property
     def centres(self) -> list[float]:
         """A typical outcome in each arm, taken out of products to keep their precision."""
         return [float(tally.values[len(tally.values) // 2]) for tally in self.outcome]
 
-    def locate(self, arm: int, rows: slice) -> tuple[IntArray, IntArray, IntArray]:
-        """For some rows of an arm: the position of the outcome, the cell and the bin of z."""
-        cells = self.cells.codes[self._in_sample(arm, rows)]
-        return self.outcome[arm].codes[rows], cells, cells % self.cells.shape[-1]
+    @cached_property
+    def share(self) -> float:
+        """The share of the population that the law describes."""
+        total = sum(cell.weight * cell.partners[0].sum() for cell in self.cells)
+        return float(total / self.sampling.nobs)
 
-    def _in_sample(self, arm: int, rows: slice) -> slice:
-        return slice(rows.start + arm * self.controls, rows.stop + arm * self.controls)
+    @cached_property
+    def pair_weights(self) -> list[FloatArray]:
+        """Those of each cell, scaled so that all of them add up to one."""
+        scale = self.share * self.sampling.nobs
+        return [cell.partners[0] * (cell.weight / scale) for cell in self.cells]
+
+    def mass(self, arm: int) -> FloatArray:
+        """The distribution of Y(arm) over the arm's distinct outcomes."""
+        total = np.zeros(len(self.support(arm)))
+        for cell, weights in zip(self.cells, self.pair_weights, strict=True):
+            total[cell.places[arm]] += cell.margins[arm].masses @ weights.sum(axis=1 - arm)
+        return total
+
+    def pooled(self, parts: Sequence[Linearised]) -> Linearised:
+        """The mean of the cells' estimates, by their shares of the sample."""
+        if len(parts) == 1:
+            return parts[0]
+        shares = np.array([cell.weight for cell in self.cells]) / self.sampling.nobs
+        values = shares @ np.array([part.values for part in parts])
+
+        def influence(part: Linearised, rows: slice) -> FloatArray:
+            return part.influence(rows) + (part.values - values)
+
+        sizes = [sum(cell.arm_sizes) for cell in self.cells]
+        return Linearised(values, joined([partial(influence, part) for part in parts], sizes))
 
     def means(self, kernels: Sequence[Kernel]) -> Linearised:
         """E g(Y(1), Y(0)) for each kernel."""
-        masses, weights = self.masses[0], self.mixture.pair_weights
-        tables = np.zeros((len(kernels), *weights.value.shape))
-        for block in row_blocks(len(masses)):
-            tables += [masses[block].T @ kernel(0, block) for kernel in kernels]
-        flat = tables.reshape(len(kernels), -1).T
-
-        def influence(arm: int, rows: slice) -> FloatArray:
-            positions, cells, bins = self.locate(arm, rows)
-            partners = (weights.value.T if arm else weights.value).take(bins, axis=0)
-            own = [np.einsum("ij,ij->i", kernel(arm, positions), partners) for kernel in kernels]
-            expected = (tables * weights.value).sum(axis=2 - arm).T
-            projection = (np.transpose(own) - expected[bins]) / self.bin_shares[arm, bins, None]
-            return projection + weights.influence.reshape(-1, len(flat))[cells] @ flat
-
-        return Linearised(weights.value.ravel() @ flat, influence)
+        picks = np.eye(len(kernels) + 1)
+        totals = self.pooled([cell.totals(kernels) for cell in self.cells])
+        return totals.ratios(picks[:-1], picks[-1:])
 
     def product(self, treated: FloatArray, control: FloatArray) -> Kernel:
         """The kernel of a(Y(1)) b(Y(0)), given a and b at the distinct outcomes."""
-        factors = (control, treated)
-        means = [factor @ mass for factor, mass in zip(factors, self.masses, strict=True)]
-        return lambda arm, positions: factors[arm][positions, None] * means[1 - arm]
+        return lambda cell: cell.product(treated, control)
 
     def at_most(self, effect: float, strict: bool = False) -> Kernel:
         """The kernel of the indicator that Y(1) - Y(0) <= effect, or < if `strict`."""
+        return lambda cell: cell.at_most(effect, strict)
 
-        def kernel(arm: int, positions: IntArray | slice) -> FloatArray:
-            ranks = self.ranks(arm, positions, effect, strict)
-            below = self.cumulative[1 - arm].take(ranks, axis=0)
-            return 1 - below if arm else below
+    def rough_errors(self, found: Linearised) -> FloatArray:
+        """Analytic errors, to set the width of a step. A two-way variance can be negative."""
+        return np.sqrt(np.abs(np.diag(self.sampling.covariance(found.influence))))
 
-        return kernel
+    def without_types(self) -> "JointLaw":
+        """The law with one bin in each arm and cell, whose margins are the experiment's own."""
 
-    def ranks(
-        self, arm: int, positions: IntArray | slice, effect: float, strict: bool = False
-    ) -> IntArray:
-        """Where the pairs of each of an arm's outcomes pass `effect`, among the other arm's.
+        def merged(cell: CellLaw) -> CellLaw:
+            margins = (Margin(m.outcome, np.zeros_like(m.bins), m.weights, 1) for m in cell.margins)
+            return CellLaw(tuple(margins), cell.places, _OnePair())
 
-        For a control, this counts the treated outcomes with a difference of at most `effect`;
-        for a treated unit, the control outcomes with a larger difference. `positions` must not
-        decrease.
-        """
-        own, other = self.support(arm)[positions], self.support(1 - arm)
-        limit = effect + (np.abs(own) + abs(effect)) * (-_TIE if strict else _TIE)
-        keys = own - limit if arm else own + limit
-        side: Literal["left", "right"] = "right" if strict == bool(arm) else "left"
-        first, last = other.searchsorted(keys[[0, -1]], side)
-        return first + other[first:last].searchsorted(keys, side)
+        return replace(self, cells=tuple(map(merged, self.cells)))
+
+
+class _OnePair:
+    value = np.ones((1, 1))
+
+    def influence(self, tables: FloatArray) -> Influence:
+        return lambda rows: np.zeros((rows.stop - rows.start, len(tables)))

@@ -66,7 +66,7 @@ class Ranking:
 
     @classmethod
     def of(cls, law: JointLaw) -> "Ranking":
-        mass = law.masses[0] @ law.mixture.pair_weights.value.sum(axis=1)
+        mass = law.mass(0)
         return cls(mass, np.cumsum(mass))
 
     def position(self, level: float) -> int:

@@ -3,30 +3,25 @@
 import numpy as np
 
 from mtereg.arrays import FloatArray
+from mtereg.distribution.solvers.finite import type_means, type_weights
 from mtereg.distribution.solvers.linearised import Linearised, stacked
-from mtereg.distribution.solvers.mixture import type_means
-from mtereg.distribution.solvers.pairs import JointLaw
-from mtereg.distribution.targets.quantiles import EffectQuantiles
+from mtereg.distribution.solvers.pairs import CellLaw, JointLaw, Statistic
 
 HEADLINE = ("ATE", "share_winners", "variance", "median")
 SIDES = ("share_winners", "share_tied", "share_losers")
 TYPE_QUANTITIES = ("share", "mean_untreated", "mean_treated", "effect")
 
 
-def headline(law: JointLaw) -> Linearised:
+def headline(median: Statistic, law: JointLaw) -> Linearised:
     """The estimands named in HEADLINE."""
     winners = cdf(np.zeros(1), law).linear(-np.eye(1), 1.0)
-    together = stacked(mean_and_variance(law), winners, quantiles(np.array([0.5]), law))
+    together = stacked(mean_and_variance(law), winners, median(law))
     return together.linear(np.eye(4)[[0, 2, 1, 3]])
 
 
 def cdf(points: FloatArray, law: JointLaw) -> Linearised:
     """P(Y(1) - Y(0) <= point)."""
     return law.means([law.at_most(point) for point in points]).as_probabilities()
-
-
-def quantiles(levels: FloatArray, law: JointLaw) -> Linearised:
-    return EffectQuantiles(law).linearised(levels)
 
 
 def winners(threshold: float, law: JointLaw) -> Linearised:
@@ -51,14 +46,33 @@ def adjusted_ate(aversion: FloatArray, law: JointLaw) -> Linearised:
     return mean_and_variance(law).linear(np.column_stack([np.ones_like(aversion), -aversion / 2]))
 
 
+def shares(law: JointLaw) -> FloatArray:
+    """The share of each type."""
+    totals = sum(cell.weight * type_weights(cell).mixture.shares.value for cell in law.cells)
+    return np.divide(totals, np.sum(totals))
+
+
 def by_type(law: JointLaw) -> Linearised:
     """For each type in turn, the quantities named in TYPE_QUANTITIES."""
-    shares = law.mixture.shares
+    totals = law.pooled([_type_totals(cell) for cell in law.cells])
+    types = len(totals.values) // 3
+    shares, untreated, treated = np.eye(3 * types).reshape(3, types, -1)
+    everyone = np.broadcast_to(shares.sum(axis=0), shares.shape)
+    above = np.stack([shares, untreated, treated, treated - untreated], axis=1)
+    below = np.stack([everyone, shares, shares, shares], axis=1)
+    return totals.ratios(above.reshape(4 * types, -1), below.reshape(4 * types, -1))
+
+
+def _type_totals(law: CellLaw) -> Linearised:
+    """The types' shares, then the shares times each arm's means."""
+    weights = type_weights(law)
+    shares = weights.mixture.shares
     together = stacked(
-        Linearised(shares.value, lambda arm, rows: shares.influence[law.locate(arm, rows)[1]]),
+        Linearised(shares.value, lambda rows: shares.influence[weights.codes[rows]]),
         type_means(0, law),
         type_means(1, law),
     )
-    quantities = np.array([[1.0, 0, 0], [0, 1, 0], [0, 0, 1], [0, -1, 1]])
-    matrix = np.einsum("qs,kl->kqsl", quantities, np.eye(len(shares.value)))
-    return together.linear(matrix.reshape(-1, len(together.values)))
+    share, *means = together.values.reshape(3, -1)
+    jacobian = np.diag(np.concatenate([np.ones(len(share)), share, share]))
+    jacobian[len(share) :, : len(share)] = np.vstack([np.diag(mean) for mean in means])
+    return together.mapped(np.concatenate([share, *(share * means)]), jacobian)

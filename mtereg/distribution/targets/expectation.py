@@ -1,54 +1,69 @@
 """The mean of a function of the two potential outcomes that the user supplies."""
 
 from collections.abc import Callable
+from functools import partial
+from math import isqrt
 from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from mtereg.arrays import FloatArray, IntArray
 from mtereg.distribution.solvers.binning import Tally, quantile_positions
 from mtereg.distribution.solvers.linearised import Linearised
-from mtereg.distribution.solvers.pairs import JointLaw
+from mtereg.distribution.solvers.pairs import CellLaw, JointLaw, Pairing
 from mtereg.errors import OptionError
 
 PairFunction: TypeAlias = Callable[[FloatArray, FloatArray], ArrayLike]
 
 EXACT_UP_TO = 4096
 _BLOCK = 2**16
+_ADVICE = (
+    "The function must take two arrays, Y(1) then Y(0), and return a number for each pair, "
+    "as lambda y1, y0: np.maximum(y1, y0) does"
+)
 
 
-def expectation(function: PairFunction, law: JointLaw) -> Linearised:
+def expectation(function: PairFunction, law: JointLaw, advice: str = _ADVICE) -> Linearised:
     """E function(Y(1), Y(0)).
 
     A general function has no shortcut, so it is evaluated at every pair of distinct outcomes.
     To bound that cost, an arm with more than EXACT_UP_TO of them is first rounded to about
-    that many.
+    that many; covariate cells share that budget of pairs.
     """
-    groups, points = zip(*map(_rounded, law.outcome), strict=True)
-    masses = [
-        np.column_stack([np.bincount(group, column) for column in mass.T])
-        for group, mass in zip(groups, law.masses, strict=True)
-    ]
-    against = [np.zeros(mass.shape) for mass in masses]
+    limit = EXACT_UP_TO // min(isqrt(len(law.cells)), 16)
+    return law.means([partial(_pairing, function, advice, limit)])
+
+
+def _pairing(function: PairFunction, advice: str, limit: int, cell: CellLaw) -> Pairing:
+    groups, points = zip(*(_rounded(margin.outcome, limit) for margin in cell.margins), strict=True)
+    masses = []
+    for group, margin in zip(groups, cell.margins, strict=True):
+        members = sparse.csc_array((np.ones(len(group)), group, np.arange(len(group) + 1)))
+        masses.append(members @ margin.masses @ np.eye(margin.count))
+    against = [np.zeros((len(points[arm]), cell.margins[1 - arm].count)) for arm in (0, 1)]
     size = max(_BLOCK // len(points[1]), 1)
     for start in range(0, len(points[0]), size):
         rows = slice(start, start + size)
-        values = _evaluated(function, points[1], points[0][rows])
+        values = _evaluated(function, advice, points[1], points[0][rows])
         against[0][rows] = values @ masses[1]
         against[1] += values.T @ masses[0][rows]
-    return law.means([lambda arm, positions: against[arm][groups[arm][positions]]])
+    weighted = [against[arm] @ cell.partners[arm].T for arm in (0, 1)]
+    return Pairing(
+        masses[0].T @ against[0], lambda arm, at, bins: weighted[arm][groups[arm][at], bins]
+    )
 
 
-def _rounded(tally: Tally) -> tuple[IntArray, FloatArray]:
+def _rounded(tally: Tally, limit: int) -> tuple[IntArray, FloatArray]:
     """A group for each distinct outcome, and the groups' means.
 
     Groups are narrow both in probability and in the outcome, and a mass point is its own group.
     """
     values = tally.values
-    if len(values) <= EXACT_UP_TO:
+    if len(values) <= limit:
         return np.arange(len(values)), values
-    mass, count = np.diff(tally.cumulative, prepend=0), EXACT_UP_TO // 2
+    mass, count = np.diff(tally.cumulative, prepend=0), limit // 2
     heavy = np.flatnonzero(mass > 1 / count)
     starts = np.zeros(len(values) + 1, dtype=bool)
     starts[quantile_positions(tally.cumulative, count) + 1] = True
@@ -60,13 +75,11 @@ def _rounded(tally: Tally) -> tuple[IntArray, FloatArray]:
     return groups, lowest + excess
 
 
-def _evaluated(function: PairFunction, treated: FloatArray, control: FloatArray) -> FloatArray:
+def _evaluated(
+    function: PairFunction, advice: str, treated: FloatArray, control: FloatArray
+) -> FloatArray:
     """The function's values, indexed [control, treated]."""
     first, second = np.tile(treated, len(control)), np.repeat(control, len(treated))
-    advice = (
-        "The function must take two arrays, Y(1) then Y(0), and return a number for each pair, "
-        "as lambda y1, y0: np.maximum(y1, y0) does"
-    )
     try:
         with np.errstate(all="ignore"):
             values = np.asarray(function(first, second), dtype=float)

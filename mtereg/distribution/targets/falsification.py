@@ -8,7 +8,7 @@ import math
 
 from mtereg.arrays import FloatArray
 from mtereg.distribution.solvers.factorisation import Factors
-from mtereg.distribution.solvers.mixture import FirstStep
+from mtereg.distribution.solvers.finite import FirstStep
 from mtereg.distribution.solvers.orthogonal import (
     Expansion,
     binned_laws,
@@ -21,6 +21,7 @@ from mtereg.inference.tests import WaldTest
 
 SAME_PROXY = "Same proxy law in both arms"
 SAME_SHARES = "Same type shares in both arms"
+_UNIDENTIFIED = "an arm does not identify the types on its own"
 
 
 def same_proxy_test(
@@ -31,7 +32,7 @@ def same_proxy_test(
         arms = [first_step.solve_near(table[[arm]], factors.arm(arm)) for arm in (0, 1)]
         laws = binned_laws(table, corrected_unmixing(table, arms, common_proxy=False), "x")
     except IdentificationError:
-        return WaldTest(SAME_PROXY, math.nan, factors.proxy[1:].size)
+        return WaldTest(SAME_PROXY, math.nan, factors.proxy[1:].size, reason=_UNIDENTIFIED)
     return _equal_across_arms(SAME_PROXY, laws, scores)
 
 
@@ -40,7 +41,7 @@ def same_shares_test(table: FloatArray, scores: CellScores, factors: Factors) ->
     try:
         unmixing = corrected_unmixing(table, [factors], common_proxy=False)
     except IdentificationError:
-        return WaldTest(SAME_SHARES, math.nan, table.shape[-1] - 1)
+        return WaldTest(SAME_SHARES, math.nan, table.shape[-1] - 1, reason=_UNIDENTIFIED)
     shares = type_shares(table, factors.mixing, unmixing, within_arm=True)
     return _equal_across_arms(SAME_SHARES, shares, scores)
 

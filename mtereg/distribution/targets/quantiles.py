@@ -9,15 +9,14 @@ bracket is narrowed until the pairs inside it are few enough to list.
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property, partial
 from itertools import pairwise
 
 import numpy as np
 
 from mtereg.arrays import FloatArray, IntArray
 from mtereg.distribution.solvers.linearised import Linearised
-from mtereg.distribution.solvers.pairs import JointLaw
-from mtereg.numerics.blocks import row_blocks
+from mtereg.distribution.solvers.pairs import CellLaw, JointLaw, Statistic
 
 _GRID = 41
 _FEW_EFFECTS = 61
@@ -49,14 +48,18 @@ class EffectQuantiles:
     def linearised(self, levels: FloatArray) -> Linearised:
         """Quantiles whose influence is that of the cdf, times minus the slope of its inverse."""
         values = self.at(levels)
-        found: list[Linearised] = []
+        # Bootstrap draws never need the slopes.
+        found = cache(lambda: self._delta_method(levels, values)[0])
+        return Linearised(values, lambda rows: found().influence(rows))
 
-        def influence(arm: int, rows: slice) -> FloatArray:
-            if not found:  # bootstrap draws never need the slopes
-                found.append(self._delta_method(levels, values))
-            return found[0].influence(arm, rows)
+    def tangent(self, levels: FloatArray) -> Statistic:
+        """The quantiles as a linear function of the cdf, for the jackknife.
 
-        return Linearised(values, influence)
+        It would otherwise see no error at all, or a whole step, where effects have mass points.
+        """
+        values = self.at(levels)
+        _, heights, slopes = self._delta_method(levels, values)
+        return partial(_along_tangent, values, heights, slopes)
 
     def rearranged(self, points: FloatArray, raw: FloatArray) -> FloatArray:
         """The rearranged cdf, between 0 and 1, at points where the raw one is known."""
@@ -91,11 +94,13 @@ class EffectQuantiles:
         # Zero, where the winners begin, is worth moving the grid by up to half a step.
         return grid - grid[np.abs(grid).argmin()] if low < 0 < high else grid
 
-    def _delta_method(self, levels: FloatArray, values: FloatArray) -> Linearised:
-        """Slopes from the quantiles at the ends of the cdf's interval (Woodruff 1952)."""
+    def _delta_method(
+        self, levels: FloatArray, values: FloatArray
+    ) -> tuple[Linearised, FloatArray, FloatArray]:
+        """The quantiles, the cdf there, and slopes across the cdf's interval (Woodruff 1952)."""
         law = self.law
         cdf = law.means([law.at_most(value) for value in values])
-        errors = np.sqrt(np.diag(law.sampling.covariance(cdf.across_arms(law.controls))))
+        errors = law.rough_errors(cdf)
         reach = np.maximum(_REACH * errors, 1e-9)
         down, up = np.minimum(reach, 0.9 * levels), np.minimum(reach, 0.9 * (1 - levels))
         left = values - self.at(levels - down, down / 8)
@@ -105,12 +110,7 @@ class EffectQuantiles:
         slopes = np.where(
             jumps > errors / 2, np.maximum(left / down, right / up), (left + right) / (down + up)
         )
-        return cdf.mapped(values, -np.diag(slopes))
-
-    @cached_property
-    def _signed(self) -> FloatArray:
-        """The weight of each control outcome against each bin of the treated."""
-        return self.law.masses[0] @ self.law.mixture.pair_weights.value
+        return cdf.mapped(values, -np.diag(slopes)), cdf.values, slopes
 
     @cached_property
     def _knots(self) -> list[_Point]:
@@ -121,10 +121,9 @@ class EffectQuantiles:
 
     def _point(self, effect: float) -> _Point:
         cdf, pairs = 0.0, 0
-        for block in row_blocks(len(self._signed)):
-            ranks = self.law.ranks(0, block, effect)
-            cdf += float(np.vdot(self._signed[block], self.law.cumulative[1].take(ranks, axis=0)))
-            pairs += int(ranks.sum())
+        for cell, weights in zip(self.law.cells, self.law.pair_weights, strict=True):
+            table, count = cell.pairs_within(effect)
+            cdf, pairs = cdf + float(np.vdot(table, weights)), pairs + count
         return _Point(effect, cdf, pairs)
 
     def _quantile(self, level: float, slack: float) -> float:
@@ -133,7 +132,7 @@ class EffectQuantiles:
 
     def _crossing(self, low: _Point, high: _Point, level: float, slack: float) -> float:
         """Upward less downward crossings between points on opposite sides of the level."""
-        few = _FEW_PAIRS + len(self.law.support(0)) + len(self.law.support(1))
+        few = _FEW_PAIRS + sum(len(c.support(0)) + len(c.support(1)) for c in self.law.cells)
         halve, margin = False, 1 / 32
         while high.pairs - low.pairs > few:
             width, guess = high.effect - low.effect, (level - low.cdf) / (high.cdf - low.cdf)
@@ -155,17 +154,33 @@ class EffectQuantiles:
 
     def _steps(self, low: _Point, high: _Point) -> tuple[FloatArray, FloatArray]:
         """The cdf's steps between two points: where they are, in order, and their sizes."""
-        law = self.law
-        first, last = (law.ranks(0, slice(None), end.effect) for end in (low, high))
-        counts = last - first
-        control: IntArray = np.repeat(np.arange(len(counts)), counts)
-        treated = np.arange(len(control)) + np.repeat(last - np.cumsum(counts), counts)
-        effects = law.support(1)[treated] - law.support(0)[control]
-        sizes = np.einsum(
-            "ij,ij->i", self._signed.take(control, axis=0), law.masses[1].take(treated, axis=0)
-        )
+        found = map(partial(_pairs_between, low, high), self.law.cells, self.law.pair_weights)
+        effects, sizes = map(np.concatenate, zip(*found, strict=True))
         effects, position = np.unique(effects, return_inverse=True)
         return effects, np.bincount(position, sizes).astype(float)
+
+
+def quantiles(levels: FloatArray, law: JointLaw) -> Linearised:
+    return EffectQuantiles(law).linearised(levels)
+
+
+def _along_tangent(
+    values: FloatArray, heights: FloatArray, slopes: FloatArray, law: JointLaw
+) -> Linearised:
+    cdf = law.means([law.at_most(value) for value in values])
+    return cdf.mapped(values - slopes * (cdf.values - heights), -np.diag(slopes))
+
+
+def _pairs_between(
+    low: _Point, high: _Point, cell: CellLaw, weights: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """The differences and the masses of a cell's pairs of distinct outcomes between two points."""
+    first, last = (cell.ranks(0, slice(None), end.effect) for end in (low, high))
+    counts = last - first
+    control: IntArray = np.repeat(np.arange(len(counts)), counts)
+    treated = np.arange(len(control)) + np.repeat(last - np.cumsum(counts), counts)
+    sizes = cell.margins[0].paired(control, weights, cell.margins[1], treated)
+    return cell.support(1)[treated] - cell.support(0)[control], sizes
 
 
 def _brackets(points: list[_Point], level: float) -> list[tuple[_Point, _Point]]:

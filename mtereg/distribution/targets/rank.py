@@ -1,6 +1,7 @@
 """The number of types as the rank of P(x | arm, z) (Shin 2025, appendix C)."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 
 from mtereg.arrays import FloatArray
 from mtereg.distribution.solvers.cells import Cells, Cuts, Experiment
-from mtereg.distribution.targets.wald import CellScores
+from mtereg.distribution.targets.wald import CellScores, summed
 from mtereg.errors import IdentificationError
 from mtereg.inference.tests import WaldTest
 
@@ -87,11 +88,21 @@ class RankEvidence:
         return pd.DataFrame(columns, index=pd.Index(numbers, name="types"))
 
 
-def rank_evidence(experiment: Experiment, bins: int | None = None) -> RankEvidence:
-    """The evidence from `bins` even bins of each proxy; by default more rows get more bins."""
+def rank_evidence(experiments: Sequence[Experiment], bins: int | None = None) -> RankEvidence:
+    """The evidence from `bins` even bins of each proxy; by default more rows get more bins.
+
+    Over covariate cells, the eigenvalues are averaged and the tests added up.
+    """
     if bins is None:
-        supported = math.isqrt(min(experiment.arm_sizes) // _ROWS_PER_CELL)
+        supported = math.isqrt(min(min(e.arm_sizes) for e in experiments) // _ROWS_PER_CELL)
         bins = min(max(supported, _FEWEST_BINS), _MOST_BINS)
+    cells = [_cell_evidence(experiment, bins) for experiment in experiments]
+    eigenvalues = np.mean(list(zip(*(cell.eigenvalues for cell in cells), strict=False)), axis=1)
+    tests = zip(*(cell.tests for cell in cells), strict=False)
+    return RankEvidence(eigenvalues, tuple(map(summed, tests)))
+
+
+def _cell_evidence(experiment: Experiment, bins: int) -> RankEvidence:
     cuts = Cuts(
         (np.empty(0),) * 2,
         experiment.outcome_proxy.even_cuts(bins),
@@ -162,3 +173,9 @@ def _beyond_rank(
     means = np.tensordot(joint, terms, 3)
     influence = np.broadcast_to((terms - means)[:, None], (*table.shape, len(means)))
     return means, influence.reshape(table.size, -1)
+
+
+def evidence_frame(evidence: Sequence[RankEvidence]) -> pd.DataFrame:
+    """The evidence of one dimension, or of two with the dimension in the index."""
+    frames = [part.frame() for part in evidence]
+    return frames[0] if len(frames) == 1 else pd.concat(frames, keys=[1, 2], names=["dimension"])

@@ -1,6 +1,7 @@
 """Wald tests on a table of cells, which keep their size with sparse cells and few clusters."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -104,7 +105,7 @@ def arm_clusters(sampling: Sampling, treated: BoolArray) -> tuple[int, ...]:
     return tuple(map(int, np.min(counts, axis=0))) if counts else ()
 
 
-def summed(tests: list[WaldTest]) -> WaldTest:
+def summed(tests: Sequence[WaldTest]) -> WaldTest:
     """One test from those of separate samples, leaving out any that is missing."""
     found = [test for test in tests if not math.isnan(test.statistic)] or tests[:1]
     statistic, df = sum(test.statistic for test in found), sum(test.df for test in found)

@@ -1,0 +1,300 @@
+"""From the formula and the data to rows in order of covariate cell, arm and outcome."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Unpack
+
+import numpy as np
+import pandas as pd
+
+from mtereg.arrays import FloatArray, IntArray
+from mtereg.design import Design, build_design
+from mtereg.design.block import Block
+from mtereg.design.info import SampleInfo
+from mtereg.distribution.settings import ARMS, Variable
+from mtereg.distribution.solvers.binning import Tally
+from mtereg.distribution.solvers.cells import Experiment
+from mtereg.distribution.solvers.ties import without_rounding_error
+from mtereg.errors import DataError, DataWarning, IdentificationError, MteregWarning, OptionError
+from mtereg.formula import Layout
+from mtereg.formula.nodes import Formula, Name, label
+from mtereg.formula.parser import parse, parse_terms
+from mtereg.formula.source import formula_error
+from mtereg.formula.terms import expand
+from mtereg.frames.table import Table
+from mtereg.inference.sampling import Sampling
+from mtereg.keywords import DataOptions, data_options
+from mtereg.words import count_rows, quote
+
+_LAYOUT = Layout(
+    "dte",
+    "outcome ~ treatment | outcome-side proxy | treatment-side proxy",
+    roles=("Outcome-side proxy", "Treatment-side proxy"),
+    proxies=True,
+)
+_COVARIATES_ALONE = Layout("dte", "outcome ~ treatment", 1, 1)
+_SECOND_PROXIES = ("second outcome-side proxy", "second treatment-side proxy")
+_FEWEST_IN_CELL = 150
+
+
+@dataclass(frozen=True, eq=False)
+class CovariateCell:
+    """The rows with the same covariates, or all the rows.
+
+    Attributes:
+        name: Such as "site = a"; empty for all the rows.
+        experiments: One for each dimension of the type.
+        places: Where each arm's distinct outcomes stand among those of the whole sample.
+    """
+
+    name: str
+    experiments: tuple[Experiment, ...]
+    places: tuple[IntArray | slice, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Arrangement:
+    """The cells, and the whole sample's outcomes and sampling in their order."""
+
+    cells: tuple[CovariateCell, ...]
+    outcome: tuple[Tally, ...]
+    sampling: Sampling
+
+
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """A model's data, with the controls first and each arm in order of its outcome.
+
+    Attributes:
+        variables: The outcome, then the two proxies of each dimension of the type.
+        experiments: One for each dimension.
+        covariates: Their design columns, or None.
+        raw: The data columns behind those.
+    """
+
+    info: SampleInfo
+    notes: tuple[MteregWarning, ...]
+    variables: tuple[Variable, ...]
+    experiments: tuple[Experiment, ...]
+    covariates: Block | None
+    raw: pd.DataFrame
+
+    @classmethod
+    def read(
+        cls, formula: str, data: Any, covariates: str | None, **shared: Unpack[DataOptions]
+    ) -> "Columns":
+        tree = formula if isinstance(formula, Formula) else parse(formula)
+        first, second = _by_dimension(tree)
+        names = _covariate_columns(covariates, data)
+        parts = second | {f"covariate {name}": quote(name, "`") for name in names}
+        design = build_design(first, data, _LAYOUT, parts=parts, **shared)
+        proxies = [design.covariates, design.instruments[0], *(design.parts[key] for key in second)]
+        _refuse_repeats(design, proxies, names)
+        variables = (
+            Variable(design.info.outcome),
+            *(Variable(b.names[0], b.levels and tuple(map(str, b.levels))) for b in proxies),
+        )
+        outcome = without_rounding_error(design.outcome)
+        arms = [np.flatnonzero(design.treatment == arm) for arm in (0, 1)]
+        order = np.concatenate([rows[np.argsort(outcome[rows], kind="stable")] for rows in arms])
+        columns = [block.values[order, 0] for block in proxies]
+        experiments = _experiments(
+            outcome[order], len(arms[0]), columns, design.sampling.take(order)
+        )
+
+        raw = pd.DataFrame({n: _column(design.parts[f"covariate {n}"])[order] for n in names})
+        roles = [
+            *design.info.roles[:2],
+            *zip(_LAYOUT.roles, map(label, tree.parts[1:]), strict=True),
+        ]
+        block, notes = None, (*design.notes, *_coinciding(experiments, variables))
+        if covariates is not None:
+            roles.append(("Covariates", label(parse_terms(covariates))))
+        if covariates is not None and names:
+            coded = _coded(covariates, raw, **shared)
+            block, notes = coded.covariates if coded.covariates.names else None, notes + coded.notes
+        return cls(
+            replace(design.info, roles=tuple(roles)), notes, variables, experiments, block, raw
+        )
+
+    @property
+    def whole(self) -> Arrangement:
+        """All the rows as one cell."""
+        first, cell = self.experiments[0], CovariateCell("", self.experiments, (slice(None),) * 2)
+        return Arrangement((cell,), first.outcome, first.sampling)
+
+    @cached_property
+    def by_cell(self) -> Arrangement:
+        """The rows in cells of equal covariates, each large enough to be fitted alone."""
+        if self.covariates is None:
+            return self.whole
+        codes, first = _cell_codes(self.covariates, self.raw), self.experiments[0]
+        order, controls = np.argsort(codes, kind="stable"), first.arm_sizes[0]
+        members = np.split(order, np.cumsum(np.bincount(codes))[:-1])
+        self._refuse_small(members, controls)
+        outcome = _values(first.outcome)
+        proxies = [
+            _values(t) for e in self.experiments for t in ((e.outcome_proxy,), e.treatment_proxy)
+        ]
+        cells = []
+        for rows in members:
+            sampling, columns = _within(first.sampling, rows), [proxy[rows] for proxy in proxies]
+            parts = _experiments(outcome[rows], int((rows < controls).sum()), columns, sampling)
+            pairs = zip(first.outcome, parts[0].outcome, strict=True)
+            places = tuple(np.searchsorted(whole.values, own.values) for whole, own in pairs)
+            cells.append(CovariateCell(self._name(rows), parts, places))
+        arms = order[order < controls], order[order >= controls] - controls
+        tallies = (
+            replace(t, codes=t.codes[rows]) for t, rows in zip(first.outcome, arms, strict=True)
+        )
+        return Arrangement(tuple(cells), tuple(tallies), first.sampling.take(order))
+
+    def _name(self, rows: IntArray) -> str:
+        def values(column: pd.Series) -> str:
+            seen = np.sort(column.unique().tolist()).tolist()
+            ends = (f"{v:.10g}" if isinstance(v, float) else str(v) for v in (seen[0], seen[-1]))
+            return " to ".join(dict.fromkeys(ends))
+
+        return ", ".join(f"{name} = {values(self.raw[name].iloc[rows])}" for name in self.raw)
+
+    def _refuse_small(self, members: Sequence[IntArray], controls: int) -> None:
+        for rows in members:
+            if len(rows) < _FEWEST_IN_CELL:
+                raise IdentificationError(
+                    f"Finite types are fitted in each cell of the covariates, which needs "
+                    f"{_FEWEST_IN_CELL} rows, but {self._name(rows)} has {count_rows(len(rows))}. "
+                    'Merge cells, or use types="continuous".'
+                )
+            if rows[0] >= controls or rows[-1] < controls:
+                raise IdentificationError(
+                    f"Where {self._name(rows)} there are only {ARMS[int(rows[0] >= controls)]}, so "
+                    "the effect there is unknown. Leave out those rows or that covariate."
+                )
+
+
+def _by_dimension(tree: Formula) -> tuple[Formula, dict[str, str]]:
+    """The formula with the first proxy on each side, and any second ones as further parts."""
+    _LAYOUT.check(tree)
+    sides = [expand(node, tree.text, []) for node in tree.parts[1:]]
+    if max(map(len, sides)) < 2 or any(len(term) > 1 for side in sides for term in side):
+        return tree, {}
+    if len(sides[0]) != len(sides[1]) or len(sides[0]) > 2:
+        message = (
+            "Each side has one proxy, or two for a type in two dimensions, as in "
+            "y ~ d | x1 + x2 | z1 + z2. Give controls in covariates=."
+        )
+        raise formula_error(
+            tree.text, tree.parts[1 + (len(sides[1]) > len(sides[0]))].span, message
+        )
+    (x, other_x), (z, other_z) = ([term[0].node for term in side] for side in sides)
+    second = dict(zip(_SECOND_PROXIES, (str(other_x), str(other_z)), strict=True))
+    return replace(tree, covariates=x, instruments=(z,)), second
+
+
+def _covariate_columns(covariates: str | None, data: Any) -> list[str]:
+    """The data columns that the covariates use, and any term that should have been one."""
+    if covariates is None:
+        return []
+    if not isinstance(covariates, str):
+        raise OptionError(
+            f"covariates must be terms as text, such as 'age + site', not {covariates!r}."
+        )
+    node, table = parse_terms(covariates), Table(data)
+    nodes = [expression.node for term in expand(node, covariates, []) for expression in term]
+    names = [
+        name for node in nodes for name in node.variables if name in table or isinstance(node, Name)
+    ]
+    return list(dict.fromkeys(names))
+
+
+def _column(block: Block) -> Any:
+    values = block.values[:, 0]
+    if block.levels is None:
+        return values
+    return pd.Categorical.from_codes(values.astype(int), pd.Index(block.levels))
+
+
+def _coded(covariates: str, raw: pd.DataFrame, **shared: Unpack[DataOptions]) -> Design:
+    """The covariates' columns. A design of proxies has no such part, so they get their own."""
+    options, stem = data_options(shared), "_" * max(len(str(name)) for name in raw)
+    filler = dict.fromkeys((f"y{stem}", f"d{stem}"), np.arange(len(raw)) % 2)
+    return build_design(
+        " ~ ".join(filler),
+        raw.assign(**filler),
+        _COVARIATES_ALONE,
+        parts={"covariates": covariates},
+        engine=options["engine"],
+        context=options["context"],
+    )
+
+
+def _refuse_repeats(design: Design, proxies: list[Block], covariates: list[str]) -> None:
+    names = [block.names[0] for block in proxies]
+    for name, block in zip(names, proxies, strict=True):
+        if names.count(name) > 1:
+            raise DataError(
+                f"{name} is given as both proxies. They must be separate measures of the type, "
+                "with independent errors."
+            )
+        if np.array_equal(block.values[:, 0], design.outcome):
+            raise DataError(
+                f"The proxy {name} is the outcome itself. A proxy must be a separate "
+                "measure of the type, such as an earlier or later value of the outcome."
+            )
+        if set(block.variables) <= set(covariates):
+            raise DataError(
+                f"{name} is both a proxy and among the covariates, given which it says nothing of "
+                "the type. Leave it out of covariates=."
+            )
+
+
+def _coinciding(
+    experiments: tuple[Experiment, ...], variables: tuple[Variable, ...]
+) -> list[MteregWarning]:
+    return [
+        DataWarning(
+            f"{x.name} and {z.name} rank the rows alike, so they are one measure and the types "
+            "are just its bins. Unless it is the type itself, use two measures with independent "
+            "errors."
+        )
+        for experiment, x, z in zip(experiments, variables[1::2], variables[2::2], strict=True)
+        if experiment.proxies_coincide()
+    ]
+
+
+def _experiments(
+    outcome: FloatArray, controls: int, proxies: list[FloatArray], sampling: Sampling
+) -> tuple[Experiment, ...]:
+    pairs = zip(proxies[::2], proxies[1::2], strict=True)
+    return tuple(Experiment.of(outcome, controls, x, z, sampling) for x, z in pairs)
+
+
+def _values(tallies: tuple[Tally, ...]) -> FloatArray:
+    return np.concatenate([tally.values[tally.codes] for tally in tallies])
+
+
+def _cell_codes(covariates: Block, raw: pd.DataFrame) -> IntArray:
+    codes = np.zeros(len(raw), dtype=int)
+    for column, name, behind in zip(
+        covariates.values.T, covariates.names, covariates.column_variables, strict=True
+    ):
+        levels, distinct = pd.factorize(column, sort=True)
+        if len(distinct) > 2 and any(raw[variable].dtype != "category" for variable in behind):
+            raise OptionError(
+                f"The covariate {name} is numeric, but finite types are fitted in cells of the "
+                "covariates, and cutting it into ranges would overstate the spread of the effect. "
+                f'Use types="continuous", or factor({behind[0]}) if it codes categories.'
+            )
+        codes = pd.factorize(levels * len(raw) + codes, sort=True)[0]
+    return codes
+
+
+def _within(sampling: Sampling, rows: IntArray) -> Sampling:
+    """A cell's own sampling. A cluster that holds the whole cell is conditioned on with it."""
+    part = sampling.take(rows)
+    ways = (np.unique(way, return_inverse=True)[1] for way in part.ways)
+    clusters, crossed, *_ = *sorted((way for way in ways if way.any()), key=np.max), None, None
+    strata = None if part.strata is None else np.unique(part.strata, return_inverse=True)[1]
+    weights = None if part.weights is None else part.weights / part.weights.mean()
+    return Sampling(len(rows), weights, clusters, crossed, strata)

@@ -1,0 +1,1 @@
+"""The models of the type: each is fitted, checked and described."""

@@ -1,0 +1,170 @@
+"""A continuous type: from the fitted sieve to the joint law.
+
+The weight of a pair of outcome bins is the mean, over rows and over the type, of
+P(Y(0) in one | u, c) P(Y(1) in the other | u, c).
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from mtereg.arrays import BoolArray, FloatArray, IntArray
+from mtereg.distribution.solvers.binning import Tally
+from mtereg.distribution.solvers.linearised import Influence
+from mtereg.distribution.solvers.margins import RangeMargin
+from mtereg.distribution.solvers.pairs import CellLaw, JointLaw
+from mtereg.distribution.solvers.sieve import NODE_WEIGHTS, Y0, Y1, D, Maximum, Sieve, X
+from mtereg.distribution.solvers.solution import Subgroup
+from mtereg.errors import ConvergenceError
+from mtereg.inference.sampling import Sampling
+
+# That mean over rows is taken over 2 ** HALVINGS groups of rows whose covariates act alike.
+HALVINGS = 9
+_MOST_STEPS = 300
+_REFIT_TOLERANCE = 1e-3  # of log-likelihood: a hundredth of a standard error
+
+
+@dataclass(frozen=True, eq=False)
+class ContinuousType:
+    """The `Solution` of the sieve.
+
+    Attributes:
+        proxy_ranges: The lowest and highest value in each bin of the outcome-side proxy.
+        groups: Each unit's group, by the covariates' effects on the outcomes, and by those on
+            the outcome-side proxy and the treatment too.
+    """
+
+    outcome: tuple[Tally, ...]
+    sieve: Sieve
+    found: Maximum
+    proxy_ranges: FloatArray
+    groups: tuple[IntArray, IntArray]
+
+    @classmethod
+    def of(
+        cls,
+        outcome: tuple[Tally, ...],
+        sieve: Sieve,
+        found: Maximum,
+        proxy_ranges: FloatArray,
+        counts: FloatArray,
+    ) -> "ContinuousType":
+        laws, effects = sieve.laws(found.parameters), []
+        for number in (Y0, Y1, X, D):
+            # Coordinates in which distance is the spread of the exponent over the bins.
+            shares, slopes = sieve.measures[number].shares, laws[number].slopes
+            _, sizes, axes = np.linalg.svd(
+                np.sqrt(shares)[:, None] * (slopes - shares @ slopes), False
+            )
+            effects.append(
+                sieve.covariates @ (axes.T * sizes)[:, : sieve.measures[number].shifts.shape[1]]
+            )
+        first, second = (_alike(np.hstack(part), counts) for part in (effects[:2], effects))
+        return cls(outcome, sieve, found, proxy_ranges, (first, second))
+
+    @property
+    def parameters(self) -> FloatArray:
+        return self.found.parameters
+
+    def refit(self, resample: Sampling) -> FloatArray:
+        counts = self.sieve.counts(resample)
+        found = self.sieve.climb(counts, self.found, _MOST_STEPS, _REFIT_TOLERANCE)
+        if not found.converged:
+            raise ConvergenceError("The sieve's likelihood did not reach its maximum.")
+        return found.parameters
+
+    def law(self, sampling: Sampling, parameters: FloatArray, subgroup: Subgroup) -> JointLaw:
+        sieve, controls = self.sieve, [len(self.outcome[0].codes)]
+        bins = np.split(sieve.codes[0, sieve.units], controls)
+        weights = [None] * 2 if sampling.weights is None else np.split(sampling.weights, controls)
+        sizes = (len(sieve.measures[number].shares) for number in (Y0, Y1))
+        margins = tuple(map(RangeMargin, self.outcome, bins, weights, sizes))
+        conditions = {X: subgroup.bins(self.proxy_ranges), D: subgroup.arms}
+        conditions = {number: inside for number, inside in conditions.items() if not inside.all()}
+        found, groups = replace(self.found, parameters=parameters), self.groups[bool(conditions)]
+        pair_weights = _SieveWeights(sieve, found, sieve.counts(sampling), groups, conditions)
+        return JointLaw(
+            self.outcome, (CellLaw(margins, (slice(None),) * 2, pair_weights),), sampling
+        )
+
+
+def _alike(effects: FloatArray, counts: FloatArray) -> IntArray:
+    """Groups of similar rows: each group is halved again and again along its widest column."""
+    groups = np.zeros(len(effects), dtype=int)
+    if not effects.size:
+        return groups
+    for _ in range(HALVINGS):
+        averages = _averages(groups, counts)
+        gaps = effects - (averages @ effects)[groups]
+        widest = (averages @ gaps**2).argmax(axis=1)[groups]
+        side = np.take_along_axis(gaps, widest[:, None], 1)[:, 0] > 1e-9
+        groups = np.unique(2 * groups + side, return_inverse=True)[1]
+    return groups
+
+
+def _averages(groups: IntArray, counts: FloatArray) -> sparse.csc_array:
+    """The matrix that takes each group's weighted mean."""
+    shares = counts / (np.bincount(groups, counts) + 1e-300)[groups]
+    return sparse.csc_array((shares, groups, np.arange(len(groups) + 1)))
+
+
+@dataclass(frozen=True, eq=False)
+class _SieveWeights:
+    """The `PairWeights` among people whose measures fall in the bins that `conditions` marks."""
+
+    sieve: Sieve
+    found: Maximum
+    counts: FloatArray
+    groups: IntArray
+    conditions: dict[int, BoolArray]
+
+    @cached_property
+    def _shares(self) -> FloatArray:
+        return np.bincount(self.groups, self.counts) / self.counts.sum()
+
+    @cached_property
+    def _covariates(self) -> FloatArray:
+        return _averages(self.groups, self.counts) @ self.sieve.covariates
+
+    @cached_property
+    def _laws(self) -> dict[int, FloatArray]:
+        """For the outcomes and the conditions, P(bin) indexed [group, node, bin]."""
+        laws = self.sieve.laws(self.found.parameters)
+        return {number: laws[number].at(self._covariates) for number in (Y0, Y1, *self.conditions)}
+
+    @cached_property
+    def _nodes(self) -> FloatArray:
+        """P(node and the conditions | group)."""
+        nodes = np.tile(NODE_WEIGHTS, (len(self._shares), 1))
+        for number, inside in self.conditions.items():
+            nodes *= self._laws[number] @ inside
+        return nodes
+
+    @cached_property
+    def value(self) -> FloatArray:
+        control = self._laws[Y0] * (self._nodes * self._shares[:, None])[..., None]
+        return np.tensordot(control, self._laws[Y1], ((0, 1), (0, 1)))
+
+    def influence(self, tables: FloatArray) -> Influence:
+        by_group, gradients = map(np.array, zip(*map(self._derivatives, tables), strict=True))
+        by_unit = self.sieve.influence(self.found, self.counts, gradients)
+        by_unit += (by_group.T - by_group @ self._shares)[self.groups]
+        return lambda rows: by_unit.take(self.sieve.units[rows], axis=0)
+
+    def _derivatives(self, table: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """A table's weighted sum in each group, and the gradient of their mean."""
+        laws, sieve = self._laws, self.sieve
+        given_bin = {Y0: np.tensordot(laws[Y1], table.T, 1), Y1: np.tensordot(laws[Y0], table, 1)}
+        means = np.einsum("gub,gub->gu", laws[Y0], given_bin[Y0])
+        for number, inside in self.conditions.items():
+            given_bin[number] = (means / (laws[number] @ inside + 1e-300))[..., None] * inside
+        weights, gradient = self._nodes * self._shares[:, None], np.zeros(len(self.found.root))
+        for number, slopes in given_bin.items():
+            slopes -= means[..., None]
+            slopes *= laws[number]
+            by_node = np.einsum("gu,gub->bu", weights, slopes)
+            by_covariate = np.einsum("gu,gub->bg", weights, slopes) @ self._covariates
+            gradient[sieve.places[number]] = sieve.measures[number].gradient(by_node, by_covariate)
+        return (self._nodes * means).sum(axis=1), gradient
