@@ -1,0 +1,175 @@
+"""`dte` with covariates, a continuous type, two dimensions, selection and clusters."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cache, partial
+
+import numpy as np
+import pandas as pd
+from scipy import optimize
+
+import mtereg as mr
+from benchmarks.scorecard import Design, Rate, covers
+from benchmarks.scorecard.designs import dte_populations as populations
+from benchmarks.scorecard.runs import performance
+from benchmarks.scorecard.samples import outcome_dependent, unequal_clusters
+
+POINTS = [-0.5, 1.5]
+NAMES = ["ATE", "share_winners", "variance", "F(-0.5)", "F(1.5)"]
+PROBABILITIES = ["share_winners", "F(-0.5)", "F(1.5)"]
+
+
+def expectile(y1, y0, theta):
+    return (y1 - y0 - theta) * np.where(y1 - y0 > theta, 0.8, 0.2)
+
+
+def five(fit):
+    return pd.concat([fit.effects().iloc[:3], fit.curve(POINTS)]).set_axis(NAMES)
+
+
+def true_five(people):
+    gain = people["y1"] - people["y0"]
+    values = gain.mean(), (gain > 0).mean(), gain.var(), *((gain <= t).mean() for t in POINTS)
+    return pd.Series(values, NAMES)
+
+
+def subgroups(fit):
+    fits = {"all": fit, "treated": fit.given(treated=True), "low x": fit.given(x=(None, 0.5))}
+    return pd.concat({name: five(part) for name, part in fits.items()})
+
+
+def true_subgroups(people):
+    parts = {"all": people, "treated": people.query("d == 1"), "low x": people.query("x <= 0.5")}
+    return pd.concat({name: true_five(part) for name, part in parts.items()})
+
+
+def others(fit):
+    """A root, and the upper ends of both kinds of bounds as if they were estimates."""
+    ends = pd.concat([fit.bounds([0]), fit.bounds([0], assume="increasing")])
+    estimate, error = ends["upper"], ends["upper_se"]
+    columns = {"estimate": estimate, "std_error": error, "conf_low": estimate - 1.96 * error}
+    bounds = pd.DataFrame(columns | {"conf_high": estimate + 1.96 * error})
+    return pd.concat([fit.solve(expectile), bounds]).set_axis(["root", "Makarov", "increasing"])
+
+
+def true_others(people):
+    y1, y0 = people["y1"].to_numpy(), people["y0"].to_numpy()
+    root = optimize.brentq(lambda theta: expectile(y1, y0, theta).mean(), -5, 5)
+    own = np.arange(1, len(y0) + 1) / len(y0)
+    other = np.searchsorted(np.sort(y1), np.sort(y0)) / len(y1)
+    upper = 1 - (own - other).max(), np.minimum(other / own, 1).mean()
+    return pd.Series([root, *upper], ["root", "Makarov", "increasing"])
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """A population, the options of its fit, and the estimands to compare with the truth."""
+
+    population: Callable
+    n: int
+    options: dict = field(default_factory=dict)
+    formula: str = "y ~ d | x | z"
+    estimands: tuple[Callable, Callable] = (five, true_five)
+
+    def sample(self, rng):
+        if "weights" in self.options:
+            return outcome_dependent(self.population(3 * self.n, rng), self.n, rng)
+        return self.population(self.n, rng)
+
+    def frame(self, seed):
+        data = self.sample(np.random.default_rng(seed))
+        return self.estimands[0](mr.dte(self.formula, data, **self.options))
+
+    def __call__(self, seed):
+        return covers(self.frame(seed), truth(self.population, self.estimands[1]))
+
+
+@cache
+def truth(population, estimands):
+    return estimands(population(4_000_000, np.random.default_rng(10**6)))
+
+
+def clustered(population, size, skew, n, rng, **options):
+    """Clusters of this mean size, whose log sizes have the deviation `skew`."""
+    return population(rng, unequal_clusters(n, n // size, skew), **options)
+
+
+def crossed(n, rng):
+    """Sites of 120 rows by waves of 90."""
+    return populations.sites(rng, np.arange(n) % (n // 120), np.arange(n) // 90)
+
+
+SIEVE = {"types": "continuous"}
+SELECTED = {"types": 3, "randomised": False, "bins": {"x": [0, 0.5, 1, 1.5]}}
+EXTENSIONS = {
+    "G: normal type": Study(populations.normal, 2000, SIEVE),
+    "P: panel with zeros": Study(populations.panel, 3000, SIEVE),
+    "S: strata": Study(populations.stratified, 2000, {"types": 2, "covariates": "g"}),
+    "C: controls": Study(populations.controlled, 2000, SIEVE | {"covariates": "g + c"}),
+    "T: two dimensions": Study(
+        populations.two_traits, 3000, {"types": (2, 2)}, "y ~ d | x1 + x2 | z1 + z2"
+    ),
+    "O: selection, subgroups": Study(
+        populations.selected, 3000, SELECTED, estimands=(subgroups, true_subgroups)
+    ),
+    "B: far from normal": Study(populations.bounded, 3000, SIEVE),
+}
+BY_SITE = {"types": 2, "cluster": "site"}
+SITES = partial(clustered, populations.sites)
+NORMAL_SITES = partial(clustered, populations.normal_sites)
+SAMPLED = {
+    "O: a root and bounds": Study(
+        populations.selected, 1500, SELECTED, estimands=(others, true_others)
+    ),
+    "G, weighted": Study(populations.normal, 2000, SIEVE | {"weights": "weight"}),
+    "S, weighted": Study(populations.stratified, 2000, {"covariates": "g", "weights": "weight"}),
+    "20 unequal clusters": Study(partial(SITES, 100, 1), 2000, BY_SITE),
+    "20 unequal clusters, treated whole": Study(
+        partial(SITES, 100, 1, treat_whole=True), 2000, BY_SITE
+    ),
+    "Two ways, 15 by 20": Study(crossed, 1800, BY_SITE | {"cluster": ["site", "wave"]}),
+    "10 clusters, each a cell": Study(
+        partial(SITES, 500, 0.3, spread=0.3),
+        5000,
+        BY_SITE | {"covariates": "factor(site)", "starts": 3},
+    ),
+    "Continuous, 20 unequal clusters": Study(
+        partial(NORMAL_SITES, 100, 1), 2000, SIEVE | {"cluster": "site"}
+    ),
+    "Continuous, 12 clusters with dummies": Study(
+        partial(NORMAL_SITES, 150, 0.5),
+        1800,
+        SIEVE | {"cluster": "site", "covariates": "factor(site)"},
+    ),
+}
+DEFAULTS = {
+    "G, default types": Study(populations.normal, 2000),
+    "P, default types": Study(populations.panel, 3000),
+    "W: blurred types": Study(populations.blurred, 2000),
+    "H: heavy tails": Study(populations.heavy, 2000),
+}
+
+TOLERANCE = Rate(0.89, 0.99)
+DESIGNS = [
+    # P has heavy tails. B is only reported: its intervals leave out the approximation error.
+    *(
+        Design(name, study, name[0] not in "PB", None if name[0] == "B" else TOLERANCE, 200)
+        for name, study in EXTENSIONS.items()
+    ),
+    *(Design(name, study, coverage=Rate(0.89), reps=100) for name, study in SAMPLED.items()),
+    *(Design(name, study, healthy=False, reps=100) for name, study in DEFAULTS.items()),
+]
+
+
+def biases(runner, report):
+    for name, study in EXTENSIONS.items():
+        true = truth(study.population, study.estimands[1])
+        table = performance(runner.replicate(study.frame, 200), true)
+        report.show(name, table)
+        kinds, limit = table.index.get_level_values(-1), 0.02 if name[0] == "B" else 0.01
+        report.check("probabilities' bias", table["bias"][kinds.isin(PROBABILITIES)], -limit, limit)
+        relative = (table["bias"] / table["truth"])[kinds == "variance"]
+        report.check("variance's relative bias", relative, -0.05, 0.05)
+
+
+STUDIES = [biases]
