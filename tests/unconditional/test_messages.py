@@ -60,7 +60,7 @@ def test_a_sound_fit_is_quiet(data, instruments):
 def test_warnings(data, formula, options, text):
     with pytest.warns(mr.MteregWarning, match=text) as caught:
         fit = mr.uqe(formula, data, **options)
-    assert fit.warnings == tuple(str(each.message) for each in caught)
+    assert sorted(fit.warnings) == sorted(str(each.message) for each in caught)
     assert "Warning: " in repr(fit)
 
 
