@@ -1,46 +1,47 @@
 """The model behind `lee_bounds`."""
 
+import numbers
 from dataclasses import replace
 from typing import Any, Literal, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mtereg.arrays import IntArray
-from mtereg.design import Design, build_design
-from mtereg.errors import DataError, DataWarning, MteregWarning, emit
-from mtereg.formula import Layout
+from mtereg.arrays import FloatArray, IntArray
+from mtereg.errors import DataError, OptionError, emit
 from mtereg.inference.options import Inference
+from mtereg.inference.sampling import Sampling
 from mtereg.keywords import DataOptions, FitOptions, with_shared_options
 from mtereg.numerics.threads import one_thread
 from mtereg.options import check_choice, check_integer, check_number, refuse_unused
 from mtereg.propensity.folds import DEFAULT_FOLDS, FOLD_STREAM, assign_folds, content_order
 from mtereg.report.info import FitInfo
 from mtereg.selection.checks import dropped_notes, fit_notes
+from mtereg.selection.columns import (
+    cell_grouping,
+    covariate_groupings,
+    read_design,
+    read_instrument,
+    read_sample,
+)
+from mtereg.selection.display import method_name
 from mtereg.selection.estimator import Estimator, Sufficient
 from mtereg.selection.result import LeeBoundsResult
 from mtereg.selection.settings import (
     TreatmentType,
+    cells_suffice,
     choose_grid,
     classify,
     merge_levels,
     rule_of_thumb,
+    widest_bandwidth,
 )
+from mtereg.selection.solvers.coding import Coded, arm_ranks, distinct_rows, ranked, recode
+from mtereg.selection.solvers.compliers import Offers
 from mtereg.selection.solvers.cross_fitting import Fitter
 from mtereg.selection.solvers.nuisance.lasso import Lasso
 from mtereg.selection.solvers.nuisance.learners import Models
-from mtereg.selection.solvers.sample import Sample
 from mtereg.selection.targets.effects import headline
-
-_LAYOUT = Layout(
-    "lee_bounds",
-    "y ~ d or y ~ d | x",
-    min_parts=1,
-    max_parts=2,
-    treatment="numeric",
-    roles=("Covariates",),
-    optional_outcome=True,
-)
 
 
 class LeeBounds:
@@ -65,20 +66,16 @@ class LeeBounds:
         selected: Any = None,
         **shared: Unpack[DataOptions],
     ) -> None:
-        design = build_design(
-            formula,
-            data,
-            _LAYOUT if shared.get("treated") is None else replace(_LAYOUT, treatment="binary"),
-            vectors={} if selected is None else {"selected": selected},
-            **shared,
-        )
-        sample, notes = _selection(design)
+        design, labels = read_design(formula, data, selected, shared)
+        sample, notes = read_sample(design, labels)
         self._rows = np.argsort(sample.dose)
         sample = sample.take(self._rows)
         dose, self._levels = merge_levels(sample.dose)
         self._sample = replace(sample, dose=dose)
         self._notes = (*design.notes, *notes, *dropped_notes(design.info))
-        self._index = design.index
+        self._design, self._offers = design, None
+        if (instrument := read_instrument(design)) is not None:
+            self._offers = Offers.of(self._sample, instrument[self._rows])
         rule = selected if isinstance(selected, str) else "as given"
         if selected is None:
             rule = f"{design.info.outcome} is not missing"
@@ -98,54 +95,61 @@ class LeeBounds:
         bandwidth: float | Literal["rule-of-thumb", "plug-in"] | None = None,
         sufficient: Sufficient | None = None,
         treatment_type: TreatmentType | None = None,
-        nuisance: Literal["pooled", "lasso"] | Any = None,
+        nuisance: Literal["pooled", "cells", "lasso"] | Any = None,
         folds: int | None = None,
         **shared: Unpack[FitOptions],
     ) -> LeeBoundsResult:
         """Estimate the bounds; `lee_bounds` documents the options."""
         sample = self._sample
         adjusted = sample.covariates.shape[1] > 0
+        in_cells = isinstance(nuisance, str) and nuisance == "cells"
         inference = Inference.checked(
-            sample.sampling,
-            costly=not (nuisance is None or (isinstance(nuisance, str) and nuisance == "pooled")),
-            parallel_fit=adjusted,
-            **shared,
+            sample.sampling, parallel_fit=adjusted and not in_cells, **shared
         )
-        kind = classify(self._levels, sample.nobs, treatment_type)
+        if self._offers is not None:
+            refuse_unused("to bounds for compliers", grid=grid, nuisance=nuisance, folds=folds)
+        kind = self._kind(treatment_type)
         width = self._bandwidth(kind, bandwidth)
         doses, grid_notes = choose_grid(sample, self._levels, grid, width)
-        fitter, order = None, None
-        if adjusted:
-            fitter = _fitter(
-                nuisance,
-                inference.vcov in ("bootstrap", "jackknife") or bool(np.ptp(sample.weights)),
-            )
-            count = DEFAULT_FOLDS if folds is None else check_integer("folds", folds, 2)
-        else:
-            refuse_unused("without covariates", nuisance=nuisance)
-            count = 1 if folds is None else check_integer("folds", folds, 1)
-        if count > 1:
-            sample, order = _split(sample, count, width is None, inference.seed)
         plug_in = isinstance(bandwidth, str) and bandwidth == "plug-in"
         estimator = Estimator(
-            sample, self._info.treatment, doses, width, plug_in, "auto", fitter, order, inference
+            sample, self._info.treatment, doses, width, plug_in, "auto", inference
         ).assuming("auto" if sufficient is None else sufficient)
+        if width is not None and not isinstance(bandwidth, numbers.Real):
+            estimator = replace(estimator, bandwidth=rule_of_thumb(sample, estimator.grid))
+        if adjusted:
+            estimator = self._adjusted(estimator, nuisance, folds)
+        else:
+            refuse_unused("without covariates", nuisance=nuisance)
+            estimator = replace(estimator, offers=self._offers)
+            if folds is not None and check_integer("folds", folds, 1) > 1:
+                estimator = _split(estimator, folds, Coded(sample.covariates, (), False))
 
         fit = estimator.estimate()
         notes = (*self._notes, *grid_notes, *fit_notes(estimator, fit))
-        method = "Orthogonal" if adjusted else "Trimming"
+        title = "Lee bounds on the " + "compliers' " * (self._offers is not None) + "effect"
         info = FitInfo(
-            "Lee bounds on the effect", method, self._info, inference, fit.variance.label, notes
+            title, method_name(estimator), self._info, inference, fit.variance.label, notes
         )
         emit(notes)
-        return LeeBoundsResult(
-            info, headline(fit, kind), estimator, fit, kind, self._index, self._rows
-        )
+        estimates = headline(fit, kind, sample.labels)
+        return LeeBoundsResult(info, estimates, estimator, fit, kind, self._design, self._rows)
+
+    def _kind(self, given: TreatmentType | None) -> TreatmentType:
+        if not self._sample.labels.shown:
+            return classify(self._levels, self._sample.nobs, given)
+        if given == "continuous":
+            raise OptionError(
+                'treatment_type="continuous" does not fit arms that are named by text. Leave it '
+                "out, or give the doses as numbers."
+            )
+        return classify(self._levels, self._sample.nobs, given or "multivalued")
 
     def _bandwidth(self, kind: TreatmentType, bandwidth: object) -> float | None:
+        """The given bandwidth, or the most that a rule may choose."""
         if kind != "continuous":
             reason = f"to a {kind} treatment"
-            if kind == "multivalued":
+            if kind == "multivalued" and not self._sample.labels.shown:
                 reason += ' (treatment_type="continuous" would smooth over its values)'
             refuse_unused(reason, bandwidth=bandwidth)
             return None
@@ -153,51 +157,90 @@ class LeeBounds:
             check_choice("bandwidth", bandwidth, ("rule-of-thumb", "plug-in"))
         elif bandwidth is not None:
             return check_number("bandwidth", bandwidth, 0)
-        return rule_of_thumb(self._sample)
+        return widest_bandwidth(self._sample)
 
+    def _adjusted(self, estimator: Estimator, nuisance: object, folds: int | None) -> Estimator:
+        """The estimator with cells or with models for the covariates."""
+        sample, discrete = self._sample, estimator.bandwidth is None
+        estimator = replace(estimator, groupings=covariate_groupings(self._design, self._rows))
+        if isinstance(nuisance, str):
+            check_choice("nuisance", nuisance, ("pooled", "cells", "lasso"))
+            if nuisance == "cells":
+                refuse_unused('to nuisance="cells", which splits no sample', folds=folds)
+                return self._in_cells(estimator)
+        one_dose = isinstance(estimator.rule, str) or len(estimator.rule) == 1
+        if nuisance is None and folds is None and discrete and one_dose:
+            # With a coefficient for every cell, the pooled models only estimate the cell means.
+            codes = distinct_rows(sample.covariates, sample.covariates.shape[1] + 1)
+            if codes is not None and cells_suffice(
+                (found := self._in_cells(estimator, codes)).table
+            ):
+                return found
+        if nuisance is None or isinstance(nuisance, str):
+            fitter: Fitter = Lasso() if nuisance == "lasso" else Models()
+        else:
+            weighted = estimator.inference.vcov == "bootstrap" or bool(np.ptp(sample.weights))
+            fitter = Models.checked(nuisance, weighted)
+        contents = [_arms(estimator), sample.seen_outcome, sample.weights]
+        coded = recode(sample.covariates, self._design.covariates.column_variables, contents)
+        count = DEFAULT_FOLDS if folds is None else check_integer("folds", folds, 2)
+        return _split(replace(estimator, fitter=fitter), count, coded)
 
-def _selection(design: Design) -> tuple[Sample, list[MteregWarning]]:
-    """Who is selected. A missing outcome always means "not selected"."""
-    name, notes = design.info.outcome, list[MteregWarning]()
-    seen = ~np.isnan(design.outcome)
-    if (given := design.vectors.get("selected")) is not None:
-        other = given[(given != 0) & (given != 1)]
-        if other.size:
-            raise DataError(
-                f"selected= must be 0 or 1 (False or True), but holds {other[0]:g}. Write a "
-                f'condition, such as selected="{name} > 0".'
+    def _in_cells(self, estimator: Estimator, codes: IntArray | None = None) -> Estimator:
+        if estimator.bandwidth is not None:
+            raise OptionError(
+                'nuisance="cells" needs a binary or multivalued treatment. Leave it out, or cut '
+                "the dose into levels."
             )
-        if lacking := np.count_nonzero((given == 1) & ~seen):
-            text = f"{lacking:,} rows marked as selected have no {name}, and count as not selected."
-            notes.append(DataWarning(text))
-        seen &= given == 1
-    if seen.all():
-        text = (
-            f"{name} is observed in every row, so the bounds collapse to means. Keep the rows "
-            "whose outcome is missing in the data, and if a code such as 0 stands for missing, "
-            f'say so with selected="{name} > 0".'
-        )
-        notes.append(DataWarning(text))
-    outcome, covariates = np.where(seen, design.outcome, 0.0), design.covariates.values
-    return Sample(design.treatment, seen.astype(float), outcome, covariates, design.sampling), notes
+        if codes is None:
+            codes = distinct_rows(self._sample.covariates, self._sample.nobs // 2)
+        if codes is None:
+            raise DataError(
+                'nuisance="cells" makes a cell of each combination of the covariates, and most '
+                "rows have one to themselves. Cut continuous covariates into a few intervals, as "
+                'in cut(age, [0, 30, 50, 120]), or use nuisance="pooled".'
+            )
+        codes = ranked(codes, [_arms(estimator), self._sample.seen_outcome])
+        return replace(estimator, cells=cell_grouping(self._design, self._rows, codes))
 
 
-def _fitter(nuisance: object, weighted: bool) -> Fitter:
-    if nuisance is None:
-        return Models()
-    if isinstance(nuisance, str):
-        check_choice("nuisance", nuisance, ("pooled", "lasso"))
-        return Lasso() if nuisance == "lasso" else Models()
-    return Models.checked(nuisance, weighted)
+def _arms(estimator: Estimator) -> FloatArray:
+    """The doses; three or more arms are numbered by size, since their codes mean nothing."""
+    if estimator.bandwidth is None and len(estimator.grid) > 2:
+        return arm_ranks(estimator.sample)
+    return estimator.sample.dose
 
 
-def _split(sample: Sample, count: int, discrete: bool, seed: int) -> tuple[Sample, IntArray]:
-    """The sample with folds balanced over selection and any levels, and its rows fold by fold."""
-    outcome = np.where(sample.selected > 0, sample.outcome, -np.inf)
-    order = content_order([sample.dose, outcome, sample.weights, *sample.covariates.T])
-    strata = sample.selected
-    if discrete:
-        strata = strata + 2 * np.searchsorted(sample.dose, sample.dose)
-    rng = np.random.default_rng([seed, FOLD_STREAM])
-    folds = assign_folds(count, order, strata, sample.sampling, rng)
-    return replace(sample, folds=folds), order[np.argsort(folds[order], kind="stable")]
+def _split(estimator: Estimator, count: int, coded: Coded) -> Estimator:
+    """The estimator with folds that are balanced over selection, any arms and any factors."""
+    sample, dose = estimator.sample, _arms(estimator)
+    columns = [dose, sample.seen_outcome, sample.weights, *coded.values.T]
+    keys, sampling = [sample.selected], sample.sampling
+    if estimator.bandwidth is None:
+        keys.append(dose)
+    elif coded.discrete:
+        keys.insert(0, dose)
+    strata = np.zeros(sample.nobs)
+    for key in reversed([*keys, *coded.factors]):
+        ranks = np.unique(key, return_inverse=True)[1]
+        strata = np.unique(strata * sample.nobs + ranks, return_inverse=True)[1].astype(float)
+    if coded.factors:
+        columns.append(strata)
+    if any(_marks_clusters(levels, sampling) for levels in coded.factors):
+        sampling = Sampling(sample.nobs)  # or no cluster's dummy would be fitted
+    order, rng = (
+        content_order(columns),
+        np.random.default_rng([estimator.inference.seed, FOLD_STREAM]),
+    )
+    folds = assign_folds(count, order, strata, sampling, rng)
+    sample = replace(sample, covariates=coded.values, folds=folds)
+    return replace(estimator, sample=sample, order=order[np.argsort(folds[order], kind="stable")])
+
+
+def _marks_clusters(levels: IntArray, sampling: Sampling) -> bool:
+    """Whether most rows belong to a level that lies within one cluster."""
+    if (clusters := sampling.clusters) is None:
+        return False
+    one = np.empty(levels.max() + 1, dtype=int)
+    one[levels] = clusters
+    return bool((np.bincount(levels, clusters != one[levels]) == 0)[levels].mean() > 0.5)

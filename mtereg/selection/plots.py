@@ -10,7 +10,7 @@ import pandas as pd
 from mtereg.arrays import FloatArray
 from mtereg.design.info import SampleInfo
 from mtereg.report import drawing
-from mtereg.selection.solvers.windows import dose_label
+from mtereg.selection.solvers.labels import Labels
 from mtereg.selection.targets.intervals import crossing
 
 if TYPE_CHECKING:
@@ -27,6 +27,7 @@ class Canvas:
     ax: "Axes | None"
     sample: SampleInfo
     discrete: bool
+    labels: Labels
 
     def bounds(
         self,
@@ -44,17 +45,17 @@ class Canvas:
                 look: dict[str, Any] = {"linestyle": dashes, "linewidth": 1.2}
                 if self.discrete:
                     look = {"linestyle": "none", "marker": marker, "markerfacecolor": "white"}
-                ax.plot(_doses(curve), means, color="#222222", label=words, **look)
+                ax.plot(self._doses(curve.index), means, color="#222222", label=words, **look)
         if not np.isfinite(curve["lower"]).any():
             words = "Uninformative: the always-observed share is zero"
             ax.text(0.5, 0.5, words, ha="center", transform=ax.transAxes)
-        return self._finish(ax, _doses(curve), f"Mean {self.sample.outcome}, always observed")
+        return self._finish(ax, curve.index, f"Mean {self.sample.outcome}, always observed")
 
     def selection(
         self, rates: pd.DataFrame, share: float, label: str | None, interval: str | None
     ) -> "Axes":
         """The selection rate, against the always-observed share."""
-        ax, doses = drawing.new_axes(self.ax), _doses(rates)
+        ax, doses = drawing.new_axes(self.ax), self._doses(rates.index)
         label = label or "Selection rate" + (f", {interval}" if interval else "")
         if self.discrete:
             places, style = self._places(ax, doses), drawing.next_style(ax)
@@ -65,15 +66,15 @@ class Canvas:
         else:
             drawing.draw_curve(ax, rates, label, band=bool(interval))
         drawing.draw_reference(ax, share, "Always observed")
-        return self._finish(ax, doses, f"Share with {self.sample.outcome} observed")
+        return self._finish(ax, rates.index, f"Share with {self.sample.outcome} observed")
 
     def sufficient(self, shares: pd.Series) -> "Axes":
         """The share of people for whom each dose is sufficient."""
-        ax, doses = drawing.new_axes(self.ax), _doses(shares)
+        ax, doses = drawing.new_axes(self.ax), self._doses(shares.index)
         width = np.diff(doses).min() * (0.5 if self.discrete else 0.85)
         colour = drawing.COLOURS[0]
         ax.bar(doses, shares.to_numpy(), width, color=colour, edgecolor=colour, linewidth=0.5)
-        self._finish(ax, doses, "Share of people")
+        self._finish(ax, shares.index, "Share of people")
         ax.set_xlabel(drawing.plain(f"Sufficient dose of {self.sample.treatment}"))
         return ax
 
@@ -84,7 +85,7 @@ class Canvas:
             informative = np.isfinite(curve["lower"]).any()
             name = label if informative else f"{label}: uninformative"
             self._draw_bounds(ax, curve, name, None, shaded=False)
-        doses = np.unique(np.concatenate([_doses(curve) for curve in curves.values()]))
+        doses = pd.concat(curves.values()).index.unique()
         self._finish(ax, doses, f"Mean {self.sample.outcome}, always observed")
         if (legend := ax.get_legend()) is not None:
             legend.set_title("Sufficient doses")
@@ -98,7 +99,7 @@ class Canvas:
         curve = curve.where(np.isfinite(curve))
         lower, upper = curve["lower"].to_numpy(), curve["upper"].to_numpy()
         low, high = curve["conf_low"].to_numpy(), curve["conf_high"].to_numpy()
-        places, style = self._places(ax, _doses(curve)), drawing.next_style(ax)
+        places, style = self._places(ax, self._doses(curve.index)), drawing.next_style(ax)
         colour, shown = style["color"], interval is not None and bool(np.isfinite(low).any())
         if self.discrete:
             style |= {"linestyle": "none", "marker": "_", "markersize": 13, "markeredgewidth": 2}
@@ -116,16 +117,16 @@ class Canvas:
             middle = (lower + upper)[crossed] / 2
             ax.plot(places[crossed], middle, "kx", markersize=5, label="Bounds cross")
 
+    def _doses(self, index: pd.Index) -> FloatArray:
+        return self.labels.read("points", index.tolist())
+
     def _places(self, ax: "Axes", doses: FloatArray) -> FloatArray:
         """Positions on the axis; each further series of a discrete dose moves to the right."""
         return doses + self.discrete * drawing.series_count(ax) * _DODGE * np.diff(doses).min()
 
-    def _finish(self, ax: "Axes", doses: FloatArray, ylabel: str) -> "Axes":
+    def _finish(self, ax: "Axes", doses: pd.Index, ylabel: str) -> "Axes":
         if self.discrete:
-            ax.set_xticks(doses, [dose_label(dose) for dose in doses])
+            places = np.unique(self._doses(doses))
+            ax.set_xticks(places, [drawing.plain(self.labels.label(place)) for place in places])
             ax.set_xmargin(0.5 / len(doses))
         return drawing.finish(ax, self.sample.treatment, ylabel)
-
-
-def _doses(frame: pd.DataFrame | pd.Series) -> FloatArray:
-    return frame.index.to_numpy(dtype=float)

@@ -2,17 +2,18 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from mtereg.arrays import FloatArray, IntArray
+from mtereg.design import Design
 from mtereg.errors import OptionError, emit
 from mtereg.inference.estimates import Estimates
 from mtereg.inference.options import Band, plotted_band
-from mtereg.options import check_choice, check_flag, check_number, check_numbers, refuse_unused
+from mtereg.options import check_choice, check_flag, check_number, refuse_unused
 from mtereg.report.result import Result
 from mtereg.report.summary import Section
 from mtereg.selection import checks, display, plots
@@ -26,9 +27,9 @@ from mtereg.selection.solvers.solution import (
     UPPER,
     ZERO_FILLED_MEAN,
 )
-from mtereg.selection.solvers.windows import dose_list
-from mtereg.selection.targets.effects import contrasts, move_label
+from mtereg.selection.targets.effects import contrasts, worst_case_bounds
 from mtereg.selection.targets.intervals import Interval, bound_frame
+from mtereg.selection.targets.monotonicity import Monotonicity, common_direction, read_cells
 from mtereg.selection.targets.sensitivity import refit_under
 
 if TYPE_CHECKING:
@@ -48,7 +49,7 @@ class LeeBoundsResult(Result):
     _estimator: Estimator
     _fit: Fit
     _kind: TreatmentType
-    _index: pd.Index
+    _design: Design
     _rows: IntArray
 
     @property
@@ -58,13 +59,17 @@ class LeeBoundsResult(Result):
 
     @property
     def always_observed_share(self) -> float:
-        """The share selected at every dose of the grid; under a set, its lower limit."""
+        """The share selected at every dose of the grid; under a set, its lower limit.
+
+        With an instrument it is a share of the compliers.
+        """
         return self._fit.share
 
     @property
-    def sufficient(self) -> tuple[float, ...] | None:
+    def sufficient(self) -> tuple[float | str, ...] | None:
         """The sufficient dose or set, or None if it varies by person."""
-        return tuple(self._estimator.grid[list(self._fit.findings.sufficient)].tolist()) or None
+        doses = self._estimator.grid[list(self._fit.findings.sufficient)]
+        return tuple(self._estimator.labels.values(doses).tolist()) or None
 
     @property
     def informative(self) -> bool:
@@ -72,9 +77,9 @@ class LeeBoundsResult(Result):
         return self._fit.findings.informative
 
     @property
-    def crossed(self) -> tuple[float, ...]:
+    def crossed(self) -> tuple[float | str, ...]:
         """The doses of the grid at which the estimated lower bound exceeds the upper."""
-        return tuple(self._fit.crossed.tolist())
+        return tuple(self._estimator.labels.values(self._fit.crossed).tolist())
 
     @property
     def bandwidth(self) -> "float | pd.Series | None":
@@ -92,18 +97,24 @@ class LeeBoundsResult(Result):
         They are the `ATE` of a binary treatment, each level of a multivalued one against the
         lowest, and the moves between the ends and the middle of a continuous grid.
         """
-        labels, starts, ends = contrasts(self._estimator.grid, self._kind)
+        labels, starts, ends = self._contrasts()
         bounds = self._fit.differences(starts, ends)
         return self._frame(self._fit, bounds, pd.Index(labels), level, interval)
 
     def effect(
-        self, d0: float, d1: float, *, level: float | None = None, interval: Interval | None = None
+        self,
+        d0: float | str,
+        d1: float | str,
+        *,
+        level: float | None = None,
+        interval: Interval | None = None,
     ) -> pd.Series:
         """Bounds on E[Y(d1) - Y(d0)] for the always observed, as one row of a bound frame."""
-        doses = np.array([check_number("d0", d0), check_number("d1", d1)])
+        labels = self._estimator.labels
+        doses = np.array([labels.read_one("d0", d0), labels.read_one("d1", d1)])
         fit, positions = _locate(self._estimator, self._fit, doses)
         bounds = fit.differences(positions[:1], positions[1:])
-        return self._frame(fit, bounds, pd.Index([move_label(*doses)]), level, interval).iloc[0]
+        return self._frame(fit, bounds, pd.Index([labels.move(*doses)]), level, interval).iloc[0]
 
     def curve(
         self,
@@ -154,8 +165,8 @@ class LeeBoundsResult(Result):
         self,
         sets: Iterable[Sufficient] | None = None,
         *,
-        d0: float | None = None,
-        d1: float | None = None,
+        d0: float | str | None = None,
+        d1: float | str | None = None,
         level: float | None = None,
         interval: Interval | None = None,
     ) -> pd.DataFrame:
@@ -165,10 +176,7 @@ class LeeBoundsResult(Result):
         three, and to all doses of a discrete treatment; the effect spans the grid. The frame
         adds `always_observed_share` and `informative`.
         """
-        grid = self._estimator.grid
-        first = grid[0] if d0 is None else check_number("d0", d0)
-        doses = np.array([first, grid[-1] if d1 is None else check_number("d1", d1)])
-        rows = []
+        doses, rows = self._move(d0, d1), []
         for label, (estimator, fit) in refit_under(self._estimator, self._fit, sets).items():
             fit, positions = _locate(estimator, fit, doses)
             bounds, index = fit.differences(positions[:1], positions[1:]), pd.Index([label])
@@ -177,6 +185,60 @@ class LeeBoundsResult(Result):
                 row.assign(always_observed_share=fit.share, informative=fit.findings.informative)
             )
         return pd.concat(rows).rename_axis("sufficient")
+
+    def worst_case(
+        self,
+        low: float,
+        high: float,
+        *,
+        level: float | None = None,
+        interval: Interval | None = None,
+    ) -> pd.DataFrame:
+        """Horowitz-Manski bounds on the headline effects for everybody, or for all compliers.
+
+        They assume nothing about selection, but only that every outcome, observed or not, lies
+        between `low` and `high`.
+        """
+        low, sample = check_number("low", low), self._estimator.sample
+        high, seen = check_number("high", high, low), sample.outcome[sample.selected > 0]
+        slack = 1e-7 * max(abs(low), abs(high))  # single precision rounds a limit such as 0.1
+        if seen.min() < low - slack or seen.max() > high + slack:
+            raise OptionError(
+                f"{self._info.sample.outcome} runs from {seen.min():g} to {seen.max():g}, beyond "
+                f"the limits {low:g} and {high:g}. Give limits that hold for every outcome."
+            )
+        labels, starts, ends = self._contrasts()
+        bounds = worst_case_bounds(self._fit, starts, ends, low, high)
+        return bound_frame(
+            bounds, pd.Index(labels), informative=True, level=self._level(level), interval=interval
+        )
+
+    def monotonicity(
+        self, by: Any, *, d0: float | str | None = None, d1: float | str | None = None
+    ) -> Monotonicity:
+        """Test that moving from `d0` to `d1` changes selection in one direction in all cells.
+
+        That is all of monotonicity that data can refute. With an instrument, the test compares
+        its two values.
+
+        Args:
+            by: The cells: a covariate of the fit, a condition on the covariates, values for
+                each row such as `df["female"]` or `df[["female", "site"]]`, or a list of these.
+            d0: The first dose; by default the lowest of the grid.
+            d1: The second; by default the highest.
+
+        Returns:
+            The `statistic` and `p_value` of Gail and Simon's test, and in `cells` each cell's
+            change in the selection rate.
+        """
+        doses = self._move(d0, d1)
+        fit, positions = _locate(self._estimator, self._fit, doses)
+        if positions[0] == positions[1]:
+            raise OptionError("d0 and d1 must be different doses.")
+        codes, index = read_cells(self._design, by)
+        pair = self._estimator.comparison(fit.windows, positions)
+        move = self._estimator.labels.move(*doses)
+        return common_direction(self._estimator, pair, codes[self._rows], index, move)
 
     def sufficient_doses(self) -> pd.Series:
         """Each row's sufficient dose, under the labels of the user's data."""
@@ -190,9 +252,8 @@ class LeeBoundsResult(Result):
         positions[self._rows] = (
             findings.sufficient if findings.personal is None else findings.personal
         )
-        return pd.Series(
-            self._estimator.grid[positions], self._index.copy(), name="sufficient_dose"
-        )
+        doses = self._estimator.labels.values(self._estimator.grid[positions])
+        return pd.Series(doses, self._design.index.copy(), name="sufficient_dose")
 
     def overlap(self) -> pd.DataFrame:
         """The `rows` and the `selected` rows that inform each dose.
@@ -234,7 +295,7 @@ class LeeBoundsResult(Result):
         reason, estimator = f"to kind={kind!r}", self._estimator
         refuse_unused(reason, naive=None if kind == "bounds" else naive)
         refuse_unused(reason, sets=None if kind == "sensitivity" else sets)
-        canvas = plots.Canvas(ax, self._info.sample, self._kind != "continuous")
+        canvas = plots.Canvas(ax, self._info.sample, self._kind != "continuous", estimator.labels)
         if kind in ("sufficient", "sensitivity"):
             refuse_unused(reason, level=level, band=band, label=label)
             if kind == "sufficient":
@@ -255,7 +316,7 @@ class LeeBoundsResult(Result):
 
     def _headline(self) -> Estimates:
         """Of each effect's two ends, the one with fewer degrees of freedom."""
-        labels, starts, ends = contrasts(self._estimator.grid, self._kind)
+        labels, starts, ends = self._contrasts()
         bounds = self._fit.differences(starts, ends)
         sides = bounds.degrees_of_freedom.reshape(2, -1).argmin(axis=0)
         return replace(
@@ -263,7 +324,9 @@ class LeeBoundsResult(Result):
         )
 
     def _sections(self) -> list[Section]:
-        return display.sections(self.effects(), self.curve(), self._kind)
+        return display.sections(
+            self.effects(), self.curve(), self._kind, self._estimator.offers is not None
+        )
 
     def _facts(self) -> list[tuple[str, str]]:
         return display.facts(self._estimator, self._fit, self._kind)
@@ -272,10 +335,21 @@ class LeeBoundsResult(Result):
         return display.footer(self._estimator, self._fit, self.always_observed_share)
 
     def _dose_index(self, doses: FloatArray) -> pd.Index:
-        return pd.Index(doses, name=self._estimator.treatment, copy=True)
+        return display.dose_index(self._estimator, doses)
+
+    def _contrasts(self) -> tuple[list[str], IntArray, IntArray]:
+        return contrasts(self._estimator.grid, self._kind, self._estimator.labels)
+
+    def _move(self, d0: float | str | None, d1: float | str | None) -> FloatArray:
+        """The two doses, by default the ends of the grid."""
+        read, grid = self._estimator.labels.read_one, self._estimator.grid
+        return np.array(
+            [grid[0] if d0 is None else read("d0", d0), grid[-1] if d1 is None else read("d1", d1)]
+        )
 
     def _at(self, points: ArrayLike | None) -> tuple[Fit, IntArray, pd.Index]:
-        doses = self._estimator.grid if points is None else check_numbers("points", points)
+        estimator = self._estimator
+        doses = estimator.grid if points is None else estimator.labels.read("points", points)
         return *_locate(self._estimator, self._fit, doses), self._dose_index(doses)
 
     def _frame(
@@ -300,7 +374,7 @@ class LeeBoundsResult(Result):
 
 def _locate(estimator: Estimator, fit: Fit, doses: FloatArray) -> tuple[Fit, IntArray]:
     """Estimates that include these doses, and where they stand in them."""
-    grid = estimator.grid
+    grid, labels = estimator.grid, estimator.labels
     doses = snap(doses, grid)
     known = np.isin(doses, grid)
     extra = np.unique(doses[~known])
@@ -308,12 +382,13 @@ def _locate(estimator: Estimator, fit: Fit, doses: FloatArray) -> tuple[Fit, Int
         return fit, np.searchsorted(grid, doses)
     if estimator.bandwidth is None:
         raise OptionError(
-            f"Dose {dose_list(extra)} is not one of the fit's: {dose_list(grid, 20)}."
+            f"Dose {labels.listing(extra)} is not one of the fit's: {labels.listing(grid, 20)}."
         )
     if (outside := extra[(extra < grid[0]) | (extra > grid[-1])]).size:
         raise OptionError(
-            f"Dose {dose_list(outside)} lies outside the grid, {move_label(grid[0], grid[-1])}, "
-            "over which people are always observed. Fit again with a grid= that includes it."
+            f"Dose {labels.listing(outside)} lies outside the grid, "
+            f"{labels.move(grid[0], grid[-1])}, over which people are always observed. Fit again "
+            "with a grid= that includes it."
         )
     wider = estimator.estimate(extra)
     if len(wider.crossed) > len(fit.crossed):

@@ -8,20 +8,25 @@ from numpy.typing import ArrayLike
 
 from mtereg.arrays import BoolArray, FloatArray, IntArray
 from mtereg.errors import DataError, DataWarning, MteregWarning, OptionError
-from mtereg.options import check_choice, check_integer, check_numbers
+from mtereg.options import check_choice, check_integer
+from mtereg.selection.solvers.cells import CellTable
+from mtereg.selection.solvers.labels import dose_label
 from mtereg.selection.solvers.sample import Sample
+from mtereg.selection.solvers.subgroups import Grouping
 from mtereg.selection.solvers.trimming import weighted_quantiles
-from mtereg.selection.solvers.windows import Windows, dose_label, dose_list
+from mtereg.selection.solvers.windows import Windows
 
 TreatmentType: TypeAlias = Literal["binary", "multivalued", "continuous"]
 
 DEFAULT_POINTS = 21
 _RANGE = np.array([0.1, 0.9])  # the quantiles of the dose that a default grid spans
+_QUARTILES, _MASS_POINT = np.array([0.25, 0.75]), 0.2
 _MOST_LEVELS, _ROWS_PER_LEVEL = 20, 5  # of a treatment that counts as multivalued by default
 _MOST_DOSES = 500
 _ROUNDING = 1e-15  # 0.1 + 0.2 and 0.3 are one level
 _LATTICE = 200  # a default grid keeps to the observed values if there are no more than this
 _LEAST_SELECTED = {"discrete": 2, "continuous": 5}
+_LEAST_IN_CELL, _CELL_NOISE, _CELL_LEVERAGE = 20, 0.15, 0.05
 
 
 def classify(levels: FloatArray, nobs: int, given: TreatmentType | None) -> TreatmentType:
@@ -42,10 +47,29 @@ def classify(levels: FloatArray, nobs: int, given: TreatmentType | None) -> Trea
     return given
 
 
-def rule_of_thumb(sample: Sample) -> float:
-    """The bandwidth 1.05 sd(D) n^(-1/5)."""
+def widest_bandwidth(sample: Sample) -> float:
+    """1.05 sd(D) n^(-1/5)."""
     variance = sample.sampling.mean((sample.dose - sample.sampling.mean(sample.dose)) ** 2)
     return 1.05 * float(np.sqrt(variance * sample.nobs / (sample.nobs - 1))) * sample.nobs**-0.2
+
+
+def rule_of_thumb(sample: Sample, doses: FloatArray) -> float:
+    """1.05 min(sd, IQR / 1.349) n^(-1/5), given rows sorted by dose.
+
+    The quartiles leave out a mass point, such as a control group. The bandwidth rises towards
+    that of the sd as far as it must for every dose to have enough outcomes.
+    """
+    dose, weights = sample.dose, sample.weights
+    masses = np.bincount(levels := np.append(0, np.cumsum(np.diff(dose) > 0)), weights)
+    if masses.max() > _MASS_POINT * sample.nobs:
+        weights = weights * (levels != masses.argmax())
+    spread = float(np.ptp(weighted_quantiles(dose, weights, _QUARTILES))) / 1.349
+    narrow = 1.05 * spread * sample.nobs**-0.2 or np.inf
+    seen, least = dose[sample.selected > 0], _LEAST_SELECTED["continuous"]
+    for point, middle in zip(doses, np.searchsorted(seen, doses), strict=True):
+        distances = np.sort(np.abs(seen[max(middle - least, 0) : middle + least] - point))
+        narrow = max(narrow, 1.05 * float(distances[:least].max()))
+    return min(narrow, widest_bandwidth(sample))
 
 
 def make_windows(doses: FloatArray, bandwidth: float | None, size: int | None = None) -> Windows:
@@ -62,7 +86,7 @@ def choose_grid(
     Doses with too little data are left out of a continuous grid that the user did not list.
     """
     if grid is not None and not isinstance(grid, numbers.Real):
-        doses = np.unique(listed_doses("grid", grid))
+        doses = np.unique(sample.labels.read("grid", grid))
         if len(doses) < 2:
             raise OptionError("grid must list at least two different doses.")
         return (doses if bandwidth else np.unique(snap(doses, levels))), []
@@ -92,15 +116,10 @@ def choose_grid(
     if not thin.any() or np.count_nonzero(~thin) < 2:
         return doses, []
     note = DataWarning(
-        f"Too few outcomes are observed at dose {dose_list(doses[thin])}, which the grid "
-        "leaves out. The always observed are those selected at the remaining doses."
+        f"Too few outcomes are observed at dose {sample.labels.listing(doses[thin])}, which the "
+        "grid leaves out. The always observed are those selected at the remaining doses."
     )
     return doses[~thin], [note]
-
-
-def listed_doses(option: str, doses: object) -> FloatArray:
-    """Checked doses whose order is of no account, so that they may come as a set."""
-    return check_numbers(option, list(doses) if isinstance(doses, set | frozenset) else doses)
 
 
 def window_counts(sample: Sample, windows: Windows) -> tuple[IntArray, IntArray]:
@@ -120,13 +139,38 @@ def require_data(sample: Sample, windows: Windows, treatment: str) -> None:
     low, high = sample.dose[0], sample.dose[-1]
     thin, discrete = too_thin(sample, windows), windows.bandwidths is None
     if thin.any():
+        span = f" ({treatment} runs from {dose_label(low)} to {dose_label(high)})"
         raise DataError(
             f"Fewer than {_least_selected(windows)} outcomes are observed "
             f"{'at' if discrete else 'within a bandwidth of'} {treatment} = "
-            f"{dose_list(windows.doses[thin])}. Keep to doses with data ({treatment} runs from "
-            f"{dose_label(low)} to {dose_label(high)}) through grid=, or "
+            f"{sample.labels.listing(windows.doses[thin])}. Keep to doses with data"
+            f"{'' if sample.labels.shown else span} through grid=, or "
             f"{'merge rare values' if discrete else 'raise bandwidth='}."
         )
+
+
+def require_cells(table: CellTable, cells: Grouping, grid: FloatArray) -> None:
+    """Refuse cells in which an arm has no outcome."""
+    lacking, arms = np.nonzero(table.counts == 0)
+    if lacking.size:
+        raise DataError(
+            f"In {len(np.unique(lacking)):,} of {len(table.counts):,} cells an arm has no outcome, "
+            f"such as arm {table.sample.labels.label(grid[arms[0]])} where "
+            f"{cells.labels[lacking[0]]}. Merge small cells and cut continuous covariates into "
+            'a few intervals, or use nuisance="pooled".'
+        )
+
+
+def cells_suffice(table: CellTable) -> bool:
+    """Whether the cells are so well filled that their means need no pooling.
+
+    The bias of K cells with m rows an arm is up to about 0.6 sqrt(K / m) standard errors.
+    """
+    if table.counts.min() < _LEAST_IN_CELL:
+        return False
+    weights = table.sample.weights
+    noise = (table.totals(weights**2)[:, :-1] / table.totals(weights)[:, :-1] ** 2).sum(axis=0)
+    return bool(noise.max() <= _CELL_NOISE and table.leverage() <= _CELL_LEVERAGE)
 
 
 def snap(doses: FloatArray, targets: FloatArray) -> FloatArray:

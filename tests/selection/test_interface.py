@@ -139,7 +139,7 @@ def test_bad_requests_of_a_result_are_refused(fit, plain, levels):
     with pytest.raises(mr.DataError, match="must be 0 or 1"):
         mr.lee_bounds("y ~ d", plain, selected="w")
     with pytest.raises(mr.FormulaError, match="too many parts"):
-        mr.lee_bounds("y ~ d | w | site", plain)
+        mr.lee_bounds("y ~ d | 1 | w | site", plain)
 
 
 def test_generator_has_the_stated_truth():

@@ -75,6 +75,11 @@ class CrossFit:
                 tails = partial(models.outcome.tails, local)
                 yield Predictions(here, rate, riesz, score, density < floor, tails)
 
+    def selection(self, rows: slice) -> tuple[FloatArray, FloatArray]:
+        """The predicted selection rates and the weights of these rows."""
+        rates, riesz = zip(*((block.rate, block.riesz) for block in self.blocks(rows)), strict=True)
+        return np.vstack(rates), np.vstack(riesz)
+
 
 def cross_fit(sample: Sample, windows: Windows, fitter: Fitter, options: Inference) -> CrossFit:
     """Fit the models once for each fold, through joblib."""
@@ -89,7 +94,7 @@ def cross_fit(sample: Sample, windows: Windows, fitter: Fitter, options: Inferen
             kernel = windows.kernel(dose[rows])
             density += weights[rows] @ kernel / sample.nobs
             seen[number] += (weights[rows] * selected[rows]) @ kernel
-    require_selected(seen, windows)
+    require_selected(seen, windows, sample.labels)
     task = partial(_fit_fold, sample, windows, fitter, options.seed)
     nuisances = parallel_map(
         task, range(len(seen)), n_jobs=options.n_jobs, progress=options.progress, label="Folds"

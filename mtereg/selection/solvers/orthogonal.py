@@ -11,12 +11,15 @@ the generalised Lee bounds of Semenova (2024). An error in Q moves a bound only 
 """
 
 from collections.abc import Callable
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 
-from mtereg.arrays import FloatArray
+from mtereg.arrays import FloatArray, IntArray
+from mtereg.errors import IdentificationError
+from mtereg.inference.sampling import Sampling
+from mtereg.numerics.blocks import row_blocks
 from mtereg.selection.solvers.cross_fitting import CrossFit, Predictions
 from mtereg.selection.solvers.nuisance.protocol import Tails
 from mtereg.selection.solvers.sample import Sample
@@ -63,8 +66,52 @@ def orthogonal_bounds(fit: CrossFit, rule: Rule) -> Solution:
             (weights[block.rows] @ scores(block) for block in fit.blocks()), np.zeros(width)
         )
 
-    informative = bool(means[-3:].min() > TIE)
-    values, jacobian = means[:-2].copy(), np.eye(width - 2, width)
+    values, jacobian, informative = _ratios(means, origin)
+
+    def covariance() -> FloatArray:
+        return sample.sampling.covariance(lambda rows: _influence(read(rows), means, jacobian))
+
+    findings = replace(findings, informative=informative)
+    without = _Deletions(sample.sampling, read, width, origin, informative)
+    return Solution(values, covariance, findings, fit.selection, without)
+
+
+@dataclass(frozen=True, eq=False)
+class _Deletions:
+    """The values without some clusters, at the full sample's models.
+
+    The moments are orthogonal, so fitting the models again would move them little.
+    """
+
+    sampling: Sampling
+    read: Callable[[slice], FloatArray]
+    width: int
+    origin: float
+    informative: bool
+
+    @cached_property
+    def _units(self) -> tuple[IntArray, FloatArray]:
+        """A row of each unit that is deleted whole, and the unit's scores over its weight."""
+        sampling, weights = self.sampling, self.sampling.weight_vector()
+        units = sampling.ways[0] if sampling.crossed is None else sampling.intersections()
+        first = np.unique(units, return_index=True)[1]
+        totals = np.zeros((len(first), self.width))
+        for rows in row_blocks(sampling.nobs, self.width):
+            np.add.at(totals, units[rows], weights[rows, None] * self.read(rows))
+        return first, totals / (weights[first, None] * sampling.nobs)
+
+    def __call__(self, resample: Sampling) -> FloatArray:
+        first, totals = self._units
+        values, _, informative = _ratios(resample.weight_vector()[first] @ totals, self.origin)
+        if self.informative and not informative:
+            raise IdentificationError("The always-observed share was zero.")
+        return values
+
+
+def _ratios(means: FloatArray, origin: float) -> tuple[FloatArray, FloatArray, bool]:
+    """The values, their derivatives in the mean scores, and whether the share is positive."""
+    width, informative = len(means), bool(means[-3:].min() > TIE)
+    values, jacobian, count = means[:-2].copy(), np.eye(width - 2, width), width // CURVES
     values[-1] = max(values[-1], 0)
     for side in (LOWER, UPPER):
         bounds, denominator = side * count + np.arange(count), width - 2 + side
@@ -73,11 +120,7 @@ def orthogonal_bounds(fit: CrossFit, rule: Rule) -> Solution:
         jacobian[bounds, denominator] = -values[bounds]
         jacobian[bounds] *= inverse
         values[bounds] += origin * informative
-
-    def covariance() -> FloatArray:
-        return sample.sampling.covariance(lambda rows: _influence(read(rows), means, jacobian))
-
-    return Solution(values, covariance, replace(findings, informative=informative))
+    return values, jacobian, informative
 
 
 def _influence(scores: FloatArray, means: FloatArray, jacobian: FloatArray) -> FloatArray:

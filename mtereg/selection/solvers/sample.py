@@ -1,9 +1,12 @@
 """The arrays that the solvers work on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+
+import numpy as np
 
 from mtereg.arrays import FloatArray, IntArray
 from mtereg.inference.sampling import Sampling
+from mtereg.selection.solvers.labels import Labels
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,6 +20,7 @@ class Sample:
         covariates: A column per covariate, without a constant; there may be none.
         sampling: Weights and clusters.
         folds: Each row's fold, or None without sample splitting.
+        labels: The words for the doses.
     """
 
     dose: FloatArray
@@ -25,6 +29,7 @@ class Sample:
     covariates: FloatArray
     sampling: Sampling
     folds: IntArray | None = None
+    labels: Labels = field(default_factory=Labels)
 
     @property
     def nobs(self) -> int:
@@ -33,6 +38,11 @@ class Sample:
     @property
     def weights(self) -> FloatArray:
         return self.sampling.weight_vector()
+
+    @property
+    def seen_outcome(self) -> FloatArray:
+        """The outcome, with the unselected below all others."""
+        return np.where(self.selected > 0, self.outcome, -np.inf)
 
     def take(self, rows: IntArray) -> "Sample":
         """These rows, in this order; weights and cluster codes keep their values."""
@@ -43,4 +53,5 @@ class Sample:
             self.covariates[rows],
             self.sampling.take(rows),
             None if self.folds is None else self.folds[rows],
+            self.labels,
         )

@@ -1,10 +1,12 @@
-"""What both solvers take and return."""
+"""What the solvers take and return."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
 from mtereg.arrays import FloatArray, IntArray
+from mtereg.inference.sampling import Sampling
+from mtereg.selection.solvers.subgroups import Contradiction
 
 # How the sufficient dose is found, or the grid positions of a given dose or set.
 Rule: TypeAlias = Literal["auto", "common", "individual"] | tuple[int, ...]
@@ -42,6 +44,7 @@ class Findings:
         common_share: The share under the best common dose, if the dose varies by person.
         overstated: Under a dose that is assumed common, how far its share exceeds that of the
             held-out personal doses, and the standard error of the gap.
+        contradiction: A subgroup in which another dose has the lower selection rate.
         overlap: The diagnostics of a fit with covariates.
     """
 
@@ -50,13 +53,22 @@ class Findings:
     informative: bool = True
     common_share: float | None = None
     overstated: tuple[float, float] | None = None
+    contradiction: Contradiction | None = None
     overlap: Overlap | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """The curves and the share as one vector, and the means to find its covariance."""
+    """The curves and the share as one vector, and the means to find its covariance.
+
+    Attributes:
+        selection: For some rows, with a column for each dose, the predicted selection rate (or
+            zero) and the weight with which a row stands for everybody at that dose.
+        without: The values after a jackknife's deletion, where solving again would be slow.
+    """
 
     values: FloatArray
     covariance: Callable[[], FloatArray]
     findings: Findings
+    selection: Callable[[slice], tuple[FloatArray, FloatArray]]
+    without: Callable[[Sampling], FloatArray] | None = None

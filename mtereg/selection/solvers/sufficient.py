@@ -14,6 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mtereg.arrays import BoolArray, FloatArray, IntArray
+from mtereg.inference.sampling import Sampling
 from mtereg.selection.solvers.cross_fitting import CrossFit
 from mtereg.selection.solvers.nuisance.pooled import fit_pooled, in_reach
 from mtereg.selection.solvers.nuisance.protocol import LinearSurface, Surface
@@ -88,7 +89,8 @@ def _overstatement(fit: CrossFit, common: int, personal: IntArray) -> tuple[floa
     )
     sampling = fit.sample.sampling
     gap = sampling.mean(gaps)
-    return float(gap[0]), float(np.sqrt(sampling.covariance(gaps - gap)[0, 0]))
+    designs = (sampling, Sampling(sampling.nobs, sampling.weights))  # few clusters can give zero
+    return float(gap[0]), max(float(one.covariance(gaps - gap)[0, 0]) for one in designs) ** 0.5
 
 
 def _whole_sample_model(fit: CrossFit) -> Surface:

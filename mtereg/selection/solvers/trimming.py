@@ -82,7 +82,7 @@ def trimmed_bounds(sample: Sample, windows: Windows, rule: Rule) -> Solution:
         local = weights[rows] * windows.column(sample.dose[rows], j)
         mass[:, j] = np.bincount(folds[rows], local, n_folds)
         seen[:, j] = np.bincount(folds[rows], local * sample.selected[rows], n_folds)
-    require_selected(seen, windows)
+    require_selected(seen, windows, sample.labels)
     rate = seen.sum(axis=0) / mass.sum(axis=0)
     members = list(rule) if isinstance(rule, tuple) else [first_minimum(rate[: windows.size])]
     share = float(frechet_share(rate[members]))
@@ -120,7 +120,13 @@ def trimmed_bounds(sample: Sample, windows: Windows, rule: Rule) -> Solution:
     if not informative:
         values[: 2 * count] = 0
     covariance = partial(_covariance, sample, windows, folds, trimmed, slopes, members)
-    return Solution(values, covariance, Findings(tuple(members), informative=informative))
+    findings = Findings(tuple(members), informative=informative)
+    return Solution(values, covariance, findings, partial(_unadjusted, sample, windows))
+
+
+def _unadjusted(sample: Sample, windows: Windows, rows: slice) -> tuple[FloatArray, FloatArray]:
+    kernel = windows.kernel(sample.dose[rows])
+    return 0 * kernel, kernel
 
 
 def _covariance(

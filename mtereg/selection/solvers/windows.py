@@ -6,6 +6,7 @@ import numpy as np
 
 from mtereg.arrays import FloatArray, IntArray
 from mtereg.errors import DataError
+from mtereg.selection.solvers.labels import Labels
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,25 +55,12 @@ class Windows:
         return [slice(start, max(start, stop)) for start, stop in zip(starts, stops, strict=True)]
 
 
-def dose_label(dose: float) -> str:
-    """A dose as messages and row labels print it: five digits, and at least two decimals."""
-    if 1e3 <= abs(dose) < 1e12:
-        return f"{dose:.2f}".rstrip("0").rstrip(".")
-    return f"{dose:.5g}"
-
-
-def dose_list(doses: FloatArray, limit: int = 6) -> str:
-    """Doses by name, the later ones counted."""
-    named = ", ".join(dose_label(dose) for dose in doses[:limit])
-    return named if len(doses) <= limit else f"{named} and {len(doses) - limit} more"
-
-
-def require_selected(seen: FloatArray, windows: Windows) -> None:
+def require_selected(seen: FloatArray, windows: Windows, labels: Labels) -> None:
     """Refuse doses that lack outcomes, given their weight with a row for each fold."""
     empty = (seen > 0).sum(axis=0) < min(len(seen), 2)
     if empty.any():
         where = " outside one fold" if len(seen) > 1 else ""
         raise DataError(
-            f"No outcome is observed{where} at dose {dose_list(windows.doses[empty])}. "
+            f"No outcome is observed{where} at dose {labels.listing(windows.doses[empty])}. "
             "Leave it out of grid=."
         )

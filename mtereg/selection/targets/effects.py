@@ -1,5 +1,7 @@
 """The headline effects: which doses they compare, and their bounds."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -7,12 +9,13 @@ from mtereg.arrays import FloatArray, IntArray
 from mtereg.inference.estimates import Estimates
 from mtereg.selection.fit import Fit
 from mtereg.selection.settings import TreatmentType
-from mtereg.selection.solvers.windows import dose_label
+from mtereg.selection.solvers.labels import Labels
+from mtereg.selection.solvers.solution import SELECTION, ZERO_FILLED_MEAN
 
 
-def headline(fit: Fit, kind: TreatmentType) -> Estimates:
+def headline(fit: Fit, kind: TreatmentType, words: Labels) -> Estimates:
     """Both ends of each headline effect, then the always-observed share."""
-    labels, starts, ends = contrasts(fit.windows.grid, kind)
+    labels, starts, ends = contrasts(fit.windows.grid, kind, words)
     matrix = fit.difference_matrix(starts, ends).transpose(1, 0, 2).reshape(2 * len(labels), -1)
     names = [f"{label} ({end})" for label in labels for end in ("lower", "upper")]
     share = np.arange(len(fit.values)) == len(fit.values) - 1
@@ -24,15 +27,27 @@ def headline(fit: Fit, kind: TreatmentType) -> Estimates:
     return estimates
 
 
-def contrasts(grid: FloatArray, kind: TreatmentType) -> tuple[list[str], IntArray, IntArray]:
+def contrasts(
+    grid: FloatArray, kind: TreatmentType, words: Labels
+) -> tuple[list[str], IntArray, IntArray]:
     last = len(grid) - 1
     pairs = [(0, end) for end in range(1, last + 1)]
     if kind == "continuous" and last > 1:
         pairs = [(0, last), (0, last // 2), (last // 2, last)]
-    labels = [move_label(grid[start], grid[end]) for start, end in pairs]
+    labels = [words.move(grid[start], grid[end]) for start, end in pairs]
     starts, ends = np.array(pairs).T
     return ["ATE"] if kind == "binary" else labels, starts, ends
 
 
-def move_label(start: float, end: float) -> str:
-    return f"{dose_label(start)} to {dose_label(end)}"
+def worst_case_bounds(
+    fit: Fit, starts: IntArray, ends: IntArray, low: float, high: float
+) -> Estimates:
+    """The lower and then the upper bounds on everybody's effects (Horowitz and Manski 2000).
+
+    The mean at dose d lies between E[S Y | d] + (1 - s(d)) low and the same with high.
+    """
+    pairs = np.eye(len(starts))
+    means = fit.at([ZERO_FILLED_MEAN, SELECTION], np.append(ends, starts))
+    matrix = np.kron([[1, -1, -low, high], [1, -1, -high, low]], pairs)
+    bounds = means.linear(matrix, pd.RangeIndex(len(matrix)))
+    return replace(bounds, values=bounds.values + np.repeat([low - high, high - low], len(starts)))

@@ -55,5 +55,6 @@ def _nested_sets(estimator: Estimator, fit: Fit) -> list[Sufficient]:
     start = fit.findings.sufficient or (0,)
     ends = (last, 0) if start[0] <= last / 2 else (0, last)
     order = np.array(list(dict.fromkeys([*start, *ends, last // 2])))
-    sets: list[Sufficient] = [estimator.grid[order[:size]] for size in (2, 3) if size <= len(order)]
+    doses = estimator.labels.values(estimator.grid[order])
+    sets: list[Sufficient] = [doses[:size] for size in (2, 3) if size <= len(order)]
     return [*sets, "all"] if estimator.bandwidth is None and last > 2 else sets

@@ -11,7 +11,7 @@ import numpy as np
 from mtereg.arrays import FloatArray, IntArray
 from mtereg.numerics.blocks import row_blocks
 from mtereg.numerics.regressors import Regressors
-from mtereg.selection.solvers.nuisance.pooled import SATURATED_LEVELS, effective_weights
+from mtereg.selection.solvers.nuisance.pooled import effective_weights, is_saturated
 from mtereg.selection.solvers.nuisance.protocol import Fold, LinearSurface, Surface
 from mtereg.selection.solvers.nuisance.shrinkage import FREE, shrunk_maximum
 from mtereg.selection.solvers.sample import Sample
@@ -38,7 +38,8 @@ class DoseBins:
     def of(cls, sample: Sample, windows: Windows) -> "DoseBins":
         dose, weights = sample.dose, sample.weights
         if windows.bandwidths is None:
-            labels = np.where(np.isin(dose, windows.grid), np.searchsorted(windows.grid, dose), -1)
+            levels = np.sort(windows.grid)
+            labels = np.where(np.isin(dose, levels), np.searchsorted(levels, dose), -1)
         else:
             count = min(max(round(sample.nobs ** (1 / 3)), 3), _MAX_BINS)
             edges = np.quantile(dose, np.arange(1, count) / count, method="lower")
@@ -69,7 +70,7 @@ class BinDensity:
 def pooled_density(fold: Fold) -> Surface:
     """Fit P(bin | X) proportional to exp(a(bin) + X'B t(bin)), with B shrunk.
 
-    With a few levels this is the multinomial logit. Otherwise t holds the bin's mean dose,
+    For a discrete dose this is the multinomial logit. Otherwise t holds the bin's mean dose,
     its rank and its squared rank, which nests a normal regression of the dose on X.
     """
     sample = fold.training
@@ -111,7 +112,7 @@ def pooled_density(fold: Fold) -> Surface:
 def _bin_terms(sample: Sample, bins: DoseBins, windows: Windows) -> FloatArray:
     """Functions of the bin that are uncorrelated over the rows, with unit variance."""
     count = len(bins.shares)
-    if windows.bandwidths is None and count <= SATURATED_LEVELS:
+    if is_saturated(windows, sample.covariates.shape[1]):
         raw = np.eye(count)[:, 1:]
     else:
         totals = np.bincount(bins.codes, sample.weights * sample.dose)

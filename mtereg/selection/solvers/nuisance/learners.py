@@ -13,7 +13,7 @@ from mtereg.options import check_choice
 from mtereg.propensity import scikit
 from mtereg.selection.solvers.nuisance.density import DoseBins, pooled_density
 from mtereg.selection.solvers.nuisance.location_scale import location_scale
-from mtereg.selection.solvers.nuisance.pooled import SATURATED_LEVELS, fit_pooled, in_reach
+from mtereg.selection.solvers.nuisance.pooled import fit_pooled, in_reach, is_saturated
 from mtereg.selection.solvers.nuisance.protocol import (
     Fold,
     LinearSurface,
@@ -132,8 +132,8 @@ def _is_classifier(learner: object) -> bool:
 def _features(dose: FloatArray, covariates: FloatArray, windows: Windows) -> FloatArray:
     """The dose, as dummies or scaled so that the grid spans -1.5 to 1.5, then the covariates."""
     grid = windows.grid
-    if windows.bandwidths is None and len(grid) <= SATURATED_LEVELS:
-        return np.hstack([dose[:, None] == grid[1:], covariates])
+    if is_saturated(windows, covariates.shape[1]):
+        return np.hstack([dose[:, None] == np.sort(grid)[1:], covariates])
     return np.column_stack([3 * (dose - grid[0]) / np.ptp(grid) - 1.5, covariates])
 
 

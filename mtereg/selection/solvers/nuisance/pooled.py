@@ -12,8 +12,14 @@ from mtereg.selection.solvers.nuisance.shrinkage import FREE, shrunk_maximum
 from mtereg.selection.solvers.sample import Sample
 from mtereg.selection.solvers.windows import Windows
 
-SATURATED_LEVELS = 5  # a discrete treatment with more levels interacts through a quadratic
 _DEGREE = 4
+_FEW_LEVELS, _MOST_SLOPES = 5, 1_500
+
+
+def is_saturated(windows: Windows, n_covariates: int) -> bool:
+    """Whether each dose gets slopes of its own. Otherwise they are a quadratic in the dose."""
+    affordable = windows.size <= _FEW_LEVELS or windows.size * n_covariates <= _MOST_SLOPES
+    return windows.bandwidths is None and affordable
 
 
 def in_reach(sample: Sample, windows: Windows, selected_only: bool = False) -> Sample:
@@ -35,9 +41,10 @@ class DoseTerms:
     dummies.
     """
 
-    def __init__(self, dose: FloatArray, windows: Windows) -> None:
+    def __init__(self, sample: Sample, windows: Windows) -> None:
+        dose, self._saturated = sample.dose, is_saturated(windows, sample.covariates.shape[1])
         self._centre, self._radius = (dose.max() + dose.min()) / 2, np.ptp(dose) / 2 or 1.0
-        self._levels = windows.grid if windows.bandwidths is None else None
+        self._levels = np.sort(windows.grid) if windows.bandwidths is None else None
         self._main, self._interacting = (Regressors(terms) for terms in self._raw(dose))
 
     def _raw(self, dose: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -46,7 +53,7 @@ class DoseTerms:
         if self._levels is None:
             return powers, powers[:, :2]
         dummies = (dose[:, None] == self._levels[1:]).astype(float)
-        return dummies, dummies if len(self._levels) <= SATURATED_LEVELS else powers[:, :2]
+        return dummies, dummies if self._saturated else powers[:, :2]
 
     def __call__(self, dose: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Both sets of terms, each led by a constant."""
@@ -90,7 +97,7 @@ def fit_pooled(
         shift, scale = mean, float(np.sqrt(np.average((target - mean) ** 2, weights=weights)))
         target = (target - shift) / scale
     weights = effective_weights(weights)
-    terms = DoseTerms(sample.dose, windows)
+    terms = DoseTerms(sample, windows)
     main, interacting = terms(sample.dose)
     groups, split = terms.groups(size), main.shape[1]
 

@@ -1,0 +1,217 @@
+"""`lee_bounds`: doses, arms, cells, compliers and clusters."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri
+from scipy.stats import norm
+
+import mtereg as mr
+from benchmarks.scorecard import Design, Rate, covers
+from benchmarks.scorecard.samples import outcome_dependent, shared_normal, unequal_clusters
+
+
+def true_bounds(low, high, effect=0.5):
+    """Those of Y = effect D + e, seen if e is below `low` untreated and `high` treated."""
+    cut = ndtri(ndtr(high) - ndtr(low))
+    return effect, effect + (norm.pdf(cut) - norm.pdf(high) + norm.pdf(low)) / ndtr(low)
+
+
+def both_ends(frame, bounds):
+    """Whether the interval covers each end of the bounds, where the effect is hardest to cover."""
+    ends = zip(("lower", "upper"), bounds, strict=True)
+    return {end: covers(frame, {"ATE": value})["ATE"] for end, value in ends}
+
+
+def skewed_dose(seed, spread=1.25, n=4000):
+    rng = np.random.default_rng(seed)
+    d, e = rng.lognormal(0, spread, n), rng.standard_normal(n)
+    fit = mr.lee_bounds(
+        "y ~ d", {"y": np.where(e <= 1.5, 0.5 * np.log(d) + 0.5 * e, np.nan), "d": d}
+    )
+    doses, effects = fit.curve().index, fit.effects()
+    logs = 0.5 * np.log(doses[[0, (len(doses) - 1) // 2, -1]])
+    truth = logs[2] - logs[0], logs[1] - logs[0], logs[2] - logs[1]
+    return covers(effects.reset_index(drop=True), dict(enumerate(truth)))
+
+
+def smooth_dose(seed, covariates=False):
+    data, truth = mr.simulate.selected_doses(4000, covariates=covariates, seed=seed)
+    fit = mr.lee_bounds("y ~ d" + " | x1 + x2" * covariates, data, grid=truth["grid"])
+    return covers(fit.effects(), {"0.2 to 0.8": 0.6, "0.2 to 0.5": 0.3})
+
+
+def six_arms(seed, nuisance=None):
+    rng, n = np.random.default_rng(seed), 6000
+    x, e = rng.integers(2, size=n), rng.standard_normal(n)
+    odd = rng.random(n) < 0.25 + 0.5 * x
+    d = 2 * rng.integers(3, size=n) + odd
+    data = {"y": np.where(e <= 0.8 + 0.2 * (d > 0), x + odd * x + e, np.nan), "d": d, "x": x}
+    effects = mr.lee_bounds("y ~ d | x", data, nuisance=nuisance).effects()
+    return covers(effects, {f"0 to {arm}": 0.5 * (arm % 2) for arm in range(1, 6)})
+
+
+def sign_change(seed, terms="x", product=False):
+    rng = np.random.default_rng(seed)
+    (x, v, e), d = rng.standard_normal((3, 4000)), rng.integers(2, size=4000)
+    t = np.sign(x * v if product else abs(x) - 0.6745)
+    y = np.where(e <= 0.5 + 0.5 * t * (d - 0.5), 0.5 * d + t * e, np.nan)
+    fit = mr.lee_bounds(f"y ~ d | {terms}", {"y": y, "d": d, "x": x, "v": v})
+    return covers(fit.effects(), {"ATE": 0.5})
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Cells of equal size, whose chance of treatment and mean outcome rise together."""
+
+    count: int = 10
+    size: int = 400
+    thresholds: tuple = (0.8, 1.1)
+    nuisance: str | None = "cells"
+    alternate: bool = False  # every other cell has the opposite effect on selection
+
+    def data(self, seed):
+        rng, cell = np.random.default_rng(seed), np.repeat(np.arange(self.count), self.size)
+        t, e = np.linspace(-1, 1, self.count)[cell], rng.standard_normal(len(cell))
+        d = 1 * (rng.random(len(cell)) < 0.5 + 0.25 * t)
+        seen = e <= np.take(self.thresholds, d ^ (cell % 2 * self.alternate))
+        return pd.DataFrame({"y": np.where(seen, 0.5 * d + t + e, np.nan), "d": d, "cell": cell})
+
+    def frame(self, seed):
+        return mr.lee_bounds(
+            "y ~ d | factor(cell)", self.data(seed), nuisance=self.nuisance
+        ).effects()
+
+    def p_value(self, seed):
+        data = self.data(seed)
+        return mr.lee_bounds("y ~ d", data).monotonicity(data["cell"]).p_value
+
+    def __call__(self, seed):
+        return both_ends(self.frame(seed), true_bounds(*self.thresholds))
+
+
+def worst_case(seed):
+    rng = np.random.default_rng(seed)
+    d = rng.integers(2, size=2000)
+    y = 1.0 * (rng.random(2000) < 0.4 + 0.1 * d)
+    y[(y != d) & (rng.random(2000) < 0.2)] = np.nan
+    return mr.lee_bounds("y ~ d", {"y": y, "d": d}).worst_case(0, 1)
+
+
+def take_up(rng, z, compliers=0.6):
+    """The treatment and the intercept of compliers, never-takers and always-takers."""
+    u = rng.random(len(z))
+    never, always = (compliers < u) & (u <= 0.85), u > 0.85
+    return 1 * (always | ((z == 1) & ~never)), always - 0.5 * never
+
+
+def compliers(seed, share=0.6, weighted=False):
+    rng, n = np.random.default_rng(seed), 10_000 if weighted else 4000
+    z, e = rng.integers(2, size=n), rng.standard_normal(n)
+    d, intercept = take_up(rng, z, share)
+    data = pd.DataFrame({"y": intercept + 0.5 * d + e, "d": d, "z": z, "seen": e <= 0.5 + 0.4 * d})
+    data = outcome_dependent(data, 4000, rng) if weighted else data
+    weights = "weight" if weighted else None
+    return mr.lee_bounds("y ~ d | 1 | z", data, selected="seen", weights=weights).effects()
+
+
+def ends_of(run, bounds, seed, **options):
+    return both_ends(run(seed, **options), bounds)
+
+
+@dataclass(frozen=True)
+class Clustered:
+    """A fifth of the variance of e is a cluster's, and so is some of the effect."""
+
+    formula: str = "y ~ d"
+    count: int = 30
+    within: bool = False  # assigned within clusters, at rates that go with their outcomes
+    two_way: bool = False
+    stratified: bool = False
+
+    def __call__(self, seed):
+        rng, site = np.random.default_rng(seed), unequal_clusters(4000, self.count, 0.8)
+        n, year = len(site), rng.integers(20, size=len(site))
+        ways = (site, year) if self.two_way else (site,)
+        e, x, g = shared_normal(rng, 0.2, *ways), rng.standard_normal(n), rng.integers(3, size=n)
+        z, level = rng.permutation(np.arange(self.count) % 2)[site], 0
+        if self.within:
+            z, level = 1 * (rng.random(n) < 0.35 + 0.3 * z), 2 * z
+        if self.two_way:
+            z = rng.integers(2, size=n)
+        d, intercept = take_up(rng, z) if self.formula.endswith("z") else (z, 0)
+        gain = 0.5 + 0.5 * shared_normal(rng, 0.3, *ways) + self.stratified * (site % 2 - 0.5)
+        y = np.where(e <= 0.5 + 0.1 * d, intercept + level + g + x + gain * d + e, np.nan)
+        data = {"y": y, "d": d, "z": z, "x": x, "g": g, "site": site, "year": year}
+        cluster, strata = ["site", "year"][: len(ways)], "site % 2" if self.stratified else None
+        fit = mr.lee_bounds(self.formula, data, cluster=cluster, strata=strata)
+        return covers(fit.effects(), {"ATE": 0.5 + self.stratified * ((site % 2).mean() - 0.5)})
+
+
+COMPLIERS, WORST_CASE, COVERS = true_bounds(0.5, 0.9), (0.10, 0.28), Rate(0.90)
+STRONG = (0.0, 1.2)
+
+DESIGNS = [
+    Design("Uniform dose", smooth_dose, coverage=COVERS),
+    Design("Uniform dose, covariates", partial(smooth_dose, covariates=True), True, COVERS, 100),
+    Design("Skewed dose", skewed_dose, False, COVERS, 200),
+    Design("Very skewed dose", partial(skewed_dose, spread=1.75), False, reps=100),
+    Design("Six arms", six_arms, coverage=COVERS),
+    Design("Six arms, pooled", partial(six_arms, nuisance="pooled"), True, COVERS, 150),
+    Design("Sign changes with abs(x)", sign_change, False, reps=100),
+    Design("The same, with x^2", partial(sign_change, terms="x + I(x^2)"), True, COVERS, 100),
+    Design(
+        "Sign changes with x v", partial(sign_change, terms="x + v", product=True), False, reps=100
+    ),
+    Design("10 cells of 400", Cells(), coverage=COVERS),
+    Design("10 cells, strong selection", Cells(thresholds=STRONG), coverage=Rate(0.88)),
+    Design("40 cells of 100, strong selection", Cells(40, 100, STRONG), False, reps=200),
+    Design("100 strata of 20, default", Cells(100, 20, nuisance=None), False, reps=40),
+    Design("Worst case", partial(ends_of, worst_case, WORST_CASE), coverage=COVERS),
+    Design("Compliers", partial(ends_of, compliers, COMPLIERS), coverage=COVERS, reps=500),
+    Design(
+        "Compliers, weighted", partial(ends_of, compliers, COMPLIERS, weighted=True), True, COVERS
+    ),
+    Design("Compliers, 8% of people", partial(ends_of, compliers, COMPLIERS, share=0.08), False),
+    *(
+        Design(f"30 unequal clusters, {name}", design, coverage=COVERS, reps=reps)
+        for name, design, reps in (
+            ("trimming", Clustered(), 300),
+            ("cells", Clustered("y ~ d | factor(g)"), 200),
+            ("covariates", Clustered("y ~ d | x + g"), 200),
+            ("compliers", Clustered("y ~ d | 1 | z"), 200),
+            ("a dummy for each", Clustered("y ~ d | x + factor(site)", within=True), 100),
+            ("two-way", Clustered(two_way=True), 100),
+            (
+                "two strata",
+                Clustered(stratified=True, within=True, formula="y ~ d | x + factor(site)"),
+                100,
+            ),
+        )
+    ),
+]
+
+
+def extensions(runner, report):
+    """The bias of each bound, and the test of monotonicity."""
+    for name, run, truth in (
+        ("Cells", Cells().frame, true_bounds(0.8, 1.1)),
+        ("Worst case", worst_case, WORST_CASE),
+        ("Compliers", compliers, COMPLIERS),
+    ):
+        rows = pd.concat(runner.replicate(run))
+        bounds, errors = rows[["lower", "upper"]], rows[["lower_se", "upper_se"]].to_numpy()
+        table = {"truth": truth, "mean": bounds.mean(), "se/sd": errors.mean(axis=0) / bounds.std()}
+        report.show(name, pd.DataFrame(table))
+        report.check(f"{name}: bias", bounds.mean() - truth, -0.03, 0.03)
+    for name, design, limits in (
+        ("no effect on selection", Cells(thresholds=(0.8, 0.8)), (0, 0.05)),
+        ("alternating effects", Cells(alternate=True), (0.8, 1)),
+    ):
+        rejected = np.mean(np.array(runner.replicate(design.p_value)) < 0.05)
+        report.check(f"Monotonicity, {name}: rejections", rejected, *limits)
+
+
+STUDIES = [extensions]

@@ -1,0 +1,204 @@
+"""From the user's columns to the solvers': named arms, selection, offers and subgroups."""
+
+from dataclasses import replace
+from itertools import combinations, pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mtereg.arrays import IntArray
+from mtereg.design import Design, build_design
+from mtereg.design.evaluation.evaluate import evaluate
+from mtereg.design.evaluation.scope import Scope
+from mtereg.design.rows import UsedRows
+from mtereg.errors import DataError, DataWarning, MteregWarning, emit
+from mtereg.formula import Formula, Layout, parse
+from mtereg.formula.nodes import Call, Name
+from mtereg.formula.source import Span, formula_error
+from mtereg.formula.terms import Expression
+from mtereg.frames.columns import Factor, is_number, plain
+from mtereg.frames.table import Table
+from mtereg.frames.text import answers, check_undeclared, level_notes
+from mtereg.keywords import DataOptions, data_options
+from mtereg.selection.solvers.labels import Labels
+from mtereg.selection.solvers.sample import Sample
+from mtereg.selection.solvers.subgroups import Grouping
+
+_LAYOUT = Layout(
+    "lee_bounds",
+    "y ~ d, y ~ d | x or y ~ d | 1 | z",
+    min_parts=1,
+    max_parts=3,
+    treatment="numeric",
+    roles=("Covariates", "Instrument"),
+    optional_outcome=True,
+)
+_CONTROLS = ("control", "placebo", "untreated", "none")
+_CODES = "__arm_codes"
+_FEW_VALUES, _PAIRED = 10, 10
+
+
+def read_design(
+    formula: str, data: Any, selected: Any, shared: DataOptions
+) -> tuple[Design, Labels]:
+    """The Design, in which arms that are named by text have the doses 0, 1, ..."""
+    tree, options = (
+        formula if isinstance(formula, Formula) else parse(formula),
+        data_options(shared),
+    )
+    _LAYOUT.check(tree)
+    if tree.instruments and tree.parts[1].variables:
+        message = (
+            "Bounds for compliers take no covariates: write y ~ d | 1 | z. If the chance of an "
+            "offer varies by stratum, give the inverse chance of each row's own z in weights=."
+        )
+        raise formula_error(tree.text, tree.parts[1].span, message)
+    binary = options["treated"] is not None or bool(tree.instruments)
+    layout = replace(_LAYOUT, treatment="binary") if binary else _LAYOUT
+    vectors = {} if selected is None else {"selected": selected}
+    try:
+        design = build_design(tree, data, layout, vectors=vectors, **options)
+        return design, _two_names(design)
+    except DataError as error:
+        refusal = error
+    if binary or (arms := _named_arms(tree, data, options)) is None:
+        raise refusal
+    codes = {level: float(code) for code, level in enumerate(arms.levels)}
+    options["context"] = {**(options["context"] or {}), _CODES: lambda column: column.map(codes)}
+    coded = Call(_CODES, (tree.treatment,), span=tree.treatment.span)
+    try:
+        design = build_design(
+            replace(tree, treatment=coded), data, layout, vectors=vectors, **options
+        )
+    except DataError as error:
+        raise refusal if _CODES in str(error) else error from None
+    if len(np.unique(design.treatment)) == 2:
+        raise refusal
+    name = Expression(tree.treatment, tree.text).label
+    roles = tuple((role, name if role == "Treatment" else text) for role, text in design.info.roles)
+    notes = level_notes(arms, name)
+    emit(notes, once=True)
+    info = replace(design.info, treatment=name, roles=roles)
+    design = replace(design, info=info, notes=(*design.notes, *notes))
+    return design, Labels(tuple(map(str, arms.levels)), shown=True)
+
+
+def _named_arms(tree: Formula, data: Any, options: DataOptions) -> Factor | None:
+    """The treatment if it has three or more names, with the base arm first."""
+    table, scope = Table(data), Scope(options["engine"], options["context"])
+    treatment = Expression(tree.treatment, tree.text)
+    scope.bind(treatment, table)
+    rows = UsedRows(table, {name: table.column(name) for name in scope.required(treatment)}, "drop")
+    arms = evaluate(treatment, rows.rows, scope)
+    if not isinstance(arms, Factor):
+        return None
+    arms = arms.compact()
+    if len(arms.levels) < 3 or all(map(is_number, arms.levels)) or answers(arms) is not None:
+        return None
+    check_undeclared(arms, treatment.label, offer_dummies=False)
+    if arms.origin != "text":
+        return arms
+    later = [str(level).strip().casefold() not in _CONTROLS for level in arms.levels]
+    return arms.select(np.argsort(later, kind="stable").tolist())
+
+
+def _two_names(design: Design) -> Labels:
+    """The names of the untreated and the treated, if the treatment is a column of text."""
+    if design.info.treated is None or design.formula.treatment.children:
+        return Labels()
+    column = design.variable(design.formula.treatment.variables[0])
+    rows = [design.treatment.argmin(), design.treatment.argmax()]
+    return Labels(tuple(map(str, column[rows])) if column.dtype == object else ())
+
+
+def read_sample(design: Design, labels: Labels) -> tuple[Sample, list[MteregWarning]]:
+    """Who is selected. A missing outcome always means "not selected"."""
+    name, notes = design.info.outcome, list[MteregWarning]()
+    seen = ~np.isnan(design.outcome)
+    if (given := design.vectors.get("selected")) is not None:
+        other = given[(given != 0) & (given != 1)]
+        if other.size:
+            raise DataError(
+                f"selected= must be 0 or 1 (False or True), but holds {other[0]:g}. Write a "
+                f'condition, such as selected="{name} > 0".'
+            )
+        if lacking := np.count_nonzero((given == 1) & ~seen):
+            text = f"{lacking:,} rows marked as selected have no {name}, and count as not selected."
+            notes.append(DataWarning(text))
+        seen &= given == 1
+    if seen.all():
+        text = (
+            f"{name} is observed in every row, so the bounds collapse to means. Keep the rows "
+            "whose outcome is missing in the data, and if a code such as 0 stands for missing, "
+            f'say so with selected="{name} > 0".'
+        )
+        notes.append(DataWarning(text))
+    outcome, covariates = np.where(seen, design.outcome, 0.0), design.covariates.values
+    sample = Sample(design.treatment, seen.astype(float), outcome, covariates, design.sampling)
+    return replace(sample, labels=labels), notes
+
+
+def read_instrument(design: Design) -> IntArray | None:
+    """The instrument as zeros and ones, if the formula has one."""
+    if not design.instruments:
+        return None
+    values = design.instruments[0].values
+    high = values[:, 0] == values[:, 0].max()
+    if values.shape[1] > 1 or np.ptp(values[~high, 0]):
+        raise DataError(
+            "Bounds for compliers need one instrument with two values, such as the random offer "
+            f"of the treatment, which {design.info.roles[3][1]!r} is not. Keep two of its values "
+            "with subset=, or make an indicator such as I(z > 0)."
+        )
+    return high.astype(np.intp)
+
+
+def cell_grouping(design: Design, rows: IntArray, codes: IntArray) -> Grouping:
+    """The cells of the design's `rows`, each named after the covariates of one of its members."""
+    members = rows[np.unique(codes, return_index=True)[1]]
+    parts = [
+        [f"{name} = {_shown(value)}" for value in design.variable(name)[members]]
+        for name in design.covariates.variables
+    ]
+    return Grouping(codes, [", ".join(words) for words in zip(*parts, strict=True)])
+
+
+def covariate_groupings(design: Design, rows: IntArray) -> tuple[Grouping, ...]:
+    """The fifths or values of each covariate and, if they are few, the halves of each pair."""
+    columns = {name: design.variable(name)[rows] for name in design.covariates.variables}
+    groupings = [_parts(name, column, 5) for name, column in columns.items()]
+    if 1 < len(columns) <= _PAIRED:
+        halves = {name: _parts(name, column, 2) for name, column in columns.items()}
+        small = [name for name, half in halves.items() if len(half.labels) <= _FEW_VALUES]
+        for one, other in combinations(small, 2):
+            first, second = halves[one], halves[other]
+            labels = [f"{a} and {b}" for a in first.labels for b in second.labels]
+            codes = first.codes * len(second.labels) + second.codes
+            groupings.append(Grouping(codes, labels, f"{_written(one)}:{_written(other)}"))
+    return tuple(groupings)
+
+
+def _parts(name: str, column: Any, count: int) -> Grouping:
+    """A factor's levels, a number's few values, or `count` intervals that are equally full."""
+    if column.dtype == object or len(pd.unique(column[:1000])) <= _FEW_VALUES:
+        codes, values = pd.factorize(column, use_na_sentinel=False)
+        if column.dtype == object or len(values) <= _FEW_VALUES:
+            term = "" if column.dtype == object or len(values) < 3 else f"factor({_written(name)})"
+            return Grouping(_compact(codes), [f"{name} = {_shown(v)}" for v in values], term)
+    cuts = np.unique(np.nanquantile(column, np.arange(1, count) / count, method="lower"))
+    labels = [f"{low:.4g} < {name} <= {high:.4g}" for low, high in pairwise(cuts)]
+    labels = [f"{name} <= {cuts[0]:.4g}", *labels, f"{name} > {cuts[-1]:.4g}"]
+    return Grouping(_compact(np.searchsorted(cuts, column)), labels, f"bs({_written(name)}, df=5)")
+
+
+def _compact(codes: IntArray) -> IntArray:
+    return codes.astype(np.int8 if codes.max() < _FEW_VALUES else np.intp)
+
+
+def _written(name: str) -> str:
+    return str(Name(name, span=Span(0, 0)))
+
+
+def _shown(value: object) -> str:
+    return f"{value:.5g}" if isinstance(value := plain(value), float) else str(value)

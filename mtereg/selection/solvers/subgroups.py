@@ -1,0 +1,138 @@
+"""How the selection rate differs between two doses within subgroups of people."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from mtereg.arrays import BoolArray, FloatArray, IntArray
+from mtereg.inference.sampling import Sampling
+
+LEAST_ROWS, LEAST_CLUSTERS = 10, 3  # effective numbers behind each of a subgroup's two rates
+_FALSE_ALARMS, _LEAST_STATISTIC, _FINALISTS = 0.01, 3.0, 5
+
+
+@dataclass(frozen=True, eq=False)
+class Grouping:
+    """Each row's subgroup, the subgroups' names, and a term that would tell them apart."""
+
+    codes: IntArray
+    labels: Sequence[str]
+    term: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """Selection at two doses. The two rows of each array belong to those doses.
+
+    Attributes:
+        residuals: S less its prediction; the predictions may be zero.
+        riesz: The weights with which the rows at a dose stand for everybody.
+        predicted: The second prediction less the first.
+    """
+
+    residuals: FloatArray
+    riesz: FloatArray
+    predicted: FloatArray
+
+    @classmethod
+    def of(cls, selected: FloatArray, rates: FloatArray, riesz: FloatArray) -> "Comparison":
+        return cls(selected - rates, riesz, rates[1] - rates[0])
+
+
+class Differences:
+    """The doubly robust rate at the second dose less that at the first, by subgroup.
+
+    Attributes:
+        rows: Kish's number of rows behind the thinner of the two rates.
+        least_variance: That of independent rows with one variance at both doses. It keeps a
+            few rows that all happen to be selected from passing for a precise rate.
+    """
+
+    def __init__(self, pair: Comparison, codes: IntArray, weights: FloatArray) -> None:
+        def total(values: FloatArray) -> FloatArray:
+            return np.array([np.bincount(codes, row) for row in np.atleast_2d(values)])
+
+        self._pair, self._codes = pair, codes
+        local = weights * pair.riesz
+        self._people, self._masses = total(weights)[0] + 1e-300, total(local) + 1e-300
+        self._corrections = total(local * pair.residuals) / self._masses
+        self._predicted = total(weights * pair.predicted)[0] / self._people
+        self.values: FloatArray = self._predicted + self._corrections[1] - self._corrections[0]
+        sizes = self._masses**2 / (total(local**2) + 1e-300) + 1e-9
+        shares, squares = sizes / sizes.sum(axis=0), total(local * pair.residuals**2) / self._masses
+        pooled = (shares * squares).sum(axis=0) - (shares * self._corrections).sum(axis=0) ** 2
+        self.rows: FloatArray = sizes.min(axis=0)
+        self.least_variance: FloatArray = np.maximum(pooled, 0) * (1 / sizes).sum(axis=0)
+
+    def covariance(self, sampling: Sampling, chosen: IntArray) -> FloatArray:
+        """That of the chosen subgroups' differences."""
+        pair, codes = self._pair, self._codes
+        noise = pair.riesz * (pair.residuals - self._corrections[:, codes]) / self._masses[:, codes]
+        own = noise[1] - noise[0] + (pair.predicted - self._predicted[codes]) / self._people[codes]
+        own *= sampling.nobs
+        return sampling.covariance(lambda rows: own[rows, None] * (codes[rows, None] == chosen))
+
+    def clusters(self, sampling: Sampling, group: int, among: BoolArray | bool = True) -> float:
+        """Kish's number of clusters behind the thinner of a subgroup's two rates."""
+        inside = (self._codes == group) & among
+        return min(sampling.effective_clusters(inside & (row > 0)) for row in self._pair.riesz)
+
+
+@dataclass(frozen=True)
+class Contradiction:
+    """A subgroup in which fewer are selected at some dose than at their sufficient doses.
+
+    Attributes:
+        position: That dose's place in the grid.
+        statistic: The gap over its error, on the normal scale.
+    """
+
+    label: str
+    term: str
+    position: int
+    gap: float
+    error: float
+    statistic: float
+
+
+def find_contradiction(
+    pairs: Iterable[tuple[int, Comparison, BoolArray]],
+    groupings: Sequence[Grouping],
+    sampling: Sampling,
+) -> Contradiction | None:
+    """The clearest one, if it passes Bonferroni's threshold.
+
+    Each pair has a dose, its comparison with the sufficient doses, and the rows at which they
+    differ. Independent rows' errors pick the finalists, which then get the design's errors.
+    """
+    found, tests = [], 0
+    for position, pair, among in pairs:
+        weights, finalists = sampling.weight_vector() * among, []
+        for grouping in groupings if among.any() else ():
+            gaps = Differences(pair, grouping.codes, weights)
+            usable = (gaps.rows >= LEAST_ROWS) & (gaps.least_variance > 0)
+            tests += int(usable.sum())
+            rough = usable * gaps.values / np.sqrt(gaps.least_variance + 1e-300)
+            finalists += [
+                (rough[g], g, grouping, gaps)
+                for g in np.flatnonzero(rough > _LEAST_STATISTIC).tolist()
+            ]
+        for _, group, grouping, gaps in sorted(finalists, key=lambda f: -f[0])[:_FINALISTS]:
+            if (clusters := gaps.clusters(sampling, group, among)) < LEAST_CLUSTERS:
+                continue
+            variance = gaps.covariance(replace(sampling, weights=weights), np.array([group]))[0, 0]
+            gap, error = gaps.values[group], max(variance, gaps.least_variance[group]) ** 0.5
+            statistic = normal_scale(gap / error, clusters - 1)
+            label, term = grouping.labels[group], grouping.term
+            found.append(Contradiction(label, term, position, gap, error, float(statistic)))
+    threshold = max(_LEAST_STATISTIC, -special.ndtri(_FALSE_ALARMS / max(tests, 1)))
+    clear = [one for one in found if one.statistic > threshold]
+    return max(clear, key=lambda one: one.statistic, default=None)
+
+
+def normal_scale(statistics: FloatArray | float, degrees: FloatArray | float) -> FloatArray:
+    """The normal statistics that have the tails of these t statistics."""
+    tails = special.stdtr(np.minimum(degrees, 1e9), -np.abs(statistics))
+    return np.sign(statistics) * np.minimum(-special.ndtri(tails), np.abs(statistics))

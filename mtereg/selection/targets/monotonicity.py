@@ -1,0 +1,149 @@
+"""The test that a treatment moves selection in the same direction in every cell."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from mtereg.arrays import FloatArray, IntArray
+from mtereg.design import Design
+from mtereg.design.requests import evaluate_condition
+from mtereg.errors import DataError, InferenceWarning, emit
+from mtereg.frames.columns import as_series, plain
+from mtereg.inference.variance import estimate_variance
+from mtereg.selection.estimator import Estimator
+from mtereg.selection.solvers.subgroups import (
+    LEAST_CLUSTERS,
+    LEAST_ROWS,
+    Comparison,
+    Differences,
+    normal_scale,
+)
+
+_MOST_CELLS = 500
+_DRAWS = 20_000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Monotonicity:
+    """Gail and Simon's test of a common direction.
+
+    Attributes:
+        statistic: The smaller of the sums of the cells' squared positive and negative t ratios.
+        cells: The estimate frame of each cell's change in the selection rate.
+    """
+
+    hypothesis: str
+    statistic: float
+    p_value: float
+    cells: pd.DataFrame
+
+    def __repr__(self) -> str:
+        table = self.cells[["estimate", "std_error", "statistic"]].round(3).to_string(max_rows=30)
+        return f"{self.hypothesis}: Q = {self.statistic:.4g}, p = {self.p_value:.3g}\n{table}"
+
+
+def read_cells(design: Design, by: Any) -> tuple[IntArray, pd.Index]:
+    """The cell of each row of the design, and the cells' labels."""
+    parts = [by]
+    if isinstance(by, pd.DataFrame):
+        parts = [column for _, column in by.items()]
+    elif isinstance(by, list | tuple) and 0 < len(by) < min(design.nobs, LEAST_ROWS):
+        parts = list(by)
+    rows = pd.MultiIndex.from_arrays([_read_part(design, part) for part in parts])
+    codes = rows.factorize(sort=True)[0]
+    cells = rows[np.unique(codes, return_index=True)[1]]
+    if not 2 <= len(cells) <= _MOST_CELLS:
+        raise DataError(
+            f"by= must divide the rows into 2 to {_MOST_CELLS} cells, not {len(cells):,}. Cut a "
+            "continuous variable into a few intervals, as with pd.qcut(df['age'], 4)."
+        )
+    return codes, cells if len(parts) > 1 else cells.get_level_values(0)
+
+
+def _read_part(design: Design, part: Any) -> pd.Series:
+    if not isinstance(part, str):
+        given = as_series(part, "by")
+        positions = np.arange(len(given))
+        labelled = pd.Series(positions, given.index) if isinstance(part, pd.Series) else positions
+        values = given.iloc[design.align(labelled, "by").astype(int)]
+    elif part in design.covariates.variables:
+        values = pd.Series(design.variable(part), name=part)
+    elif design.covariates.variables:
+        values = pd.Series(evaluate_condition(design, part, "by"), name=part)
+    else:
+        raise DataError(
+            "A fit keeps only its covariates, and this one has none. Pass the values, as in "
+            f"by=df[{part!r}]."
+        )
+    if lacking := int(values.isna().sum()):
+        raise DataError(f"by= is missing in {lacking:,} rows. Fill them with a value of their own.")
+    if values.dtype == float and values.nunique() <= _MOST_CELLS:
+        return values.map({value: plain(value) for value in values.unique()})
+    return values
+
+
+def common_direction(
+    estimator: Estimator, pair: Comparison, codes: IntArray, index: pd.Index, move: str
+) -> Monotonicity:
+    """The test from the cells that hold enough rows and clusters at both doses."""
+    sampling, options = estimator.sample.sampling, estimator.inference
+    changes = Differences(pair, codes, sampling.weight_vector())
+    usable = changes.rows >= LEAST_ROWS
+    if sampling.clusters is not None:
+        for cell in np.flatnonzero(usable).tolist():
+            usable[cell] = changes.clusters(sampling, cell) >= LEAST_CLUSTERS
+    values = np.where(usable, changes.values, np.nan)
+    variance = estimate_variance(
+        values,
+        sampling,
+        options,
+        analytic=lambda: changes.covariance(sampling, np.arange(len(index))),
+        refit=lambda resample: Differences(pair, codes, resample.weight_vector()).values,
+    )
+    estimates = variance.estimates(index, values)
+    floor = np.maximum(changes.least_variance, estimates.std_errors**2)
+    covariance = estimates.covariance.copy()
+    np.fill_diagonal(covariance, np.where(np.diag(covariance) < 0, changes.least_variance, floor))
+    estimates = replace(estimates, covariance=covariance)
+    frame = estimates.frame(options.level)
+    if not usable.all():
+        needs = f"{LEAST_ROWS} rows" + f" or {LEAST_CLUSTERS} clusters" * bool(sampling.ways)
+        text = (
+            f"{np.count_nonzero(~usable)} of {len(index)} cells have effectively fewer than "
+            f"{needs} at one of the doses, and are left out of the test. Merge small cells."
+        )
+        emit([InferenceWarning(text)])
+    tested = np.flatnonzero(usable & (floor > 0))
+    ratios = normal_scale(frame["statistic"].to_numpy(), estimates.degrees_of_freedom)[tested]
+    statistic = float(min((side**2).sum() for side in (ratios.clip(0), ratios.clip(None, 0))))
+    if usable.sum() < 2 or options.vcov == "none":
+        statistic = p_value = np.nan
+    elif statistic == 0:
+        p_value = 1.0
+    elif sampling.clusters is None:
+        p_value = _gail_simon(statistic, len(tested))
+    else:
+        p_value = _simulated(statistic, covariance[np.ix_(tested, tested)], options.seed)
+    hypothesis = f"Moving from {move} changes selection in one direction"
+    return Monotonicity(hypothesis, statistic, p_value, frame)
+
+
+def _gail_simon(statistic: float, count: int) -> float:
+    """The tail in the least favourable case: one cell's change is large and the others' zero."""
+    wrong = np.arange(1, count)
+    chances = special.binom(count - 1, wrong) / 2.0 ** (count - 1)
+    return float(chances @ special.chdtrc(wrong, statistic))
+
+
+def _simulated(statistic: float, covariance: FloatArray, seed: int) -> float:
+    """The same tail for cells that are correlated through the clusters that they share."""
+    errors = np.sqrt(np.diag(covariance))
+    values, vectors = np.linalg.eigh(covariance / np.outer(errors, errors))
+    root = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
+    draws = np.random.default_rng(seed).standard_normal((_DRAWS, len(errors))) @ root
+    squares = np.minimum(draws, 0) ** 2
+    tail = (squares.sum(axis=1, keepdims=True) - squares > statistic).mean(axis=0).max()
+    return max(float(tail), _gail_simon(statistic, len(errors)))
