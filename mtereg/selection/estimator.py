@@ -45,6 +45,7 @@ Sufficient: TypeAlias = (
 )
 
 _CHECKED_DOSES = {"discrete": 20, "continuous": 3}
+_HARMLESS = 1.5  # standard errors by which the always-observed share may be overstated
 _UNDERSMOOTHING = 0.8
 _PLUG_IN_RANGE = (1 / 3, 2.0)  # in pilot bandwidths; the bias was measured no further out
 
@@ -137,7 +138,8 @@ class Estimator:
             solution.values, sampling, options, analytic=solution.covariance, refit=refit
         )
         if extra is None and self.adjusted and len(findings.sufficient) < 2:
-            findings = replace(findings, contradiction=self._contradiction(solution))
+            harmless = _HARMLESS * max(variance.covariance[-1, -1], 0) ** 0.5
+            findings = replace(findings, contradiction=self._contradiction(solution, harmless))
         if findings.personal is not None:
             findings = replace(findings, personal=self._by_dose(findings.personal))
         return Fit(windows, solution.values, variance, findings)
@@ -189,7 +191,7 @@ class Estimator:
                 part[:, rows] = np.take_along_axis(values, columns[rows], axis=1).T
         return self._by_dose(found)
 
-    def _contradiction(self, solution: Solution) -> Contradiction | None:
+    def _contradiction(self, solution: Solution, harmless: float) -> Contradiction | None:
         """Look in subgroups for a dose with less selection than their sufficient doses have."""
         sample, findings, size = self.sample, solution.findings, len(self.grid)
         if self.cells is not None and self.rule in ("auto", "individual"):
@@ -204,7 +206,7 @@ class Estimator:
             for j, other in enumerate(others.tolist(), 1)
         )
         groupings = [*self.groupings, *([] if self.cells is None else [self.cells])]
-        return find_contradiction(pairs, groupings, sample.sampling)
+        return find_contradiction(pairs, groupings, sample.sampling, harmless)
 
     def _windows(self, pilot: Windows, sampling: Sampling, options: Inference) -> Windows:
         """The undersmoothed plug-in bandwidths of Lee and Liu (2025, sections 3.1 and 4).

@@ -69,6 +69,9 @@ class LeeBounds:
         design, labels = read_design(formula, data, selected, shared)
         sample, notes = read_sample(design, labels)
         self._rows = np.argsort(sample.dose)
+        if sample.sampling.clusters is not None:  # so that a jackknife finds each arm sorted
+            self._rows = np.argsort(sample.outcome)
+            self._rows = self._rows[np.argsort(sample.dose[self._rows], kind="stable")]
         sample = sample.take(self._rows)
         dose, self._levels = merge_levels(sample.dose)
         self._sample = replace(sample, dose=dose)

@@ -26,7 +26,7 @@ _MOST_DOSES = 500
 _ROUNDING = 1e-15  # 0.1 + 0.2 and 0.3 are one level
 _LATTICE = 200  # a default grid keeps to the observed values if there are no more than this
 _LEAST_SELECTED = {"discrete": 2, "continuous": 5}
-_LEAST_IN_CELL, _CELL_NOISE, _CELL_LEVERAGE = 20, 0.15, 0.05
+_LEAST_IN_CELL, _CELL_NOISE, _CELL_LEVERAGE = 20, 0.03, 0.05
 
 
 def classify(levels: FloatArray, nobs: int, given: TreatmentType | None) -> TreatmentType:
@@ -164,7 +164,7 @@ def require_cells(table: CellTable, cells: Grouping, grid: FloatArray) -> None:
 def cells_suffice(table: CellTable) -> bool:
     """Whether the cells are so well filled that their means need no pooling.
 
-    The bias of K cells with m rows an arm is up to about 0.6 sqrt(K / m) standard errors.
+    The bias of K cells with m rows an arm is up to about sqrt(K / m) standard errors.
     """
     if table.counts.min() < _LEAST_IN_CELL:
         return False

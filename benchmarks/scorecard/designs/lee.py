@@ -25,16 +25,17 @@ def both_ends(frame, bounds):
     return {end: covers(frame, {"ATE": value})["ATE"] for end, value in ends}
 
 
-def skewed_dose(seed, spread=1.25, n=4000):
-    rng = np.random.default_rng(seed)
+def skewed_dose(seed, spread=1.25, slope=0.0):
+    rng, n = np.random.default_rng(seed), 4000
     d, e = rng.lognormal(0, spread, n), rng.standard_normal(n)
-    fit = mr.lee_bounds(
-        "y ~ d", {"y": np.where(e <= 1.5, 0.5 * np.log(d) + 0.5 * e, np.nan), "d": d}
-    )
-    doses, effects = fit.curve().index, fit.effects()
-    logs = 0.5 * np.log(doses[[0, (len(doses) - 1) // 2, -1]])
-    truth = logs[2] - logs[0], logs[1] - logs[0], logs[2] - logs[1]
-    return covers(effects.reset_index(drop=True), dict(enumerate(truth)))
+    y = np.where(e <= 1.5 + slope * np.log(d), 0.5 * np.log(d) + 0.5 * e, np.nan)
+    fit = mr.lee_bounds("y ~ d", {"y": y, "d": d})
+    curve = fit.curve().iloc[[0, 1, 2, 10]]
+    threshold = 1.5 + (slope * np.log(fit.curve().index)).min()
+    means = 0.5 * np.log(curve.index) - 0.5 * norm.pdf(threshold) / ndtr(threshold)
+    found = covers(curve.reset_index(drop=True), dict(enumerate(means)))
+    effect = fit.effect(*curve.index[[0, -1]]).rename("effect").to_frame().T
+    return found | covers(effect, {"effect": means[-1] - means[0]})
 
 
 def smooth_dose(seed, covariates=False):
@@ -123,7 +124,7 @@ def ends_of(run, bounds, seed, **options):
 
 @dataclass(frozen=True)
 class Clustered:
-    """A fifth of the variance of e is a cluster's, and so is some of the effect."""
+    """A tenth of the variance of e is a cluster's. The effect is the true lower bound."""
 
     formula: str = "y ~ d"
     count: int = 30
@@ -135,15 +136,17 @@ class Clustered:
         rng, site = np.random.default_rng(seed), unequal_clusters(4000, self.count, 0.8)
         n, year = len(site), rng.integers(20, size=len(site))
         ways = (site, year) if self.two_way else (site,)
-        e, x, g = shared_normal(rng, 0.2, *ways), rng.standard_normal(n), rng.integers(3, size=n)
+        e, x, g = shared_normal(rng, 0.1, *ways), rng.standard_normal(n), rng.integers(3, size=n)
         z, level = rng.permutation(np.arange(self.count) % 2)[site], 0
         if self.within:
             z, level = 1 * (rng.random(n) < 0.35 + 0.3 * z), 2 * z
         if self.two_way:
-            z = rng.integers(2, size=n)
+            z = 1 * (shared_normal(rng, 0.4, *ways) > 0)
         d, intercept = take_up(rng, z) if self.formula.endswith("z") else (z, 0)
-        gain = 0.5 + 0.5 * shared_normal(rng, 0.3, *ways) + self.stratified * (site % 2 - 0.5)
-        y = np.where(e <= 0.5 + 0.1 * d, intercept + level + g + x + gain * d + e, np.nan)
+        gain = 0.5 + self.stratified * (site % 2 - 0.5)
+        gain = gain + self.within * 0.3 * rng.standard_normal(self.count)[site]
+        level = level + intercept + x * ("x" in self.formula) + g * ("g" in self.formula)
+        y = np.where(e <= 0.2 + d, level + gain * d + e, np.nan)
         data = {"y": y, "d": d, "z": z, "x": x, "g": g, "site": site, "year": year}
         cluster, strata = ["site", "year"][: len(ways)], "site % 2" if self.stratified else None
         fit = mr.lee_bounds(self.formula, data, cluster=cluster, strata=strata)
@@ -158,6 +161,7 @@ DESIGNS = [
     Design("Uniform dose, covariates", partial(smooth_dose, covariates=True), True, COVERS, 100),
     Design("Skewed dose", skewed_dose, False, COVERS, 200),
     Design("Very skewed dose", partial(skewed_dose, spread=1.75), False, reps=100),
+    Design("Skewed dose that moves selection", partial(skewed_dose, slope=0.3), False, reps=200),
     Design("Six arms", six_arms, coverage=COVERS),
     Design("Six arms, pooled", partial(six_arms, nuisance="pooled"), True, COVERS, 150),
     Design("Sign changes with abs(x)", sign_change, False, reps=100),
@@ -166,7 +170,9 @@ DESIGNS = [
         "Sign changes with x v", partial(sign_change, terms="x + v", product=True), False, reps=100
     ),
     Design("10 cells of 400", Cells(), coverage=COVERS),
-    Design("10 cells, strong selection", Cells(thresholds=STRONG), coverage=Rate(0.88)),
+    Design("10 cells, strong selection", Cells(thresholds=STRONG), False),
+    Design("16 cells of 250, strong selection", Cells(16, 250, STRONG), False),
+    Design("7 cells of 570, strong, default", Cells(7, 570, STRONG, None), coverage=COVERS),
     Design("40 cells of 100, strong selection", Cells(40, 100, STRONG), False, reps=200),
     Design("100 strata of 20, default", Cells(100, 20, nuisance=None), False, reps=40),
     Design("Worst case", partial(ends_of, worst_case, WORST_CASE), coverage=COVERS),

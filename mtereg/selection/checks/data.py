@@ -27,7 +27,7 @@ _FEW_OUTCOMES, _FEW_FOR_JACKKNIFE = 20, 5
 _MANY_DROPPED = 0.05
 _POOR_OVERLAP = 0.05
 _BEYOND_DATA = 0.25  # bandwidths
-_CELL_BIAS = 0.4  # standard errors
+_CELL_BIAS = 0.3  # standard errors
 _LEVERAGE, _JACKKNIFE_LEVERAGE = 0.15, 0.3
 
 

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from mtereg.arrays import FloatArray
 from mtereg.errors import (
@@ -14,7 +15,7 @@ from mtereg.selection.estimator import Estimator
 from mtereg.selection.fit import Fit
 from mtereg.selection.solvers.labels import dose_label
 from mtereg.selection.solvers.sample import Sample
-from mtereg.selection.solvers.solution import SELECTED_MEAN, SELECTION
+from mtereg.selection.solvers.solution import LOWER, SELECTION, UPPER
 from mtereg.selection.solvers.windows import Windows
 
 _ATTENUATED = 0.7  # the share of the grid's span that its end windows must keep between them
@@ -34,24 +35,34 @@ def _bias_notes(estimator: Estimator, fit: Fit) -> list[MteregWarning]:
     """A warning if the mean outcome or selection rate in a window is plainly not its centre's."""
     sample, windows = estimator.sample, fit.windows
     seen = sample.take(np.flatnonzero(sample.selected))
-    for curve, rows, target in (
-        (SELECTED_MEAN, seen, seen.outcome),
-        (SELECTION, sample, sample.selected),
+    for name, curves, rows, target, slack in (
+        ("mean outcome", [LOWER, UPPER], seen, seen.outcome, _spare_width(fit)),
+        ("selection rate", [SELECTION], sample, sample.selected, 0),
     ):
-        errors = fit.at([curve], np.arange(len(windows.doses))).std_errors
+        errors = fit.at(curves, np.arange(windows.size)).std_errors.reshape(len(curves), -1).min(0)
         bias, noise = _smoothing_bias(rows, _net_of_covariates(rows, target), windows)
-        sizes = (np.abs(bias) - _CLEAR * noise) / np.where(errors > 0, errors, np.inf)
+        sizes = (np.abs(bias) - _CLEAR * noise - slack) / np.where(errors > 0, errors, np.inf)
         if (sizes > _HARMFUL).any():
             worst = int(np.nanargmax(sizes))
             text = (
-                f"Smoothing biases the {'selection rate' if curve == SELECTION else 'mean outcome'}"
-                f" at dose {sample.labels.listing(windows.doses[sizes > _HARMFUL])}, by about "
+                f"Smoothing biases the {name} at dose "
+                f"{sample.labels.listing(windows.doses[sizes > _HARMFUL])}, by about "
                 f"{abs(bias[worst]) / errors[worst]:.1f} standard errors at "
                 f"{dose_label(windows.doses[worst])}, so the intervals may miss. Lower bandwidth= "
                 f"from {windows.reach[worst]:.3g}, or take the logarithm of a skewed dose."
             )
             return [InferenceWarning(text)]
     return []
+
+
+def _spare_width(fit: Fit) -> FloatArray:
+    """Half the bounds' width, where it may be due to noise in the lowest selection rate alone."""
+    count = fit.windows.size
+    gaps = np.eye(count, len(fit.values), SELECTION * count)
+    gaps[:, -1] = -1
+    trimmed = fit.estimates.linear(gaps, pd.RangeIndex(count))
+    noise = trimmed.values < _CLEAR * trimmed.std_errors
+    return noise * np.maximum(fit.curves[UPPER] - fit.curves[LOWER], 0) / 2
 
 
 def _smoothing_bias(sample: Sample, target: FloatArray, windows: Windows) -> FloatArray:

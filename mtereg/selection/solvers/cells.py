@@ -25,7 +25,7 @@ from mtereg.selection.solvers.trimming import first_minimum, frechet_share
 
 _SIGNS = (1, -1)  # turn the lower and the upper bound into lower bounds
 _MAX_STEPS = 100
-_JOLT, _JOLTS = 0.9, 3
+_JOLT, _JOLTS = 0.9, 6
 _STREAM = 4  # keeps these random numbers apart from those of draws, folds and learners
 
 

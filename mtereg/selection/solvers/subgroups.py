@@ -45,6 +45,7 @@ class Differences:
     """The doubly robust rate at the second dose less that at the first, by subgroup.
 
     Attributes:
+        people: The subgroup's total weight.
         rows: Kish's number of rows behind the thinner of the two rates.
         least_variance: That of independent rows with one variance at both doses. It keeps a
             few rows that all happen to be selected from passing for a precise rate.
@@ -56,9 +57,9 @@ class Differences:
 
         self._pair, self._codes = pair, codes
         local = weights * pair.riesz
-        self._people, self._masses = total(weights)[0] + 1e-300, total(local) + 1e-300
+        self.people, self._masses = total(weights)[0] + 1e-300, total(local) + 1e-300
         self._corrections = total(local * pair.residuals) / self._masses
-        self._predicted = total(weights * pair.predicted)[0] / self._people
+        self._predicted = total(weights * pair.predicted)[0] / self.people
         self.values: FloatArray = self._predicted + self._corrections[1] - self._corrections[0]
         sizes = self._masses**2 / (total(local**2) + 1e-300) + 1e-9
         shares, squares = sizes / sizes.sum(axis=0), total(local * pair.residuals**2) / self._masses
@@ -70,7 +71,7 @@ class Differences:
         """That of the chosen subgroups' differences."""
         pair, codes = self._pair, self._codes
         noise = pair.riesz * (pair.residuals - self._corrections[:, codes]) / self._masses[:, codes]
-        own = noise[1] - noise[0] + (pair.predicted - self._predicted[codes]) / self._people[codes]
+        own = noise[1] - noise[0] + (pair.predicted - self._predicted[codes]) / self.people[codes]
         own *= sampling.nobs
         return sampling.covariance(lambda rows: own[rows, None] * (codes[rows, None] == chosen))
 
@@ -101,11 +102,13 @@ def find_contradiction(
     pairs: Iterable[tuple[int, Comparison, BoolArray]],
     groupings: Sequence[Grouping],
     sampling: Sampling,
+    harmless: float,
 ) -> Contradiction | None:
     """The clearest one, if it passes Bonferroni's threshold.
 
     Each pair has a dose, its comparison with the sufficient doses, and the rows at which they
     differ. Independent rows' errors pick the finalists, which then get the design's errors.
+    A grouping counts only if it lowers the always-observed share by more than `harmless`.
     """
     found, tests = [], 0
     for position, pair, among in pairs:
@@ -115,10 +118,9 @@ def find_contradiction(
             usable = (gaps.rows >= LEAST_ROWS) & (gaps.least_variance > 0)
             tests += int(usable.sum())
             rough = usable * gaps.values / np.sqrt(gaps.least_variance + 1e-300)
-            finalists += [
-                (rough[g], g, grouping, gaps)
-                for g in np.flatnonzero(rough > _LEAST_STATISTIC).tolist()
-            ]
+            flagged = np.flatnonzero(rough > _LEAST_STATISTIC)
+            if not gaps.people[flagged] @ gaps.values[flagged] <= harmless * sampling.nobs:
+                finalists += [(rough[g], g, grouping, gaps) for g in flagged.tolist()]
         for _, group, grouping, gaps in sorted(finalists, key=lambda f: -f[0])[:_FINALISTS]:
             if (clusters := gaps.clusters(sampling, group, among)) < LEAST_CLUSTERS:
                 continue

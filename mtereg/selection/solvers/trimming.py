@@ -53,10 +53,12 @@ def weighted_quantiles(values: FloatArray, weights: FloatArray, levels: FloatArr
     """The smallest values of positive weight at which the weighted cdf reaches the levels."""
     present = weights > 0
     values, weights = values[present], weights[present]
-    order = np.argsort(values)
-    cdf = np.cumsum(weights[order])
+    if (values[1:] < values[:-1]).any():
+        order = np.argsort(values)
+        values, weights = values[order], weights[order]
+    cdf = np.cumsum(weights)
     positions = np.searchsorted(cdf, (levels - TIE) * cdf[-1])
-    return values[order[np.minimum(positions, len(order) - 1)]]
+    return values[np.minimum(positions, len(values) - 1)]
 
 
 def frechet_share(rates: FloatArray) -> FloatArray:
@@ -77,11 +79,14 @@ def trimmed_bounds(sample: Sample, windows: Windows, rule: Rule) -> Solution:
     spans, weights, count = windows.spans(sample.dose), sample.weights, len(windows.doses)
     folds = np.zeros(sample.nobs, dtype=int) if sample.folds is None else sample.folds
     n_folds = int(folds.max()) + 1
-    mass, seen = np.empty((2, n_folds, count))
+    (mass, seen), observed = np.empty((2, n_folds, count)), []
     for j, rows in enumerate(spans):
-        local = weights[rows] * windows.column(sample.dose[rows], j)
-        mass[:, j] = np.bincount(folds[rows], local, n_folds)
-        seen[:, j] = np.bincount(folds[rows], local * sample.selected[rows], n_folds)
+        local = weights[rows]
+        if windows.bandwidths is not None:
+            local = local * windows.column(sample.dose[rows], j)
+        observed.append(local * sample.selected[rows])
+        for total, part in ((mass, local), (seen, observed[j])):
+            total[:, j] = part.sum() if n_folds == 1 else np.bincount(folds[rows], part, n_folds)
     require_selected(seen, windows, sample.labels)
     rate = seen.sum(axis=0) / mass.sum(axis=0)
     members = list(rule) if isinstance(rule, tuple) else [first_minimum(rate[: windows.size])]
@@ -96,8 +101,7 @@ def trimmed_bounds(sample: Sample, windows: Windows, rule: Rule) -> Solution:
     curves, cuts = np.zeros((CURVES, count)), np.zeros((2, n_folds, count))
     mean_cuts = np.zeros((2, count))
     for j, rows in enumerate(spans):
-        local = weights[rows] * windows.column(sample.dose[rows], j) * sample.selected[rows]
-        local /= local.sum()
+        local = observed[j] / seen[:, j].sum()
         outcome, fold = sample.outcome[rows], folds[rows]
         mean = local @ outcome
         curves[:, j] = mean, mean, rate[j], mean, mean * rate[j]
@@ -109,8 +113,8 @@ def trimmed_bounds(sample: Sample, windows: Windows, rule: Rule) -> Solution:
                 outcome, training, np.array([fraction, 1 - fraction])
             )
         for side, tail in _TAILS:
-            cut = cuts[side, :, j][fold]
-            mean_cuts[side, j] = local @ cut
+            cut = cuts[side, :, j][0 if n_folds == 1 else fold]
+            mean_cuts[side, j] = seen[:, j] @ cuts[side, :, j] / seen[:, j].sum()
             curves[side, j] = mean_cuts[side, j] + local @ tail(outcome - cut, 0) / kept[j]
 
     # A bound moves with p at the rate (Q - bound) / p, and p moves with both selection rates.
