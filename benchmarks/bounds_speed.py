@@ -1,8 +1,9 @@
-"""Speed targets of `lee_bounds`: Job Corps at 100 doses.
+"""Speed targets of `lee_bounds`: Job Corps at 100 doses, and the cluster jackknife.
 
 Without the public data beside the checkout, simulated data of the same size stand in.
 """
 
+import timeit
 from functools import partial
 from pathlib import Path
 
@@ -33,3 +34,11 @@ def cases():
     yield f"lee_bounds, {source}, 100 doses", plain, 0.3
     yield f"lee_bounds, {source}, 100 doses, 49 covariates", full, 3.0
     yield f"lee_bounds, {source}, 100 doses, lasso", partial(full, nuisance="lasso"), 60.0
+
+    trial = mr.simulate.selected_doses(200_000, levels=2, compliers=0.6).data
+    rng = np.random.default_rng(0)
+    trial = trial.assign(site=rng.integers(50, size=len(trial)), x=rng.normal(size=len(trial)))
+    for formula in ("y ~ z", "y ~ z | I(x > 0)", "y ~ z | x", "y ~ d | 1 | z"):
+        run = partial(mr.lee_bounds, formula, trial, cluster="site")
+        analytic = min(timeit.repeat(partial(run, vcov="analytic"), number=1, repeat=2))
+        yield f"lee_bounds, {formula}, 200,000 rows, jackknife of 50 clusters", run, 15 * analytic

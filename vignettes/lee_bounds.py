@@ -39,6 +39,46 @@ print(experiment.sensitivity().round(2).to_string())
 # pay rose. The second row of the sensitivity table lets the programme cost some men their jobs too,
 # and the bounds become five times as wide.
 #
+# Did the programme move employment the same way for everybody? Only a change of direction between
+# groups could show that it did not. We can also trim within groups, as Stata's `tight()` does, and
+# then each group may have its own direction.
+
+# %%
+print(experiment.monotonicity(men[["nodegree", "unem75"]]))
+tight = mr.lee_bounds("log(re78) ~ train | nodegree", men, selected="re78 > 0", nuisance="cells")
+print(mr.table({"All men": experiment, "By degree": tight}))
+mr.plot_effects({"All men": experiment, "By degree": tight}).figure.savefig(
+    output / "lee_cells.png"
+)
+
+# %% [markdown]
+# Nothing contradicts a common direction. Cells tighten the bounds only if they predict pay, which
+# a degree hardly does here.
+#
+# ## When not everybody takes up the offer
+#
+# Most experiments randomise an offer. In these simulated data, 60% of people train if and only if
+# they are offered a place. The others never train or always do, and the second kind earn more.
+# Training raises log pay by 1. If the offer matters only through training and deters nobody, we can
+# bound that effect for the compliers who would work either way.
+
+# %%
+simulated, truth = mr.simulate.selected_doses(10_000, levels=2, strength=0.4, compliers=0.6)
+trial = simulated.rename(columns={"y": "pay", "d": "trained", "z": "offered"})
+
+compliers = mr.lee_bounds("pay ~ trained | 1 | offered", trial)
+print(compliers)
+others = {"Offer": "pay ~ offered", "As trained": "pay ~ trained"}
+fits = {name: mr.lee_bounds(formula, trial) for name, formula in others.items()}
+print(mr.table(fits | {"Compliers": compliers}))
+compliers.plot().figure.savefig(output / "lee_compliers.png")
+print(f"True bounds: 1.00 to {truth['upper'](1) - truth['lower'](0):.2f}")
+
+# %% [markdown]
+# The compliers' interval holds the true effect, which in this design is the lower bound. The
+# effect of the offer is diluted by those who ignore it, and comparing people as they trained
+# mistakes the always-takers' higher pay for an effect.
+#
 # ## A continuous dose
 #
 # Now let training last anything up to a year. The data are simulated, so we know the truth: log pay

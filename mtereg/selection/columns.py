@@ -91,7 +91,7 @@ def _named_arms(tree: Formula, data: Any, options: DataOptions) -> Factor | None
     scope.bind(treatment, table)
     rows = UsedRows(table, {name: table.column(name) for name in scope.required(treatment)}, "drop")
     arms = evaluate(treatment, rows.rows, scope)
-    if not isinstance(arms, Factor):
+    if not isinstance(arms, Factor) or arms.partly_labelled:
         return None
     arms = arms.compact()
     if len(arms.levels) < 3 or all(map(is_number, arms.levels)) or answers(arms) is not None:

@@ -21,7 +21,7 @@ def lee_bounds(
     bandwidth: float | Literal["rule-of-thumb", "plug-in"] | None = None,
     sufficient: Sufficient | None = None,
     treatment_type: TreatmentType | None = None,
-    nuisance: Literal["pooled", "lasso"] | Any = None,
+    nuisance: Literal["pooled", "cells", "lasso"] | Any = None,
     folds: int | None = None,
     **shared: Unpack[Options],
 ) -> LeeBoundsResult:
@@ -35,7 +35,8 @@ def lee_bounds(
 
     Args:
         formula: `y ~ d`, or `y ~ d | x` with covariates. The treatment may be binary,
-            multivalued or continuous.
+            multivalued (numbers or names) or continuous. `y ~ d | 1 | z` bounds the effect of
+            taking up a binary treatment for the compliers with a random binary offer z.
         data: A data frame. Keep the rows whose outcome is missing: they are the unselected.
         selected: A 0/1 column, an array, or a condition such as "wage > 0". By default a row
             is selected if its outcome is not missing.
@@ -43,23 +44,26 @@ def lee_bounds(
             of a discrete treatment, or 21 doses from the 10th to the 90th percentile. The
             grid defines who is always observed.
         bandwidth: The half-width of the Epanechnikov kernel for a continuous treatment: a
-            number, "rule-of-thumb" (the default, 1.05 sd(d) n^(-1/5)), or "plug-in" for Lee
-            and Liu's undersmoothed bandwidth at each dose.
+            number, "rule-of-thumb" (the default, 1.05 min(sd, IQR / 1.349) n^(-1/5)), or
+            "plug-in" for Lee and Liu's undersmoothed bandwidth at each dose.
         sufficient: A dose, a list of doses that suffice together, or "all" to assume nothing
             about selection. By default ("auto") it is the dose with the lowest selection rate;
             with covariates it varies by person if that lowers the rate further. "common"
             never lets it vary, and "individual" always does, as in Lee and Liu.
         treatment_type: "binary", "multivalued" or "continuous". By default a treatment with
             up to 20 values is discrete.
-        nuisance: The models behind a fit with covariates: "pooled" (the default), "lasso", a
+        nuisance: The models behind a fit with covariates: "pooled", "cells" (each
+            combination of discrete covariates on its own, like Stata's tight()), "lasso", a
             scikit-learn classifier, regressor or pair of them, or a dict of learners with any
-            of the keys "selection", "treatment" and "outcome".
-        folds: Folds for cross-fitting: 5 by default with covariates, and none without.
+            of the keys "selection", "treatment" and "outcome". The default is "cells" if the
+            formula has a coefficient for every cell and all are large, and otherwise "pooled".
+        folds: Folds for cross-fitting: 5 by default with models of covariates, else none.
         treated: The value of a two-valued treatment that counts as dose 1.
         missing: "drop" or "raise", for rows that lack anything but the outcome.
 
     Returns:
-        A result with `effects()`, `effect(d0, d1)`, `curve()`, `sensitivity()` and `plot()`.
+        A result with `effects()`, `effect(d0, d1)`, `curve()`, `sensitivity()`,
+        `worst_case(low, high)`, `monotonicity(by)` and `plot()`.
 
     Example:
         >>> import mtereg as mr

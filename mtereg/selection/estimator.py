@@ -17,8 +17,15 @@ from mtereg.numerics.blocks import row_blocks
 from mtereg.numerics.regressors import Regressors
 from mtereg.options import check_choice
 from mtereg.selection.fit import Fit
-from mtereg.selection.settings import make_windows, require_cells, require_data, snap, too_thin
-from mtereg.selection.solvers.cells import CellTable, cell_bounds
+from mtereg.selection.settings import (
+    cells_suffice,
+    make_windows,
+    require_cells,
+    require_data,
+    snap,
+    too_thin,
+)
+from mtereg.selection.solvers.cells import CellTable, cell_bounds, small_cell_bias
 from mtereg.selection.solvers.coding import arm_ranks
 from mtereg.selection.solvers.compliers import Offers, complier_bounds
 from mtereg.selection.solvers.cross_fitting import Fitter, cross_fit
@@ -142,7 +149,10 @@ class Estimator:
             findings = replace(findings, contradiction=self._contradiction(solution, harmless))
         if findings.personal is not None:
             findings = replace(findings, personal=self._by_dose(findings.personal))
-        return Fit(windows, solution.values, variance, findings)
+        bias = None
+        if self.cells is not None and findings.informative and not cells_suffice(self.table):
+            bias = small_cell_bias(self.table, self.rule, solution.values)
+        return Fit(windows, solution.values, variance, findings, bias)
 
     def comparison(self, windows: Windows, positions: IntArray) -> Comparison:
         """Selection at two of the windows' doses, row by row."""

@@ -1,7 +1,7 @@
 """A finished fit: the bounds at each dose, with their covariance."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -16,12 +16,13 @@ from mtereg.selection.targets.intervals import crossing
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """The estimates; `values` is laid out as in a Solution."""
+    """The estimates; `values`, and their `bias` in small cells, are laid out as in a Solution."""
 
     windows: Windows
     values: FloatArray
     variance: Variance
     findings: Findings
+    bias: FloatArray | None = None
 
     @property
     def curves(self) -> FloatArray:
@@ -46,6 +47,13 @@ class Fit:
         return self.estimates.at(
             np.add.outer(np.multiply(curves, len(self.curves[0])), positions).ravel()
         )
+
+    def narrowing(self, bounds: Callable[["Fit"], Estimates]) -> FloatArray | float:
+        """How far the bias has moved some lower and then upper bounds inwards."""
+        if self.bias is None:
+            return 0.0
+        sides = bounds(replace(self, values=self.bias)).values.reshape(2, -1)
+        return np.maximum(sides * [[1], [-1]], 0).ravel()
 
     def difference_matrix(self, starts: IntArray, ends: IntArray) -> FloatArray:
         """The map from `values` to bounds on the effects of moving between doses, by side."""

@@ -135,7 +135,7 @@ class LeeBounds:
             title, method_name(estimator), self._info, inference, fit.variance.label, notes
         )
         emit(notes)
-        estimates = headline(fit, kind, sample.labels)
+        estimates = headline(estimator, fit, kind)
         return LeeBoundsResult(info, estimates, estimator, fit, kind, self._design, self._rows)
 
     def _kind(self, given: TreatmentType | None) -> TreatmentType:

@@ -10,14 +10,42 @@ import pandas as pd
 from mtereg.arrays import FloatArray
 from mtereg.design.info import SampleInfo
 from mtereg.report import drawing
+from mtereg.report.effects_plot import plot_effects
 from mtereg.selection.solvers.labels import Labels
 from mtereg.selection.targets.intervals import crossing
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
 
 _NAIVE = {"selected": ("Selected only", "--", "o"), "zero_filled": ("Missing as zero", ":", "s")}
+_SHOWN = "_lee_effects"
 _DODGE = 0.14  # between the series at one level, as a share of the smallest gap between levels
+
+
+def effects(fit: object, ax: "Axes | None", label: str | None, level: float | None) -> "Axes":
+    """The shared plot of effects. Earlier fits on the Axes are drawn again beside this one."""
+    fits, artists = _shown(ax)
+    for artist in artists:
+        artist.remove()
+    name = label or f"({len(fits) + 1})"
+    fits = fits | {name + " (again)" * (name in fits): fit}
+    before = [] if ax is None else drawing.new_axes(ax).get_children()
+    ax = plot_effects(fits if label or len(fits) > 1 else fit, level=level, ax=ax)
+    drawn = [one for one in (*ax.lines, *ax.collections, *ax.texts) if one not in before]
+    setattr(ax, _SHOWN, (fits, drawn))
+    return ax
+
+
+def can_show_effects(ax: "Axes | None") -> bool:
+    """Whether the Axes hold no other kind of plot."""
+    return ax is None or not drawing.series_count(drawing.new_axes(ax)) or bool(_shown(ax)[0])
+
+
+def _shown(ax: "Axes | None") -> tuple[dict[str, object], list["Artist"]]:
+    """The fits whose effects the Axes still show, and what was drawn for them."""
+    fits, artists = getattr(ax, _SHOWN, ({}, []))
+    return (fits, artists) if all(artist.axes is ax for artist in artists) else ({}, [])
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,8 @@
 """The result of `lee_bounds`."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -94,11 +95,12 @@ class LeeBoundsResult(Result):
     ) -> pd.DataFrame:
         """Bounds on the headline effects for the always observed.
 
-        They are the `ATE` of a binary treatment, each level of a multivalued one against the
-        lowest, and the moves between the ends and the middle of a continuous grid.
+        They are the `ATE` of a binary treatment (the `LATE`, for compliers), each level of a
+        multivalued one against the first, and the moves between the ends and the middle of a
+        continuous grid.
         """
-        labels, starts, ends = self._contrasts()
-        bounds = self._fit.differences(starts, ends)
+        labels, starts, ends = contrasts(self._estimator, self._kind)
+        bounds = partial(Fit.differences, starts=starts, ends=ends)
         return self._frame(self._fit, bounds, pd.Index(labels), level, interval)
 
     def effect(
@@ -113,7 +115,7 @@ class LeeBoundsResult(Result):
         labels = self._estimator.labels
         doses = np.array([labels.read_one("d0", d0), labels.read_one("d1", d1)])
         fit, positions = _locate(self._estimator, self._fit, doses)
-        bounds = fit.differences(positions[:1], positions[1:])
+        bounds = partial(Fit.differences, starts=positions[:1], ends=positions[1:])
         return self._frame(fit, bounds, pd.Index([labels.move(*doses)]), level, interval).iloc[0]
 
     def curve(
@@ -130,7 +132,8 @@ class LeeBoundsResult(Result):
         `band="uniform"` covers the true bounds at all the points at once.
         """
         fit, positions, index = self._at(points)
-        frame = self._frame(fit, fit.at([LOWER, UPPER], positions), index, level, interval, band)
+        bounds = partial(Fit.at, curves=[LOWER, UPPER], positions=positions)
+        frame = self._frame(fit, bounds, index, level, interval, band)
         return frame.assign(selection_rate=fit.curves[SELECTION, positions])
 
     def selection_curve(
@@ -179,8 +182,8 @@ class LeeBoundsResult(Result):
         doses, rows = self._move(d0, d1), []
         for label, (estimator, fit) in refit_under(self._estimator, self._fit, sets).items():
             fit, positions = _locate(estimator, fit, doses)
-            bounds, index = fit.differences(positions[:1], positions[1:]), pd.Index([label])
-            row = self._frame(fit, bounds, index, level, interval)
+            bounds = partial(Fit.differences, starts=positions[:1], ends=positions[1:])
+            row = self._frame(fit, bounds, pd.Index([label]), level, interval)
             rows.append(
                 row.assign(always_observed_share=fit.share, informative=fit.findings.informative)
             )
@@ -207,7 +210,7 @@ class LeeBoundsResult(Result):
                 f"{self._info.sample.outcome} runs from {seen.min():g} to {seen.max():g}, beyond "
                 f"the limits {low:g} and {high:g}. Give limits that hold for every outcome."
             )
-        labels, starts, ends = self._contrasts()
+        labels, starts, ends = contrasts(self._estimator, self._kind)
         bounds = worst_case_bounds(self._fit, starts, ends, low, high)
         return bound_frame(
             bounds, pd.Index(labels), informative=True, level=self._level(level), interval=interval
@@ -269,7 +272,7 @@ class LeeBoundsResult(Result):
 
     def plot(
         self,
-        kind: Literal["bounds", "selection", "sufficient", "sensitivity"] = "bounds",
+        kind: Literal["effects", "bounds", "selection", "sufficient", "sensitivity"] | None = None,
         *,
         ax: "Axes | None" = None,
         level: float | None = None,
@@ -281,20 +284,27 @@ class LeeBoundsResult(Result):
         """Draw the result and return the Axes.
 
         Args:
-            kind: "bounds" by dose with their intervals, the "selection" rate by dose, the
-                distribution of "sufficient" doses, or the bounds under the sets of
-                "sensitivity".
+            kind: The bounds on the headline "effects", the "bounds" on the mean by dose, the
+                "selection" rate by dose, the distribution of "sufficient" doses, or the bounds
+                under the sets of "sensitivity". The default is "effects" for a discrete
+                treatment, and "bounds" for a continuous one or with `band` or `naive`.
             ax: Axes to draw on, which may hold other fits.
-            level: The confidence level of "bounds" and "selection".
-            band: "pointwise" (the default), "uniform" or "none": the intervals of those two.
+            level: The confidence level of the first three.
+            band: "pointwise" (the default), "uniform" or "none": for "bounds" and "selection".
             naive: Add the two naive curves to "bounds".
             sets: The sets of "sensitivity".
-            label: The legend's name for this fit in "bounds" and "selection".
+            label: The legend's name for this fit in the first three.
         """
-        check_choice("kind", kind, ("bounds", "selection", "sufficient", "sensitivity"))
+        if kind is None:
+            plain = self._kind != "continuous" and band is None and naive is None
+            kind = "effects" if plain and plots.can_show_effects(ax) else "bounds"
+        check_choice("kind", kind, ("effects", "bounds", "selection", "sufficient", "sensitivity"))
         reason, estimator = f"to kind={kind!r}", self._estimator
         refuse_unused(reason, naive=None if kind == "bounds" else naive)
         refuse_unused(reason, sets=None if kind == "sensitivity" else sets)
+        if kind == "effects":
+            refuse_unused(reason, band=band)
+            return plots.effects(self, ax, label, level)
         canvas = plots.Canvas(ax, self._info.sample, self._kind != "continuous", estimator.labels)
         if kind in ("sufficient", "sensitivity"):
             refuse_unused(reason, level=level, band=band, label=label)
@@ -316,7 +326,7 @@ class LeeBoundsResult(Result):
 
     def _headline(self) -> Estimates:
         """Of each effect's two ends, the one with fewer degrees of freedom."""
-        labels, starts, ends = self._contrasts()
+        labels, starts, ends = contrasts(self._estimator, self._kind)
         bounds = self._fit.differences(starts, ends)
         sides = bounds.degrees_of_freedom.reshape(2, -1).argmin(axis=0)
         return replace(
@@ -337,9 +347,6 @@ class LeeBoundsResult(Result):
     def _dose_index(self, doses: FloatArray) -> pd.Index:
         return display.dose_index(self._estimator, doses)
 
-    def _contrasts(self) -> tuple[list[str], IntArray, IntArray]:
-        return contrasts(self._estimator.grid, self._kind, self._estimator.labels)
-
     def _move(self, d0: float | str | None, d1: float | str | None) -> FloatArray:
         """The two doses, by default the ends of the grid."""
         read, grid = self._estimator.labels.read_one, self._estimator.grid
@@ -355,20 +362,21 @@ class LeeBoundsResult(Result):
     def _frame(
         self,
         fit: Fit,
-        bounds: Estimates,
+        bounds: Callable[[Fit], Estimates],
         index: pd.Index,
         level: float | None,
         interval: Interval | None,
         band: Band = "pointwise",
     ) -> pd.DataFrame:
         return bound_frame(
-            bounds,
+            bounds(fit),
             index,
             informative=fit.findings.informative,
             level=self._level(level),
             interval=interval,
             band=band,
             seed=self._info.inference.seed,
+            narrowing=fit.narrowing(bounds),
         )
 
 

@@ -22,6 +22,7 @@ def selected_doses(
     strength: float = 1.5,
     levels: int | None = None,
     noise: int = 0,
+    compliers: float | None = None,
     grid: ArrayLike | None = None,
     seed: int = 0,
 ) -> Simulation:
@@ -42,6 +43,9 @@ def selected_doses(
         strength: How much the dose moves selection.
         levels: Make the dose discrete, with this many evenly spaced values from 0 to 1.
         noise: Add this many irrelevant covariates, `x3`, `x4`, ..., to the second design.
+        compliers: With `levels=2`, add a random offer `z` that only this share of people
+            follow. The rest are never-takers and always-takers in equal parts, with outcomes
+            lower and higher by one. The truth is that of the compliers.
         grid: The doses at all of which the always observed are selected. By default the
             levels, or 13 doses from 0.2 to 0.8.
         seed: Seed of the random numbers.
@@ -62,6 +66,8 @@ def selected_doses(
     if not check_flag("covariates", covariates) and noise:
         raise OptionError("noise= does not apply without covariates=True. Leave it out.")
     values = None if levels is None else np.linspace(0, 1, check_integer("levels", levels, 2))
+    if compliers is not None and (covariates or levels != 2):
+        raise OptionError("compliers= needs levels=2 and no covariates.")
     if grid is None:
         grid = np.linspace(0.2, 0.8, 13).round(12) if values is None else values
     doses = check_numbers("grid", grid, 0, 1, closed=True)
@@ -81,6 +87,11 @@ def selected_doses(
         others = rng.standard_normal((1 + noise, n))
         outcome += 0.5 * x1 + 0.5 * others[0]
         data |= {"x1": x1} | {f"x{j}": column for j, column in enumerate(others, 2)}
+    if compliers is not None:
+        half = (1 - check_number("compliers", compliers, 0, 1, closed=True)) / 2
+        types = rng.choice([-1, 0, 1], n, p=[half, compliers, half])
+        offer, dose = dose, np.clip(dose + types, 0, 1)
+        outcome, data = 1 + dose + types + error, {"d": dose, "z": offer}
     outcome[error > design.threshold(dose, x1)] = np.nan
     return Simulation(pd.DataFrame({"y": outcome, **data}), design.truth())
 

@@ -100,7 +100,9 @@ def test_small_cells_that_narrow_the_bounds_are_flagged():
     g, d, e = np.arange(6000) // 60, np.arange(6000) % 2, rng.normal(size=6000)
     data = {"y": np.where(e < 1.5 * d, e, np.nan), "d": d, "g": g}
     with pytest.warns(mr.InferenceWarning, match="100 cells are so small"):
-        mr.lee_bounds("y ~ d | factor(g)", data, nuisance="cells")
+        row = mr.lee_bounds("y ~ d | factor(g)", data, nuisance="cells").effect(0, 1)
+    assert row.lower - row.conf_low > 2.5 * row.lower_se
+    assert row.conf_low < 0 < row.lower
     assert mr.lee_bounds("y ~ d | factor(g % 5)", data, nuisance="cells").warnings == ()
 
 

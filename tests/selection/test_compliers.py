@@ -23,7 +23,7 @@ def offers(n=4000, seed=0, compliers=0.6):
 
 def test_large_samples_reach_the_closed_form():
     fit = mr.lee_bounds(FORMULA, offers(300_000))
-    assert_allclose(fit.effects().loc["ATE", ["lower", "upper"]], [0.5, 0.921], atol=0.03)
+    assert_allclose(fit.effects().loc["LATE", ["lower", "upper"]], [0.5, 0.921], atol=0.03)
     assert_allclose(fit.curve().selection_rate, [0.6915, 0.8159], atol=0.01)
     assert fit.warnings == ()
 
@@ -99,3 +99,12 @@ def test_other_designs_are_refused():
     ]:
         with pytest.raises(error, match=message):
             mr.lee_bounds(formula, frame, **options)
+
+
+def test_the_generator_states_the_compliers_truth():
+    data, truth = mr.simulate.selected_doses(200_000, levels=2, compliers=0.5)
+    curve = mr.lee_bounds(FORMULA, data).curve()
+    for column in ("lower", "upper", "selection_rate"):
+        assert_allclose(curve[column], truth[column]([0, 1]), atol=0.04)
+    with pytest.raises(mr.OptionError, match="needs levels=2"):
+        mr.simulate.selected_doses(compliers=0.5)

@@ -189,3 +189,21 @@ def test_plots_can_leave_out_the_intervals(fit, levels, kind):
         assert len(bare.collections) == len(full.collections) - 1
     with pytest.raises(mr.OptionError, match="does not apply"):
         fit.plot(kind, band="none", level=0.9)
+
+
+def test_a_discrete_treatment_plots_its_effects_by_default(levels):
+    first, second = (mr.lee_bounds("y ~ d", levels.head(n), grid=[0, 0.5, 1]) for n in (1000, 2000))
+
+    def bars(ax):
+        drawn = [one.get_segments() for one in ax.collections if one.get_linewidth()[0] > 5]
+        return np.array(drawn)[..., 0]
+
+    ax = first.plot(label="Half")
+    assert [tick.get_text() for tick in ax.get_yticklabels()] == ["0 to 0.5", "0 to 1"]
+    assert second.plot(ax=ax, label="All") is ax
+    assert_allclose(bars(ax), [fit.effects()[["lower", "upper"]] for fit in (first, second)])
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["Half", "All"]
+    ax.clear()
+    assert len(bars(second.plot(ax=ax))) == 1
+    means = second.plot(ax=first.plot(naive=True))
+    assert means.get_ylabel() == "Mean y, always observed"

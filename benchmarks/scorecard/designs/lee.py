@@ -22,7 +22,7 @@ def true_bounds(low, high, effect=0.5):
 def both_ends(frame, bounds):
     """Whether the interval covers each end of the bounds, where the effect is hardest to cover."""
     ends = zip(("lower", "upper"), bounds, strict=True)
-    return {end: covers(frame, {"ATE": value})["ATE"] for end, value in ends}
+    return {end: covers(frame.set_axis([0]), {0: value})[0] for end, value in ends}
 
 
 def skewed_dose(seed, spread=1.25, slope=0.0):
@@ -150,7 +150,8 @@ class Clustered:
         data = {"y": y, "d": d, "z": z, "x": x, "g": g, "site": site, "year": year}
         cluster, strata = ["site", "year"][: len(ways)], "site % 2" if self.stratified else None
         fit = mr.lee_bounds(self.formula, data, cluster=cluster, strata=strata)
-        return covers(fit.effects(), {"ATE": 0.5 + self.stratified * ((site % 2).mean() - 0.5)})
+        effects = fit.effects()
+        return covers(effects, {effects.index[0]: 0.5 + self.stratified * np.mean(site % 2 - 0.5)})
 
 
 COMPLIERS, WORST_CASE, COVERS = true_bounds(0.5, 0.9), (0.10, 0.28), Rate(0.90)
@@ -170,10 +171,9 @@ DESIGNS = [
         "Sign changes with x v", partial(sign_change, terms="x + v", product=True), False, reps=100
     ),
     Design("10 cells of 400", Cells(), coverage=COVERS),
-    Design("10 cells, strong selection", Cells(thresholds=STRONG), False),
-    Design("16 cells of 250, strong selection", Cells(16, 250, STRONG), False),
+    Design("10 cells, strong selection", Cells(thresholds=STRONG), coverage=COVERS),
     Design("7 cells of 570, strong, default", Cells(7, 570, STRONG, None), coverage=COVERS),
-    Design("40 cells of 100, strong selection", Cells(40, 100, STRONG), False, reps=200),
+    Design("40 cells of 100, strong selection", Cells(40, 100, STRONG), False, COVERS, 200),
     Design("100 strata of 20, default", Cells(100, 20, nuisance=None), False, reps=40),
     Design("Worst case", partial(ends_of, worst_case, WORST_CASE), coverage=COVERS),
     Design("Compliers", partial(ends_of, compliers, COMPLIERS), coverage=COVERS, reps=500),

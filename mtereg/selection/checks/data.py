@@ -15,8 +15,6 @@ from mtereg.errors import (
 from mtereg.selection.checks.smoothing import smoothing_notes
 from mtereg.selection.estimator import Estimator
 from mtereg.selection.fit import Fit
-from mtereg.selection.settings import cells_suffice
-from mtereg.selection.solvers.cells import small_cell_bias
 from mtereg.selection.solvers.labels import dose_label
 from mtereg.selection.solvers.nuisance.lasso import Lasso
 from mtereg.selection.solvers.nuisance.pooled import is_saturated
@@ -27,7 +25,7 @@ _FEW_OUTCOMES, _FEW_FOR_JACKKNIFE = 20, 5
 _MANY_DROPPED = 0.05
 _POOR_OVERLAP = 0.05
 _BEYOND_DATA = 0.25  # bandwidths
-_CELL_BIAS = 0.3  # standard errors
+_CELL_BIAS = 1.0  # standard errors
 _LEVERAGE, _JACKKNIFE_LEVERAGE = 0.15, 0.3
 
 
@@ -115,20 +113,20 @@ def _cell_notes(estimator: Estimator, fit: Fit) -> list[MteregWarning]:
     """A warning if the cells are too small for the bounds or for their errors."""
     table, options = estimator.table, estimator.inference
     cure = 'Merge small cells, or use nuisance="pooled".'
-    if cells_suffice(table) or not fit.findings.informative:
+    if fit.bias is None:
         return []
     if table.leverage() > (_JACKKNIFE_LEVERAGE if options.vcov == "jackknife" else _LEVERAGE):
         units = "rows" if estimator.sample.sampling.clusters is None else "clusters"
         text = f"The arms of a cell hold so few {units} that the errors are too small. {cure}"
         return [InferenceWarning(text)]
     ends = np.arange(1, len(estimator.grid))
-    bias = small_cell_bias(table, estimator.rule, fit.values, options.seed)
-    inwards = (fit.difference_matrix(0 * ends, ends) @ bias * [[1], [-1]]).ravel()
+    inwards = fit.narrowing(lambda own: own.differences(0 * ends, ends))
     errors = fit.differences(0 * ends, ends).std_errors
     if not (worst := (inwards / np.where(errors > 0, errors, np.inf)).max()) > _CELL_BIAS:
         return []
     text = (
         f"The {len(table.counts):,} cells are so small that their noise narrows the bounds, by "
-        f"about {worst:.1f} standard errors, and the intervals may miss. {cure}"
+        f"about {worst:.1f} standard errors. The intervals allow for that only roughly. "
+        f"{cure}"
     )
     return [InferenceWarning(text)]

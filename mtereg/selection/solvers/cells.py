@@ -26,7 +26,6 @@ from mtereg.selection.solvers.trimming import first_minimum, frechet_share
 _SIGNS = (1, -1)  # turn the lower and the upper bound into lower bounds
 _MAX_STEPS = 100
 _JOLT, _JOLTS = 0.9, 6
-_STREAM = 4  # keeps these random numbers apart from those of draws, folds and learners
 
 
 @dataclass(frozen=True, eq=False)
@@ -177,13 +176,14 @@ def cell_bounds(table: CellTable, sampling: Sampling, rule: Rule) -> Solution:
     return Solution(values, partial(sampling.covariance, influence), found, scores)
 
 
-def small_cell_bias(table: CellTable, rule: Rule, values: FloatArray, seed: int) -> FloatArray:
+def small_cell_bias(table: CellTable, rule: Rule, values: FloatArray) -> FloatArray:
     """The bias of the estimates `values` that comes from the noise within cells.
 
     Jolting the weights up and down at random adds a known multiple of that noise. The mean over
-    a jolt and its mirror image cancels its linear effect and leaves the bias.
+    a jolt and its mirror image cancels its linear effect and leaves the bias. The jolts are
+    the same for every seed, so that nothing in a fit with cells is random.
     """
-    sample, rng = table.sample, np.random.default_rng([seed, _STREAM])
+    sample, rng = table.sample, np.random.default_rng(0)
     order = np.lexsort((sample.weights, sample.outcome, sample.selected, table.arms, table.cells))
     draws, jolt = [], np.empty(sample.nobs)
     for _ in range(_JOLTS):

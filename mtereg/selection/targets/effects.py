@@ -5,17 +5,17 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from mtereg.arrays import FloatArray, IntArray
+from mtereg.arrays import IntArray
 from mtereg.inference.estimates import Estimates
+from mtereg.selection.estimator import Estimator
 from mtereg.selection.fit import Fit
 from mtereg.selection.settings import TreatmentType
-from mtereg.selection.solvers.labels import Labels
 from mtereg.selection.solvers.solution import SELECTION, ZERO_FILLED_MEAN
 
 
-def headline(fit: Fit, kind: TreatmentType, words: Labels) -> Estimates:
+def headline(estimator: Estimator, fit: Fit, kind: TreatmentType) -> Estimates:
     """Both ends of each headline effect, then the always-observed share."""
-    labels, starts, ends = contrasts(fit.windows.grid, kind, words)
+    labels, starts, ends = contrasts(estimator, kind)
     matrix = fit.difference_matrix(starts, ends).transpose(1, 0, 2).reshape(2 * len(labels), -1)
     names = [f"{label} ({end})" for label in labels for end in ("lower", "upper")]
     share = np.arange(len(fit.values)) == len(fit.values) - 1
@@ -27,16 +27,15 @@ def headline(fit: Fit, kind: TreatmentType, words: Labels) -> Estimates:
     return estimates
 
 
-def contrasts(
-    grid: FloatArray, kind: TreatmentType, words: Labels
-) -> tuple[list[str], IntArray, IntArray]:
-    last = len(grid) - 1
+def contrasts(estimator: Estimator, kind: TreatmentType) -> tuple[list[str], IntArray, IntArray]:
+    grid, last = estimator.grid, len(estimator.grid) - 1
     pairs = [(0, end) for end in range(1, last + 1)]
     if kind == "continuous" and last > 1:
         pairs = [(0, last), (0, last // 2), (last // 2, last)]
-    labels = [words.move(grid[start], grid[end]) for start, end in pairs]
+    labels = [estimator.labels.move(grid[start], grid[end]) for start, end in pairs]
     starts, ends = np.array(pairs).T
-    return ["ATE"] if kind == "binary" else labels, starts, ends
+    average = "ATE" if estimator.offers is None else "LATE"
+    return [average] if kind == "binary" else labels, starts, ends
 
 
 def worst_case_bounds(

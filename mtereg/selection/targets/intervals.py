@@ -43,11 +43,13 @@ def bound_frame(
     interval: Interval | None,
     band: Band = "pointwise",
     seed: int = 0,
+    narrowing: FloatArray | float = 0.0,
 ) -> pd.DataFrame:
     """The bound frame of estimates that hold the lower bounds, then the upper.
 
     Bounds that cross are reported as they are. Their interval spans the two-sided intervals
-    of both, so it is never empty or deceptively short.
+    of both, so it is never empty or deceptively short. It also reaches out by `narrowing`, the
+    estimated inward bias of each bound.
     """
     level = check_number("level", level, 0, 1)
     check_choice("band", band, ("pointwise", "uniform"))
@@ -68,7 +70,8 @@ def bound_frame(
         larger = np.maximum(lower_se, upper_se)
         width = np.maximum(upper - lower, 0) / np.where(larger > 0, larger, np.inf)
         critical = imbens_manski(width, level)
-    below, above = (bounds.widened(np.tile(critical, 2)) * bounds.std_errors).reshape(2, -1)
+    margins = bounds.widened(np.tile(critical, 2)) * bounds.std_errors + narrowing
+    below, above = margins.reshape(2, -1)
     low, high = lower - below, upper + above
     crossed = crossing(lower, upper)
     columns = {

@@ -127,8 +127,8 @@ def common_direction(
         p_value = _gail_simon(statistic, len(tested))
     else:
         p_value = _simulated(statistic, covariance[np.ix_(tested, tested)], options.seed)
-    hypothesis = f"Moving from {move} changes selection in one direction"
-    return Monotonicity(hypothesis, statistic, p_value, frame)
+    cause = f"Moving from {move}" if estimator.offers is None else "The instrument"
+    return Monotonicity(f"{cause} changes selection in one direction", statistic, p_value, frame)
 
 
 def _gail_simon(statistic: float, count: int) -> float:
