@@ -54,6 +54,15 @@ def six_arms(seed, nuisance=None):
     return covers(effects, {f"0 to {arm}": 0.5 * (arm % 2) for arm in range(1, 6)})
 
 
+def weak_arms(seed, strength=0.4):
+    """Eight arms, whose order of selection rates is reversed by one of eight covariates."""
+    options = {"covariates": True, "levels": 8, "strength": strength, "noise": 6}
+    data = mr.simulate.selected_doses(4000, seed=seed, **options).data
+    fit = mr.lee_bounds("y ~ d | " + " + ".join(data.columns[2:]), data)
+    means = mr.simulate.selected_doses(1, **options).truth["mean"](fit.curve().index[[0, 3, 7]])
+    return covers(fit.curve().iloc[[0, 3, 7]].reset_index(drop=True), dict(enumerate(means)))
+
+
 def sign_change(seed, terms="x", product=False):
     rng = np.random.default_rng(seed)
     (x, v, e), d = rng.standard_normal((3, 4000)), rng.integers(2, size=4000)
@@ -165,6 +174,7 @@ DESIGNS = [
     Design("Skewed dose that moves selection", partial(skewed_dose, slope=0.3), False, reps=200),
     Design("Six arms", six_arms, coverage=COVERS),
     Design("Six arms, pooled", partial(six_arms, nuisance="pooled"), True, COVERS, 150),
+    Design("Eight arms, weak selection", weak_arms, True, COVERS, 100),
     Design("Sign changes with abs(x)", sign_change, False, reps=100),
     Design("The same, with x^2", partial(sign_change, terms="x + I(x^2)"), True, COVERS, 100),
     Design(

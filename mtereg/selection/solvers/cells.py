@@ -1,4 +1,4 @@
-"""Bounds within cells of discrete covariates (Lee 2009, section 3.3), for a discrete treatment.
+"""Bounds within cells of discrete covariates (Lee 2009), for a discrete treatment.
 
 In cell x, with pi(x) its always-observed share, Q the cut that leaves that mass of arm d's
 outcomes in a tail, and H = min(Y - Q, 0) (lower) or max(Y - Q, 0) (upper),

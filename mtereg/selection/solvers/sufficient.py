@@ -96,8 +96,8 @@ def _overstatement(fit: CrossFit, common: int, personal: IntArray) -> tuple[floa
 def _whole_sample_model(fit: CrossFit) -> Surface:
     """The index of the pooled model of selection on the grid, fitted to all folds."""
     near = in_reach(fit.sample, fit.windows)
-    coefficients = fit_pooled(near, near.selected, fit.windows, logistic=True).coefficients
-    return LinearSurface(fit.sample.covariates, coefficients[:, : fit.windows.size])
+    model = fit_pooled(near, near.selected, fit.windows, logistic=True, in_sample=True)
+    return LinearSurface(fit.sample.covariates, model.coefficients[:, : fit.windows.size])
 
 
 def plan_trimming(fit: CrossFit, findings: Findings, calibrate: bool) -> Trimming:

@@ -61,11 +61,17 @@ class DoseTerms:
         return self._main.encode(main), self._interacting.encode(interacting)
 
     def groups(self, n_covariates: int) -> IntArray:
-        """Which coefficients shrink together: the curvature in D, and X by each dose term."""
+        """Which coefficients shrink together: the curvature in D, and X by each dose term.
+
+        Many arms share one group, since some would look strong by chance.
+        """
         main = np.full(self._main.width, FREE)
         if self._levels is None:
             main[2:] = 0
-        return np.append(main, np.repeat(1 + np.arange(self._interacting.width), n_covariates))
+        terms = 1 + np.arange(self._interacting.width)
+        if len(terms) > _FEW_LEVELS:
+            terms = np.minimum(terms, 2)
+        return np.append(main, np.repeat(terms, n_covariates))
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,9 +88,16 @@ class PooledFit:
 
 
 def fit_pooled(
-    sample: Sample, target: FloatArray, windows: Windows, logistic: bool = False
+    sample: Sample,
+    target: FloatArray,
+    windows: Windows,
+    logistic: bool = False,
+    in_sample: bool = False,
 ) -> PooledFit:
-    """A shrunk logit or least-squares fit of `target`, over all doses."""
+    """A shrunk logit or least-squares fit of `target`, over all doses.
+
+    Predictions that will be used `in_sample` are shrunk thoroughly if there are many arms.
+    """
     weights, size = sample.weights, sample.covariates.shape[1]
     mean = float(np.average(target, weights=weights))
     if np.ptp(target) == 0:
@@ -126,7 +139,8 @@ def fit_pooled(
 
     start = np.zeros(len(groups))
     start[0] = special.logit(mean) if logistic else 0.0
-    solution = scale * shrunk_maximum(likelihood, groups, start, quadratic=not logistic)
+    thorough = in_sample and interacting.shape[1] > _FEW_LEVELS
+    solution = scale * shrunk_maximum(likelihood, groups, start, not logistic, thorough)
     solution[0] += shift
     slopes = solution[split:].reshape(interacting.shape[1], size)
     fitted = main @ solution[:split] + ((sample.covariates @ slopes.T) * interacting).sum(axis=1)

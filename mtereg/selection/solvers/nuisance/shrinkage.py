@@ -15,7 +15,8 @@ from mtereg.arrays import FloatArray, IntArray
 FREE = -1  # the group of coefficients that are not shrunk
 
 _WEAK = 0.1  # a prior precision for every coefficient, which keeps separated fits finite
-_STRONGEST = 10.0  # the largest penalty, as a multiple of a coefficient's information
+# MacKay's iterations, and the largest penalty as a multiple of a coefficient's information.
+_QUICK, _THOROUGH = (5, 10.0), (25, 100.0)
 _TUNING_STEPS, _MAX_STEPS = 2, 30
 _CLOSE = 1.0  # a Newton step, in squared standard errors, that needs no successor
 
@@ -24,14 +25,23 @@ Likelihood: TypeAlias = Callable[[FloatArray], tuple[float, FloatArray, FloatArr
 
 
 def shrunk_maximum(
-    likelihood: Likelihood, groups: IntArray, start: FloatArray, quadratic: bool = False
+    likelihood: Likelihood,
+    groups: IntArray,
+    start: FloatArray,
+    quadratic: bool = False,
+    thorough: bool = False,
 ) -> FloatArray:
-    """Maximise the penalised likelihood; a `quadratic` one takes a single step."""
+    """Maximise the penalised likelihood; a `quadratic` one takes a single step.
+
+    A `thorough` choice of the penalty is slower, and leaves less of a large group's noise.
+    """
     coefficients = start
     value, gradient, information = likelihood(coefficients)
     for number in range(_MAX_STEPS):
         if number < _TUNING_STEPS:
-            penalty = choose_penalty(information, gradient + information @ coefficients, groups)
+            penalty = choose_penalty(
+                information, gradient + information @ coefficients, groups, thorough
+            )
         slope = gradient - penalty * coefficients
         step = np.linalg.solve(information + np.diag(penalty), slope)
         if quadratic or step @ slope < _CLOSE:
@@ -47,7 +57,9 @@ def shrunk_maximum(
     return coefficients
 
 
-def choose_penalty(information: FloatArray, score: FloatArray, groups: IntArray) -> FloatArray:
+def choose_penalty(
+    information: FloatArray, score: FloatArray, groups: IntArray, thorough: bool
+) -> FloatArray:
     """Prior precisions, given a log-likelihood of score'b - b'information b / 2."""
     penalty = np.full(len(groups), _WEAK)
     covariance = np.linalg.inv(information + np.diag(penalty))
@@ -59,11 +71,12 @@ def choose_penalty(information: FloatArray, score: FloatArray, groups: IntArray)
     codes = np.unique(groups[shrunk], return_inverse=True)[1]
     typical = np.bincount(codes, np.diag(information)[shrunk]) / np.bincount(codes) + _WEAK
     precision = typical / 2
-    for _ in range(5):
+    rounds, strongest = _THOROUGH if thorough else _QUICK
+    for _ in range(rounds):
         penalty[shrunk] = precision[codes]
         covariance = np.linalg.inv(information + np.diag(penalty))
         determined = np.bincount(codes, (1 - penalty * np.diag(covariance))[shrunk])
         squares = np.bincount(codes, (covariance @ score)[shrunk] ** 2)
-        precision = np.clip(determined / (squares + 1e-30), _WEAK, _STRONGEST * typical)
+        precision = np.clip(determined / (squares + 1e-30), _WEAK, strongest * typical)
     penalty[shrunk] = precision[codes]
     return penalty
