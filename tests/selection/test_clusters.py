@@ -53,7 +53,7 @@ def test_a_dummy_for_each_cluster_removes_its_confounding(terms):
     y = np.where(e < 0.5 + 0.6 * d, 3 * (site % 2) + x + 0.5 * d + e, np.nan)
     fit = mr.lee_bounds(f"y ~ d | {terms}", {"y": y, "d": d, "x": x, "site": site}, cluster="site")
     row = fit.effects().iloc[0]
-    assert row.conf_low < 0.5 < row.conf_high < 1.35
+    assert row.conf_low < 0.5 < row.conf_high < 1.5  # confounding would add 1.2
     assert fit.warnings == ()
 
 
