@@ -1,5 +1,7 @@
 """From a Design to the columns of the first stage and of the series."""
 
+from collections import Counter
+
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
@@ -74,6 +76,19 @@ def sloped_columns(design: Design, covariates: Regressors) -> tuple[int, ...]:
         fewest = min(*map(np.count_nonzero, filled), base if dummies else _RARE)
         if fewest >= _RARE and design.info.thin.isdisjoint(block.names[j] for j in members):
             chosen += members
+    return tuple(np.flatnonzero(np.isin(covariates.kept - 1, chosen)).tolist())
+
+
+def curved_columns(design: Design, covariates: Regressors) -> tuple[int, ...]:
+    """The columns of `covariates` that hold a continuous variable with no other term of its own."""
+    blocks = [design.block(key) for key in level_keys(design)]
+    behind = [names for block in blocks for names in block.column_variables]
+    counts, values = Counter(behind), (column for block in blocks for column in block.values.T)
+    chosen = [
+        j
+        for j, (names, column) in enumerate(zip(behind, values, strict=True))
+        if len(names) == counts[names] == 1 and few_values(column) is None
+    ]
     return tuple(np.flatnonzero(np.isin(covariates.kept - 1, chosen)).tolist())
 
 

@@ -147,12 +147,12 @@ class Estimator:
         basis = replace(self.basis, sloped=sloped)
         return self.with_basis(basis.with_index(self.stage.index, self.sampling))
 
-    def doubly_robust(self, sloped: tuple[int, ...]) -> "Estimator":
+    def doubly_robust(self, sloped: tuple[int, ...], curved: tuple[int, ...]) -> "Estimator":
         """The same with the doubly robust series."""
         ranks = np.empty(len(self.outcome))
         ranks[self._order] = self._distribution.ranks()
         basis = replace(self.basis, sloped=sloped)
-        return self.with_basis(basis.doubly_robust(self.stage.index, ranks, self.sampling))
+        return self.with_basis(basis.doubly_robust(self.stage.index, ranks, self.sampling, curved))
 
     def with_basis(self, basis: ScoreBasis) -> "Estimator":
         """The same with another series; the outcomes are not sorted again."""

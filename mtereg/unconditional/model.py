@@ -157,7 +157,8 @@ class UQE:
         )
         # Discrete instruments have no density, whose slope the doubly robust series estimates.
         if covariate_index is None and cells is None and self._covariates.width > 1:
-            estimator = estimator.doubly_robust(self._sloped)
+            choices = columns.sloped_columns, columns.curved_columns
+            estimator = estimator.doubly_robust(*(f(design, self._covariates) for f in choices))
         elif covariate_index or (covariate_index is None and size is not None and np.ptp(size)):
             estimator = estimator.with_index()
         estimator, solution, lowered = self._solve(estimator, statistics)
@@ -192,10 +193,6 @@ class UQE:
     def _covariates(self) -> Regressors:
         design = self._design
         return Regressors(*(design.block(key).values for key in columns.level_keys(design)))
-
-    @cached_property
-    def _sloped(self) -> tuple[int, ...]:
-        return columns.sloped_columns(self._design, self._covariates)
 
     def _size(self, name: str | None) -> tuple[FloatArray | None, str]:
         """g(W), and the policy in words."""

@@ -1,7 +1,7 @@
 """`uqe`: the mean effect and those on the quantiles 0.1, 0.5 and 0.9."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from types import SimpleNamespace
 
@@ -93,6 +93,7 @@ class Population:
 
 
 def bent(s):
+    """An instrument whose mean is quadratic in a covariate."""
     return s.a + 0.25 * (s.w**2 - 1)
 
 
@@ -128,8 +129,8 @@ HEALTHY = {
     "Two instruments": Population(
         index=lambda s: 0.6 * s.x + 0.4 * s.z + 0.6 * s.b, formula="y ~ d | x + w | z + b"
     ),
-    "Mean of z quadratic in w": Population(bent),
-    "The same, 20,000 rows": Population(bent, rows=20_000),
+    "Bent z: its mean is quadratic in w": Population(bent),
+    "Bent z, 20,000 rows": Population(bent, rows=20_000),
     "Mean of z has x w": Population(lambda s: s.a + 0.25 * s.x * s.w),
     "Spread of z depends on w": Population(lambda s: s.a * np.exp(0.3 * s.w)),
     "Exponential z, no effect": Population(
@@ -158,7 +159,7 @@ HEALTHY = {
         formula="y ~ d | x + w | log(z)",
     ),
     "First stage with z^2 and z x": Population(**QUADRATIC),
-    "The same, bent z": Population(bent, **QUADRATIC),
+    "First stage with z^2 and z x, bent z": Population(bent, **QUADRATIC),
     "Series first stage, bent z": Population(
         bent, QUADRATIC["index"], options={"propensity": "series"}
     ),
@@ -170,7 +171,9 @@ HEALTHY = {
     "Weighted, z^2 and z x": Population(**QUADRATIC, weighted=True),
     "400 clusters, bent z": Population(bent, clusters=lambda n: [np.arange(n) % 400]),
     "30 unequal clusters, bent z": Population(bent, clusters=unequal(30), rows=2000),
-    "The same, weighted": Population(bent, clusters=unequal(30), rows=2000, weighted=True),
+    "30 unequal clusters, weighted": Population(
+        bent, clusters=unequal(30), rows=2000, weighted=True
+    ),
     "30 unequal clusters, a dummy each": Population(
         **DUMMIES, formula="y ~ d | x + w + factor(g) | z"
     ),
@@ -216,6 +219,10 @@ HELD_OUT = {
         clusters=unequal(60, 0.7),
     ),
 }
+# The covariates' squares joined the large-sample series because of this design.
+HEALTHY["Heavy-tailed z, 20,000 rows"] = replace(
+    HELD_OUT["Heavy-tailed z, logistic v, a factor"], rows=20_000
+)
 
 
 def bounds(seed):

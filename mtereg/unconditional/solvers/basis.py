@@ -18,12 +18,13 @@ _LARGE = 10_000  # rows from which the doubly robust series is longer
 
 
 class Term(NamedTuple):
-    """P^p V^v S^s T^t times a column of the covariates, of which the first is the constant."""
+    """P^p V^v S^s T^t times a column of the covariates (0 is the constant) to the power 1 + x."""
 
     p: int = 0
     v: int = 0
     s: int = 0
     t: int = 0
+    x: int = 0
     column: int = 0
 
     def lowered(self, variable: int) -> "Term":
@@ -44,11 +45,13 @@ class Robust:
         ranks: The coefficients of T on the covariates.
         explained: Those of the first stage's index.
         spread: The standard deviation of the rest of that index.
+        curved: Columns whose squares join in a large sample, for curvature that S and T miss.
     """
 
     ranks: FloatArray
     explained: FloatArray
     spread: float
+    curved: tuple[int, ...]
 
     def terms(self, degree: int, nobs: int) -> list[Term]:
         extra = int(nobs >= _LARGE and degree > 1)
@@ -56,6 +59,7 @@ class Robust:
         terms = [Term(s=k) for k in powers] + [Term(t=k) for k in powers]
         terms += [Term(p=1, s=1), Term(p=1, t=1), *[Term(s=1, t=1)] * (degree > 1)]
         terms += [Term(v=k) for k in range(1, degree + 1)]
+        terms += [Term(x=1, column=column) for column in self.curved * extra]
         return terms + [Term(v=1, t=k) for k in range(2, degree + extra)]
 
 
@@ -97,12 +101,16 @@ class ScoreBasis:
         return replace(self, index=index if index.any() else None, robust=None)
 
     def doubly_robust(
-        self, first_stage: FloatArray, ranks: FloatArray, sampling: Sampling
+        self,
+        first_stage: FloatArray,
+        ranks: FloatArray,
+        sampling: Sampling,
+        curved: tuple[int, ...],
     ) -> "ScoreBasis":
         """The basis with the terms of `Robust`."""
         slopes, standard = self._project(sampling, first_stage, ranks)
         spread = np.sqrt(sampling.mean((first_stage - self.covariates.dot(slopes[0])) ** 2))
-        robust = Robust(standard[1], slopes[0], max(float(spread), 1e-6))
+        robust = Robust(standard[1], slopes[0], max(float(spread), 1e-6), curved)
         return replace(self, index=standard[0], robust=robust)
 
     def _project(self, sampling: Sampling, *targets: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -141,7 +149,7 @@ class ScoreBasis:
 
         Each arm is extrapolated to the other's scores, which powers of V would make erratic.
         """
-        return np.flatnonzero([term.column < self.varying and not term.v for term in self.terms])
+        return np.flatnonzero([t.column < self.varying and not (t.v or t.x) for t in self.terms])
 
     def fill(self, rows: Rows, scores: FloatArray, index: FloatArray, out: FloatArray) -> None:
         """Write into `out` the basis of some rows, given their scores and first-stage index."""
@@ -154,7 +162,8 @@ class ScoreBasis:
             variables[1] = (index - covariates @ robust.explained) / robust.spread
             variables[3] = covariates @ robust.ranks
         for target, source, variable in self._products:
-            np.multiply(out[:, source], variables[variable], out=out[:, target])
+            factor = out[:, source] if variable == 4 else variables[variable]
+            np.multiply(out[:, source], factor, out=out[:, target])
 
     @cached_property
     def _places(self) -> dict[Term, int]:
@@ -183,7 +192,7 @@ class ScoreBasis:
 
     def by_power(self, covariates: FloatArray) -> FloatArray:
         """Rows that pick each power's coefficient, from the first up, at one row of covariates."""
-        powers, _, index_powers, _, columns = np.transpose(self.terms)
+        powers, _, index_powers, *_, columns = np.transpose(self.terms)
         row = self.covariates.encode(covariates[None, :])[0]
         index = 1.0 if self.index is None else row @ self.index
         chosen = np.arange(1, self.degree + 1)[:, None] == powers
