@@ -275,7 +275,10 @@ class DTEResult(Result):
         return pd.Series(estimands.shares(self._estimator.law()), labels, name="share")
 
     def type_effects(self, *, level: float | None = None) -> pd.DataFrame:
-        """Each type's share, mean_untreated, mean_treated and average effect."""
+        """Each type's share, mean_untreated, mean_treated and average effect.
+
+        The means are NaN for a type with no share of a subgroup.
+        """
         index = pd.MultiIndex.from_product(
             [self._profiles("type_effects()").columns, estimands.TYPE_QUANTITIES],
             names=["type", "quantity"],
@@ -423,12 +426,16 @@ def make_result(
     """Estimate the headline effects, and add their warnings and kind of errors to `info`."""
     parts = [partial(estimands.headline, estimator.quantiles(np.array([0.5])))]
     names, compared = list(estimands.HEADLINE), None
-    if randomised and estimator.subgroup == Subgroup():
+    whole = estimator.subgroup == Subgroup()
+    if randomised and whole:
         parts.append(partial(difference_in_means, fit.covariates))
         names.append("experimental_ATE")
     found, variance = estimator.estimate(partial(_together, parts), pd.Index(names))
     effects = found.take(estimands.HEADLINE)
-    shares = np.empty(0) if fit.profiles is None else estimands.shares(estimator.law())
+    # A subgroup can lack a type, whose estimated share is then as often negative as not.
+    shares = (
+        estimands.shares(estimator.law()) if whole and fit.profiles is not None else np.empty(0)
+    )
     notes = [*info.notes, *range_notes(effects, shares), *variance.notes]
     if len(parts) > 1:
         rows = pd.Index(["ATE", names[-1], "gap"])

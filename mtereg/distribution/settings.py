@@ -25,7 +25,7 @@ MOST_TYPES = 10
 _OUTCOME_BINS = 4
 _FEW_VALUES = 10
 # The sieve's outcome bins, and the normal scores they span, in small and in large arms.
-_OUTCOME_GRIDS, _LARGE_ARM = ((32, 2.4), (64, 3.0)), 2000
+_OUTCOME_GRIDS, _LARGE_ARM = ((32, 2.4), (64, 3.0)), 750
 ARMS = ("controls", "treated")
 
 

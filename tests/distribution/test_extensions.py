@@ -253,3 +253,10 @@ def test_a_stratum_without_an_arm_is_refused(data, types, message):
 def test_refused_requests(fit, call, message):
     with pytest.raises(mr.MteregError, match=message):
         call(fit)
+
+
+def test_a_type_that_a_subgroup_lacks_has_no_mean(data):
+    fit = mr.dte(F, data.assign(x=data["type"], z=data["type"]), types=3).given(x=(1, None))
+    found = fit.type_effects()["estimate"].unstack()
+    assert found["share"][1] == pytest.approx(0) and list(found["effect"].isna()) == [1, 0, 0]
+    assert fit.warnings == fit.warnings[:1] and "rank the rows alike" in fit.warnings[0]

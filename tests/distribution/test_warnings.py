@@ -68,3 +68,15 @@ def test_a_test_with_few_clusters_in_an_arm_is_missing_with_its_reason(data):
     fit = mr.dte(F, data, types=3, cluster=site, vcov="none")
     with pytest.warns(mr.InferenceWarning, match="needs 5 clusters in each arm"):
         assert fit.tests()["p_value"].isna().all()
+
+
+def test_a_discrete_type_is_flagged_under_the_sieve():
+    data = mr.simulate.latent_types(4000, proxies="continuous", design="weak").data
+    with pytest.warns(mr.IdentificationWarning, match="looks discrete"):
+        mr.dte(F, data, types="continuous")
+
+
+def test_many_small_cells_are_flagged():
+    data = mr.simulate.latent_types(6000).data.assign(g=np.arange(6000) % 40)
+    with pytest.warns(mr.InferenceWarning, match="40 covariate cells of about 150 rows"):
+        mr.dte(F, data, covariates="factor(g)", types=2, starts=1, vcov="none")

@@ -1,4 +1,4 @@
-"""Signs that a few types cannot describe the data."""
+"""Signs that the type is not of the kind, or not of the number, that was fitted."""
 
 from collections.abc import Callable
 
@@ -7,7 +7,7 @@ import numpy as np
 from mtereg.arrays import FloatArray
 from mtereg.distribution.solvers.cells import Cuts, Experiment
 from mtereg.distribution.solvers.classes import diagonal_membership, latent_classes
-from mtereg.distribution.solvers.sieve import FEWEST_VALUES, PROXY_GRID, Sieve
+from mtereg.distribution.solvers.sieve import FEWEST_VALUES, PROXY_GRID, D, Sieve
 from mtereg.distribution.targets.rank import outcome_rank_test
 from mtereg.distribution.targets.wald import CellScores, summed
 from mtereg.errors import IdentificationWarning, MteregWarning
@@ -46,6 +46,19 @@ def misfit_notes(experiments: list[Experiment], types: int) -> list[MteregWarnin
     return [IdentificationWarning(text)]
 
 
+def discrete_notes(experiment: Experiment) -> list[MteregWarning]:
+    """A warning if two or three types fit far better than a continuous one."""
+    over = sieve_lead(experiment)
+    lead = -min(over(2), over(3))
+    if lead < 2 * _CLEAR_LEAD:
+        return []
+    text = (
+        f"The type looks discrete: a few types fit better than a continuous one, by {lead:.0f} in "
+        'adjusted log-likelihood, so the intervals may miss. Use types="auto".'
+    )
+    return [IdentificationWarning(text)]
+
+
 def sieve_lead(experiment: Experiment) -> Callable[[int], float]:
     """How far the sieve's log-likelihood exceeds that of a given number of latent classes.
 
@@ -70,7 +83,9 @@ def sieve_lead(experiment: Experiment) -> Callable[[int], float]:
         gaps = np.zeros(table.size)
         gaps[occupied] = smooth - np.log(fitted.ravel()[occupied])
         gap = float(table.ravel() @ gaps)
-        extra = free.sum() + 3 * shapes.sum() - (count * (free.sum() + 1) - 1)
+        extra = (
+            free.sum() + sieve.measures[D].loadings * shapes.sum() - (count * (free.sum() + 1) - 1)
+        )
         return float(gap / scores.squares.sum() - extra / 2) / scores.design_effect(gaps - gap)
 
     return lead

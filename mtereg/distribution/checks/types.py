@@ -32,6 +32,7 @@ from mtereg.inference.tests import WaldTest
 
 WEAK_SINGULAR_VALUE = 0.1
 _FEW_ROWS = 30
+_ROWS_PER_CELL = 4  # times the number of cells
 _CAUSES = {
     SAME_PROXY: "The treatment may affect the outcome-side proxy, the proxies and the outcome may "
     "be related within a type, or there may be more types.",
@@ -203,6 +204,17 @@ def rejection_notes(tests: Sequence[WaldTest]) -> list[MteregWarning]:
         for test in tests
         if test.p_value < CLEAR_REJECTION
     ]
+
+
+def small_cell_notes(cells: int, rows: int) -> list[MteregWarning]:
+    """A warning if the cells' small-sample bias, which averaging keeps, rivals the error."""
+    if cells == 1 or rows / cells >= _ROWS_PER_CELL * cells:
+        return []
+    text = (
+        f"There are {cells:,} covariate cells of about {rows / cells:.0f} rows. Averaging them "
+        "shrinks the error but not each cell's bias, so intervals may miss. Merge cells."
+    )
+    return [InferenceWarning(text)]
 
 
 def too_few_types(

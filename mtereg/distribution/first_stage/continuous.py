@@ -3,7 +3,7 @@
 import numpy as np
 
 from mtereg.arrays import FloatArray
-from mtereg.distribution.checks.misfit import WEAK_CORRELATION, rank_correlation
+from mtereg.distribution.checks.misfit import WEAK_CORRELATION, discrete_notes, rank_correlation
 from mtereg.distribution.checks.types import rejection_notes
 from mtereg.distribution.columns import Columns
 from mtereg.distribution.fit import TypeFit
@@ -43,6 +43,8 @@ def fit_continuous(columns: Columns, plan: BinPlan, randomised: bool) -> TypeFit
     correlation = rank_correlation(experiment, covariates)
     tests = (_same_types_test(sieve, found, experiment),) if randomised else ()
     notes += [*_fit_notes(sieve, found, counts, correlation), *rejection_notes(tests)]
+    if covariates is None:
+        notes += discrete_notes(experiment)
     facts = {
         "Method": "sieve likelihood, which is this package's own and not the paper's. Its "
         "intervals leave out the sieve's approximation error.",
@@ -84,7 +86,7 @@ def _covariates(columns: Columns) -> FloatArray | None:
 
 def _same_types_test(sieve: Sieve, found: Maximum, experiment: Experiment) -> WaldTest:
     """Test that the treatment's logit does not depend on the type."""
-    picks = np.eye(len(found.parameters))[sieve.places[D]][2:5]
+    picks = np.eye(len(found.parameters))[sieve.places[D]][2 : 2 + sieve.measures[D].loadings]
     influence = sieve.influence(found, sieve.counts(experiment.sampling), picks)
     # Each unit is a cell, in a table whose halves are the arms.
     size, treated = len(influence), sieve.codes[-1, sieve.units]

@@ -7,7 +7,12 @@ from functools import reduce
 import pandas as pd
 
 from mtereg.distribution.checks.misfit import misfit_notes
-from mtereg.distribution.checks.types import WEAK_SINGULAR_VALUE, Diagnostics, too_few_types
+from mtereg.distribution.checks.types import (
+    WEAK_SINGULAR_VALUE,
+    Diagnostics,
+    small_cell_notes,
+    too_few_types,
+)
 from mtereg.distribution.columns import Columns, CovariateCell
 from mtereg.distribution.fit import TypeFit
 from mtereg.distribution.settings import MOST_TYPES, BinPlan
@@ -48,6 +53,7 @@ def fit_finite(
             raise IdentificationError(f"In the cell {cell.name}: {error}") from None
     found = Diagnostics.pooled([fit.diagnostics for fit in fits], randomised)
     notes = [*(note for fit in fits for note in fit.notes), *notes, *found.notes()]
+    notes += small_cell_notes(len(fits), rows.sampling.nobs)
     if len(types) == 1:
         notes += misfit_notes([cell.experiments[0] for cell in rows.cells], types[0])
 

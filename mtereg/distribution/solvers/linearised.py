@@ -28,8 +28,9 @@ class Linearised:
         return self.mapped(matrix @ self.values + shift, matrix)
 
     def ratios(self, above: FloatArray, below: FloatArray) -> "Linearised":
-        """The linear combinations in the rows of `above`, over those of `below`."""
+        """The linear combinations in the rows of `above`, over those of `below` unless zero."""
         divisors = below @ self.values
+        divisors[np.abs(divisors) < 1e-10] = np.nan
         values = above @ self.values / divisors
         return self.mapped(values, (above - values[:, None] * below) / divisors[:, None])
 

@@ -95,7 +95,7 @@ class CellLaw:
             positions, bins = margin.outcome.codes[rows], margin.bins[rows]
             own = np.transpose([pairing.weighted(arm, positions, bins) for pairing in pairings])
             expected = (tables[:-1] * weights).sum(axis=2 - arm).T
-            return (own - expected[bins]) * (self.weight / margin.sizes)[bins, None]
+            return (own - expected.take(bins, 0)) * (self.weight / margin.sizes)[bins, None]
 
         projections = joined([partial(projection, arm) for arm in (0, 1)], self.arm_sizes)
 
@@ -114,6 +114,18 @@ class CellLaw:
         return Pairing(
             np.outer(*means), lambda arm, at, bins: factors[arm][at] * against[arm][bins]
         )
+
+    def difference(self, treated: FloatArray, control: FloatArray) -> Pairing:
+        """a(Y(1)) - b(Y(0)), given likewise."""
+        terms = control[self.places[0]], treated[self.places[1]]
+        means = [term @ margin.masses for term, margin in zip(terms, self.margins, strict=True)]
+
+        def weighted(arm: int, positions: IntArray, bins: IntArray) -> FloatArray:
+            weights = self.partners[arm] * (2 * arm - 1)
+            own = terms[arm][positions] * weights.sum(axis=1).take(bins)
+            return own - (weights @ means[1 - arm]).take(bins)
+
+        return Pairing(means[1] - means[0][:, None], weighted)
 
     def at_most(self, effect: float, strict: bool = False) -> Pairing:
         """The indicator that Y(1) - Y(0) <= effect, or < if `strict`."""

@@ -34,6 +34,7 @@ NODE_WEIGHTS = special.softmax(-(_NODES**2) / 2)
 # The log-likelihood loses these multiples of the squared coefficients. The two small ones only
 # keep an empty bin, or a dummy that predicts a bin perfectly, at a finite value.
 _SHAPE_PENALTY, _SLOPE_PENALTY, _LEVEL_PENALTY = 1.5, 0.02, 1e-4
+_WAVES = 2
 _START = 1.3
 _BLOCK = 1024
 _ROUNDS = (8, 25, 50, 100, 200)  # quasi-Newton steps between updates of the information
@@ -41,7 +42,7 @@ _TINY = 1e-150
 
 
 def _basis(scores: FloatArray) -> FloatArray:
-    waves = np.sqrt(2) * np.cos(np.pi * np.outer(special.ndtr(scores), [1, 2]))
+    waves = np.sqrt(2) * np.cos(np.pi * np.outer(special.ndtr(scores), range(1, _WAVES + 1)))
     return np.column_stack([scores, waves])
 
 
@@ -65,26 +66,33 @@ class Measure:
         dummies = np.eye(len(ends))[:, (np.diff(ends, prepend=0) == 1) & (shares >= MASS_POINT)]
         return cls(shares, np.hstack([_basis(scores), dummies]), np.column_stack([scores, dummies]))
 
+    @property
+    def loadings(self) -> int:
+        """The number of entries of B."""
+        return self.shapes.shape[1] * (_WAVES + 1)
+
     def start(self, loading: float, covariates: int) -> FloatArray:
         """The parameters of a normal factor model that has the bins' shares."""
         tilt, levels = np.exp(loading * np.outer(self.shapes[:, 0], _NODES)), self.shares
         for _ in range(30):
             levels = self.shares / (tilt @ (NODE_WEIGHTS / (levels @ tilt)))
-        rest = np.zeros(self.shapes.shape[1] * 3 + self.shifts.shape[1] * covariates - 1)
+        rest = np.zeros(self.loadings + self.shifts.shape[1] * covariates - 1)
         return np.concatenate([np.log(levels) - np.log(levels).mean(), [loading], rest])
 
     def penalty(self, covariates: int) -> FloatArray:
         sizes = (
             len(self.shares) + 1,
-            self.shapes.shape[1] * 3 - 1,
+            self.loadings - 1,
             self.shifts.shape[1] * covariates,
         )
         return np.repeat([_LEVEL_PENALTY, _SHAPE_PENALTY, _SLOPE_PENALTY], sizes)
 
     def law(self, parameters: FloatArray) -> "Law":
-        bins, shapes = self.shapes.shape
-        loadings, slopes = parameters[bins : bins + 3 * shapes], parameters[bins + 3 * shapes :]
-        index = parameters[:bins, None] + self.shapes @ loadings.reshape(-1, 3) @ _TYPE_BASIS.T
+        bins, size = len(self.shares), self.loadings
+        loadings, slopes = parameters[bins : bins + size], parameters[bins + size :]
+        index = (
+            parameters[:bins, None] + self.shapes @ loadings.reshape(-1, _WAVES + 1) @ _TYPE_BASIS.T
+        )
         base = np.exp(index - index.max(axis=0))
         return Law(base / base.sum(axis=0), self.shifts @ slopes.reshape(self.shifts.shape[1], -1))
 

@@ -3,14 +3,14 @@
 Each function gives the lower bounds at the points, then the upper bounds.
 """
 
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
 
 from mtereg.arrays import FloatArray
 from mtereg.distribution.solvers.linearised import Linearised
-from mtereg.distribution.solvers.pairs import JointLaw, ranks
+from mtereg.distribution.solvers.pairs import CellLaw, JointLaw, ranks
 
 _ROUNDING = 1e-12
 
@@ -74,16 +74,11 @@ def _moving_with(
     values: FloatArray, treated: list[FloatArray], control: list[FloatArray], law: JointLaw
 ) -> Linearised:
     """Bounds that move with E a(Y(1)) - E b(Y(0)), given each one's a and b at the outcomes."""
-    ones = [np.ones(len(law.support(arm))) for arm in (0, 1)]
-    kernels = [law.product(a, ones[0]) for a in treated] + [
-        law.product(ones[1], b) for b in control
-    ]
+    pairs = zip(treated, control, strict=True)
+    kernels = [partial(CellLaw.difference, treated=a, control=b) for a, b in pairs]
     means = cache(lambda: law.means(kernels))  # draws and plots need only the values
-
-    def influence(rows: slice) -> FloatArray:
-        return np.subtract(*np.hsplit(means().influence(rows), 2))
-
-    return Linearised(np.clip(values, 0, 1), influence).as_probabilities()
+    found = Linearised(np.clip(values, 0, 1), lambda rows: means().influence(rows))
+    return found.as_probabilities()
 
 
 def bound_frame(frame: pd.DataFrame) -> pd.DataFrame:
