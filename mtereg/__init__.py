@@ -30,6 +30,9 @@ if TYPE_CHECKING:
     from mtereg.groups.late_result import GroupLATEResult
     from mtereg.groups.model import GroupMTE
     from mtereg.groups.result import GroupMTEResult
+    from mtereg.marginal.bounds.entry import mte_bounds
+    from mtereg.marginal.bounds.model import MTEBounds
+    from mtereg.marginal.bounds.result import MTEBoundsResult
     from mtereg.marginal.entry import mte
     from mtereg.marginal.model import MTE
     from mtereg.marginal.result import MTEResult
@@ -68,6 +71,8 @@ __all__ = [
     "InferenceWarning",
     "LeeBounds",
     "LeeBoundsResult",
+    "MTEBounds",
+    "MTEBoundsResult",
     "MTEResult",
     "MteregError",
     "MteregWarning",
@@ -79,6 +84,7 @@ __all__ = [
     "group_mte",
     "lee_bounds",
     "mte",
+    "mte_bounds",
     "parse",
     "plot_effects",
     "raw",

@@ -7,6 +7,9 @@ MODULES = {
     "mte": "marginal.entry",
     "MTE": "marginal.model",
     "MTEResult": "marginal.result",
+    "mte_bounds": "marginal.bounds.entry",
+    "MTEBounds": "marginal.bounds.model",
+    "MTEBoundsResult": "marginal.bounds.result",
     "group_mte": "groups.entry",
     "GroupMTE": "groups.model",
     "GroupMTEResult": "groups.result",
@@ -33,6 +36,7 @@ MODULES = {
 # Each estimator's function, and the model behind it.
 MODELS = {
     "mte": "MTE",
+    "mte_bounds": "MTEBounds",
     "group_mte": "GroupMTE",
     "group_late": "GroupLATE",
     "uqe": "UQE",

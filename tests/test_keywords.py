@@ -13,6 +13,7 @@ from mtereg.keywords import DataOptions, FitOptions, Options
 
 CALLS = {
     "mte": ("y ~ d | center(x) | z", mr.simulate.roy(2000), {}),
+    "mte_bounds": ("y ~ d | center(x) | z", mr.simulate.roy(2000), {"shape": "polynomial"}),
     "group_mte": ("y ~ d | x | z1 | z2", mr.simulate.latent_groups(), {"starts": 2}),
     "group_late": ("y ~ d | 1 | z1 | z2", mr.simulate.latent_groups(binary=True), {}),
     "uqe": ("y ~ d | 1 | z", mr.simulate.policy_shift(), {}),

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import pandas as pd
 
@@ -29,6 +29,7 @@ class Result(ABC):
 
     _info: FitInfo
     _coefficients: Estimates
+    _has_errors: ClassVar[bool] = True  # or only intervals
 
     @abstractmethod
     def effects(self) -> pd.DataFrame:

@@ -46,6 +46,11 @@ def is_bound(row: pd.Series) -> bool:
     return "lower" in row and pd.isna(row.get("estimate"))
 
 
+def has_interval_only(row: pd.Series) -> bool:
+    """Whether a row holds bounds of a kind that has an interval but no standard errors."""
+    return is_bound(row) and "lower_se" not in row and "conf_low" in row
+
+
 @dataclass(frozen=True)
 class Style:
     """How numbers are printed. Without `digits`, the decimals follow the size of the error."""
@@ -68,7 +73,7 @@ class Style:
         top = _cell(values, digits, "[]" if bound else "", "" if bound else self._mark(p_value))
         if self.below == "none" or values == errors == [0]:  # zero by design
             return top, ""
-        if self.below == "conf_int":
+        if self.below == "conf_int" or has_interval_only(row):
             return top, _cell(get("conf_low", "conf_high"), digits, "[]")
         if self.below == "std_error" or bound:
             return top, _cell(errors, digits, "()")

@@ -56,8 +56,8 @@ def table(
             for each column, of which equal neighbours merge.
         numbers: Whether to number the columns.
         below: What goes under an estimate: "std_error", "conf_int", "p_value", "statistic" or
-            "none". Bounds have no test, so they show their errors in place of one.
-        level: The level for `below="conf_int"`. The default is that of the fits.
+            "none". Bounds have no test, so they show their errors, or failing those an interval.
+        level: The level of any intervals. The default is that of the fits.
         stars: True for 0.1, 0.05 and 0.01; other thresholds; {threshold: mark}; or False.
         digits: The decimals. By default they follow each estimate's error: three, fewer for
             an error of 10 or more, and more for one below 0.001.
@@ -81,15 +81,16 @@ def table(
         >>> source = effects.to_latex(caption="Treatment effects", label="tab:effects")
     """
     check_choice("below", below, get_args(Below))
-    if below != "conf_int":
-        refuse_unused('without below="conf_int"', level=level)
     if digits is not None:
         digits = check_integer("digits", digits, 0, 15)
     fits, keys = gather.listed_fits(results)
     if stars is True and all(map(describes_types, fits)):
         stars = False
     style, words = Style(below, checked_stars(stars), digits), Labels(labels)
-    level = gather.common_level(fits, level, needed=below == "conf_int")
+    intervals = below == "conf_int" or (below != "none" and any(map(gather.lacks_errors, fits)))
+    if not intervals:
+        refuse_unused('without below="conf_int"', level=level)
+    level = gather.common_level(fits, level, needed=intervals)
     columns = [gather.column_of(fit, level) for fit in fits]
     columns, names = gather.with_panels(columns, panels, treatment)
     chosen = choose({name: layout.all_terms(columns, name) for name in names}, keep, drop, order)

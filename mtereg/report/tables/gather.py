@@ -43,6 +43,11 @@ def column_of(fit: Any, level: float) -> Column:
     return frame_column(fit) if is_estimate_frame(fit) else foreign_column(fit, level)
 
 
+def lacks_errors(fit: Any) -> bool:
+    """Whether a result has only intervals to show under its effects."""
+    return isinstance(fit, Result) and not fit._has_errors
+
+
 def common_level(fits: list[Any], level: float | None, needed: bool) -> float:
     """The level asked for, or else that of the fits."""
     if any(map(is_estimate_frame, fits)):

@@ -8,7 +8,7 @@ from typing import Any
 
 from mtereg.errors import OptionError
 from mtereg.options import check_choice, check_integer
-from mtereg.report.tables.cells import Style, are_years, is_bound
+from mtereg.report.tables.cells import Style, are_years, has_interval_only, is_bound
 from mtereg.report.tables.columns import STRENGTH, Column
 from mtereg.report.tables.grid import Cell, Panel, Row, Span, as_text
 from mtereg.report.tables.latex import star_marks
@@ -43,10 +43,10 @@ def places(column: Column, panel: str) -> dict[Term, int]:
 
 def estimate_panels(
     columns: Sequence[Column], chosen: Mapping[str, list[Term]], style: Style, labels: Labels
-) -> tuple[list[Panel], bool, bool]:
-    """The panels of estimates, and whether they hold any point estimates and any bounds."""
+) -> tuple[list[Panel], bool, set[bool]]:
+    """The panels, whether they hold any point estimates, and `has_interval_only` of any bounds."""
     shown = {panel: terms for panel, terms in chosen.items() if terms}
-    panels, kinds = [], set()
+    panels, points, bounds = [], False, set()
     for letter, (panel, terms) in zip(string.ascii_uppercase, shown.items(), strict=False):
         found, rows = [places(column, panel) for column in columns], []
         for term, label in zip(terms, row_labels(columns, terms, labels), strict=True):
@@ -55,7 +55,10 @@ def estimate_panels(
                 if term in place:
                     values = columns[j].panels[panel].iloc[place[term]]
                     pairs[j] = style.cells(values)
-                    kinds.add(is_bound(values))
+                    if is_bound(values):
+                        bounds.add(has_interval_only(values))
+                    else:
+                        points = True
                     if columns[j].gap_reason and not pairs[j][0] and panel != "first_stage":
                         pairs[j] = _UNIDENTIFIED, ""
             top, under = zip(*pairs, strict=True)
@@ -64,7 +67,7 @@ def estimate_panels(
                 rows.append(Row("", under, continues=True))
         title = join(f"{letter}. ", labels.of(panel.replace("_", " ").capitalize()))
         panels.append(Panel(title if len(shown) > 1 else None, tuple(rows)))
-    return panels, False in kinds, True in kinds
+    return panels, points, bounds
 
 
 def gap_notes(columns: Sequence[Column], body: Sequence[Panel]) -> list[Text]:
@@ -187,15 +190,17 @@ def as_label(value: object) -> Text:
     return "" if value is None else value if isinstance(value, Raw) else str(value)
 
 
-def legend(style: Style, interval: str, points: bool, bounds: bool, below: bool) -> list[Text]:
+def legend(style: Style, interval: str, points: bool, bounds: set[bool], below: bool) -> list[Text]:
     """The sentences that say how to read the cells."""
     notes: list[Text] = []
     if points and below:
         notes.append(_BELOW_NOTES[style.below].format(interval=interval.capitalize()))
     if bounds:
         under = "the standard error of each end in parentheses"
-        if style.below == "conf_int":
+        if style.below == "conf_int" or all(bounds):
             under = f"a {interval} underneath"
+        elif any(bounds):
+            under += f" or a {interval} underneath"
         notes.append(f"Bounds in brackets, with {under}." if below else "Bounds in brackets.")
     if points and style.stars:
         words = ", ".join(f"{mark} p<{limit:g}" for limit, mark in style.stars) + "."

@@ -1,0 +1,1 @@
+"""Bounds on treatment effects under shape restrictions: `mte_bounds`."""

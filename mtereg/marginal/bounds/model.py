@@ -1,0 +1,107 @@
+"""The bounds model: one Design, fitted under any number of assumptions."""
+
+from typing import Any, Unpack
+
+from mtereg.design import build_design
+from mtereg.errors import OptionError, collected, emit
+from mtereg.formula import Layout
+from mtereg.inference.options import Inference
+from mtereg.keywords import DataOptions, FitOptions, data_options, with_shared_options
+from mtereg.marginal.bounds import checks
+from mtereg.marginal.bounds.columns import Propensity, make_data, moment_terms
+from mtereg.marginal.bounds.fit import Fit
+from mtereg.marginal.bounds.result import MTEBoundsResult, standard_ends
+from mtereg.marginal.bounds.settings import CurveNames, OutcomeRange, Range, Settings, ShapeName
+from mtereg.marginal.columns import make_columns
+from mtereg.marginal.settings import Knots
+from mtereg.numerics.threads import one_thread
+from mtereg.options import refuse_unused
+from mtereg.report.info import FitInfo
+
+_LAYOUT = Layout("mte_bounds", "y ~ d | x | z")
+
+
+class MTEBounds:
+    """A model for bounds on treatment effects, with its first stage, built once for many fits.
+
+    The arguments here and in `fit` are those of `mte_bounds`.
+
+    >>> import mtereg as mr
+    >>> data = mr.simulate.roy(2000).data
+    >>> model = mr.MTEBounds("I(y > 1) ~ d | 1 | I(z > 0)", data)
+    >>> fits = {"Range only": model.fit(), "Decreasing": model.fit(decreasing="MTE")}
+    >>> mr.table(fits).to_frame().shape[1]
+    2
+    """
+
+    @with_shared_options
+    @one_thread()
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        propensity: Propensity = "auto",
+        **shared: Unpack[DataOptions],
+    ) -> None:
+        self._design = design = build_design(formula, data, _LAYOUT, **shared)
+        self._data = make_data(design, make_columns(design), propensity)
+        options = data_options(shared)
+        self._reading = {"engine": options["engine"], "context": options["context"]}
+
+    def __repr__(self) -> str:
+        return f"MTEBounds({self._design.info.formula!r}, {self._design.nobs:,} rows)"
+
+    @with_shared_options
+    @one_thread()
+    def fit(
+        self,
+        *,
+        shape: ShapeName = "nonparametric",
+        degree: int = 1,
+        knots: Knots = None,
+        interact: bool = False,
+        outcome_range: OutcomeRange = "observed",
+        effect_range: Range = None,
+        increasing: CurveNames = None,
+        decreasing: CurveNames = None,
+        moments: str | None = None,
+        **shared: Unpack[FitOptions],
+    ) -> MTEBoundsResult:
+        """Estimate the bounds. `help(mtereg.mte_bounds)` explains the options."""
+        design, data = self._design, self._data
+        settings = Settings.checked(
+            data,
+            shape,
+            degree,
+            knots,
+            interact,
+            outcome_range,
+            effect_range,
+            increasing,
+            decreasing,
+        )
+        if shared.get("vcov") == "bootstrap":
+            raise OptionError(
+                'vcov="bootstrap" does not apply to mte_bounds: the bootstrap of such bounds does '
+                "not cover. Leave it out, for intervals that invert a test."
+            )
+        seed = shared.get("seed") or None
+        refuse_unused("to mte_bounds, which draws nothing", reps=shared.get("reps"), seed=seed)
+        if design.sampling.clusters is None:
+            unused = {"n_jobs": shared.get("n_jobs"), "progress": shared.get("progress") or None}
+            refuse_unused("to mte_bounds without a cluster jackknife", **unused)
+        inference = Inference.checked(design.sampling, **shared)
+        with collected() as notes:
+            terms = (
+                None if moments is None else (moments, moment_terms(design, moments, self._reading))
+            )
+        fit = Fit(design, data, settings, inference, terms)
+        tests, covariance = checks.run_tests(fit), fit.standard.covariance
+        notes = [*design.notes, *notes, *inference.notes, *checks.fit_notes(fit, tests)]
+        variance = "none" if covariance is None else covariance.label
+        info = FitInfo(
+            "Bounds on the effects", "Bounds", design.info, inference, variance, tuple(notes)
+        )
+        emit(notes)
+        return MTEBoundsResult(info, standard_ends(fit), fit, tests)

@@ -1,0 +1,295 @@
+"""The result of `mte_bounds`."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Literal, TypeAlias, get_args
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from mtereg.arrays import BoolArray
+from mtereg.errors import DataError, OptionError, collected, emit
+from mtereg.inference.estimates import Estimates
+from mtereg.inference.options import Band, plotted_band
+from mtereg.marginal.bounds import checks, display, plots
+from mtereg.marginal.bounds.fit import Fit, Problem
+from mtereg.marginal.bounds.targets import STANDARD
+from mtereg.marginal.targets import requests
+from mtereg.marginal.targets.curves import At
+from mtereg.marginal.targets.requests import Changes, Policy, Subgroup
+from mtereg.marginal.targets.weights import Between, Target, Transformed
+from mtereg.options import check_choice, check_number, check_numbers, refuse_unused
+from mtereg.propensity.policies import score_function
+from mtereg.propensity.stage import exact
+from mtereg.report import drawing
+from mtereg.report.effects_plot import plot_effects
+from mtereg.report.result import Result
+from mtereg.report.summary import Section
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+PlotKind: TypeAlias = Literal["mte", "responses", "sensitivity"]
+Request: TypeAlias = "str | Callable[[MTEBoundsResult], pd.DataFrame]"
+
+_COLUMNS = ["lower", "upper", "conf_low", "conf_high"]
+
+
+def standard_ends(fit: Fit) -> Estimates:
+    """The ends of the standard targets' bounds, which have no standard errors."""
+    index = pd.Index([f"{name} {end}" for name in STANDARD for end in _COLUMNS[:2]])
+    values = fit.standard.bounds.ravel() * fit.data.scale
+    return Estimates(index, values, np.full((len(index), len(index)), np.nan))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MTEBoundsResult(Result):
+    """Bounds on average effects and on the curves, under the fit's assumptions.
+
+    A bound frame has the columns `lower`, `upper`, `conf_low` and `conf_high`. Its interval
+    covers the true value, wherever that lies between the true bounds. There are no standard
+    errors: `tidy()` and `params` list the ends of the ATE, ATT and ATU alone.
+
+    A `subgroup` is a condition on the model's variables, such as "black == 1", or a true or
+    false value for each row of the data. It must not depend on the treatment or the outcome.
+    """
+
+    _fit: Fit
+    _tests: dict[str, checks.Test]
+    _has_errors = False
+
+    def effects(self, *, subgroup: Subgroup = None, level: float | None = None) -> pd.DataFrame:
+        """Bounds on the effects on everyone (ATE), the treated (ATT) and the untreated (ATU)."""
+        if subgroup is not None:
+            return self._effects(STANDARD, subgroup, level)
+        return self._frame(self._fit.standard, pd.Index(list(STANDARD)), level)
+
+    def late(
+        self,
+        low: float | Changes,
+        high: float | Changes,
+        *,
+        subgroup: Subgroup = None,
+        level: float | None = None,
+    ) -> pd.DataFrame:
+        """Bounds on the effect between two values of u, or two settings of the instruments.
+
+        `late(0.2, 0.9)` may reach beyond the scores. `late({"z": 0}, {"z": 1})` is the effect on
+        those who take the treatment at one value of z and not at the other.
+        """
+        target = requests.complier_target(self._fit.for_requests(), low, high, None)
+        return self._one("LATE", target, subgroup, level)
+
+    def prte(
+        self, policy: Policy, *, subgroup: Subgroup = None, level: float | None = None
+    ) -> pd.DataFrame:
+        """Bounds on the effect of a policy, per person whom it moves into treatment on net.
+
+        The policy is one of:
+        - changed instruments, each a value, a column or a function of the old values:
+          `{"tuition": lambda t: t - 500}`;
+        - a continuous function of the score, cut to the unit interval: `lambda p: p + 0.05`;
+        - a new score for each row. The interval takes its distance from the fitted one as known.
+        """
+        target = requests.policy_target(self._fit.for_requests(), policy, None)
+        assert isinstance(target, Between)
+        if isinstance(target.high, Transformed) and self._info.inference.vcov != "none":
+            try:
+                score_function(target.high.function, self._fit.data.stage.scores, continuous=True)
+            except OptionError:
+                raise OptionError(
+                    "The function jumps, and the interval cannot count rows that cross the jump "
+                    'when the scores change. Make it continuous, or fit with vcov="none".'
+                ) from None
+        return self._one("PRTE", target, subgroup, level)
+
+    def curve(
+        self,
+        points: ArrayLike | None = None,
+        *,
+        at: At = None,
+        subgroup: Subgroup = None,
+        level: float | None = None,
+        band: Band = "pointwise",
+    ) -> pd.DataFrame:
+        """Bounds on the MTE by resistance u (default 0.05 to 0.95), at the mean covariates.
+
+        Without a shape, data say nothing of a single u. Between two neighbouring values of a
+        discrete score, or beyond the scores, the bounds are then on the mean over that stretch.
+
+        `at={"black": 1}` sets some covariates and leaves the others at their means;
+        `subgroup` uses that group's own means. `band="uniform"` gives intervals that hold at
+        all the points at once.
+        """
+        if subgroup is not None:
+            refuse_unused("together with subgroup=", at=at)
+        return self._curves(["MTE"], points, at, subgroup, level, band).droplevel("response")
+
+    def responses(
+        self,
+        points: ArrayLike | None = None,
+        *,
+        at: At = None,
+        level: float | None = None,
+        band: Band = "pointwise",
+    ) -> pd.DataFrame:
+        """Bounds on the mean untreated ("Y0") and treated ("Y1") outcomes by u, as in `curve`."""
+        return self._curves(["Y0", "Y1"], points, at, None, level, band)
+
+    def sensitivity(self, target: Request = "ATE", *, level: float | None = None) -> pd.DataFrame:
+        """A target's bounds as the fit's assumptions are added, one by one, to the outcome's range.
+
+        `target` is "ATE", "ATT" or "ATU", or a function such as `lambda fit: fit.late(0.2, 0.9)`.
+        """
+        return self._sensitivity(target, level)[1]
+
+    def tests(self) -> pd.DataFrame:
+        """Tests that some admissible curves fit the data, and of a probit's or logit's form.
+
+        With no degrees of freedom, the sample agrees with the assumptions exactly.
+        """
+        if not self._tests:
+            raise OptionError('The tests need a covariance. Fit without vcov="none".')
+        return pd.DataFrame(list(self._tests.values()), list(self._tests))
+
+    @property
+    def scores(self) -> pd.Series:
+        """The propensity score of each row, under the data's labels."""
+        fit = self._fit
+        return pd.Series(exact(fit.data.stage.scores), fit.design.index, name="propensity")
+
+    @property
+    def degrees_of_freedom(self) -> pd.Series:
+        """Those of the covariance behind each row of `effects()`: about the clusters less one."""
+        covariance = self._fit.standard.covariance
+        degrees = np.nan if covariance is None else covariance.reference.degrees
+        return pd.Series(degrees, list(STANDARD), name="degrees_of_freedom")
+
+    def plot(
+        self,
+        kind: PlotKind = "mte",
+        *,
+        ax: "Axes | None" = None,
+        at: At = None,
+        band: Band | Literal["none"] | None = None,
+        level: float | None = None,
+        label: str | None = None,
+        target: "Request | None" = None,
+    ) -> "Axes":
+        """Draw the envelope of the MTE or of the responses, or the `sensitivity` of a `target`.
+
+        To compare fits, `mte`'s too, pass the Axes of the first as `ax`. `at`, `band` and `level`
+        are as in `curve`, and `label` names the MTE's envelope in the legend.
+        """
+        check_choice("kind", kind, get_args(PlotKind))
+        reason, fit = f'to kind="{kind}"', self._fit
+        refuse_unused(reason, label=None if kind == "mte" else label)
+        percent = f"{100 * check_number('level', self._level(level), 0, 1):g}%"
+        if kind == "sensitivity":
+            refuse_unused(reason, at=at, band=band)
+            name, frame = self._sensitivity("ATE" if target is None else target, level)
+            ax = plot_effects(frame, ax=ax)
+            interval = f" ({percent} interval)" * bool(frame["conf_low"].notna().any())
+            ax.set_xlabel(drawing.plain(f"Bounds on the {name} on {self.endog_names}{interval}"))
+            return ax
+        refuse_unused(reason, target=target)
+        drawn, points = plotted_band(band, level), plots.outline(fit)
+        words = f"{percent} {'uniform band' if band == 'uniform' else 'interval'}"
+        own = self._without_intervals() if band == "none" else self
+        if kind == "mte":
+            frames = {label or "Bounds": own.curve(points, at=at, level=level, band=drawn)}
+        else:
+            both = own.responses(points, at=at, level=level, band=drawn)
+            names = {"Treated, Y(1)": "Y1", "Untreated, Y(0)": "Y0"}
+            frames = {text: pd.DataFrame(both.loc[name]) for text, name in names.items()}
+        shown = None if band == "none" else words
+        return plots.plot_envelopes(drawing.new_axes(ax), fit, frames, shown, kind == "mte")
+
+    def _without_intervals(self) -> "MTEBoundsResult":
+        fit = self._fit
+        return replace(self, _fit=replace(fit, inference=replace(fit.inference, vcov="none")))
+
+    def _frame(
+        self, problem: Problem, index: pd.Index, level: float | None, band: Band = "pointwise"
+    ) -> pd.DataFrame:
+        check_choice("band", band, get_args(Band))
+        level = check_number("level", self._level(level), 0, 1)
+        ends = np.hstack([problem.bounds, problem.intervals(level, band == "uniform")])
+        return pd.DataFrame(ends * self._fit.data.scale, index, _COLUMNS)
+
+    def _effects(
+        self, targets: Mapping[str, Between], subgroup: Subgroup, level: float | None
+    ) -> pd.DataFrame:
+        fit = self._fit
+        problem = fit.effects(targets, self._rows(subgroup))
+        emit(checks.problem_notes(fit, problem, list(targets)))
+        return self._frame(problem, pd.Index(list(targets)), level)
+
+    def _one(
+        self, name: str, target: Target, subgroup: Subgroup, level: float | None
+    ) -> pd.DataFrame:
+        assert isinstance(target, Between)
+        return self._effects({name: target}, subgroup, level)
+
+    def _rows(self, subgroup: Subgroup) -> BoolArray | None:
+        if subgroup is None:
+            return None
+        rows = requests.subgroup_rows(self._fit.for_requests(), subgroup)
+        if rows is None or not rows.any():
+            raise DataError("subgroup is true in no row that the model uses.")
+        return rows
+
+    def _curves(
+        self,
+        names: Sequence[str],
+        points: ArrayLike | None,
+        at: At,
+        subgroup: Subgroup,
+        level: float | None,
+        band: Band,
+    ) -> pd.DataFrame:
+        fit, grid = self._fit, np.arange(1, 20) / 20
+        u = grid if points is None else check_numbers("points", points, 0, 1, closed=True)
+        basis, places = np.unique(fit.curves.at(u), axis=0, return_inverse=True)
+        problem = fit.points(names, basis, at, self._rows(subgroup))
+        emit(checks.problem_notes(fit, problem, [name for name in names for _ in basis]))
+        frame = self._frame(problem, pd.RangeIndex(len(problem.goals)), level, band)
+        rows = (len(basis) * np.arange(len(names))[:, None] + places.ravel()).ravel()
+        index = pd.MultiIndex.from_product([names, u], names=["response", "u"])
+        return frame.iloc[rows].set_axis(index) + fit.data.centre * ("MTE" not in names)
+
+    def _sensitivity(self, target: Request, level: float | None) -> tuple[str, pd.DataFrame]:
+        """The target's name, and its bounds at each step."""
+        if not callable(target):
+            check_choice("target", target, STANDARD)
+        rows, before, fit = {}, None, self._at_level(self._level(level))
+        for settings in dict.fromkeys(self._fit.settings.ladder(self._fit.data)):
+            step = replace(fit, _fit=replace(self._fit, settings=settings))
+            if not callable(target):
+                frame = step._frame(
+                    step._fit.effects({target: STANDARD[target]}), pd.Index([target]), None
+                )
+            else:
+                with collected():  # that the first steps are unbounded is part of the answer
+                    frame = target(step)
+            if not isinstance(frame, pd.DataFrame) or frame.shape != (1, len(_COLUMNS)):
+                raise OptionError(
+                    "target must return one row of bounds, as lambda fit: fit.late(0.2, 0.9) does."
+                )
+            rows[display.added_words(before, settings)], before = frame.iloc[0], settings
+        name = frame.index[0] if isinstance(frame.index[0], str) else "curve"
+        return name, pd.DataFrame(rows).T.rename_axis("assumptions")
+
+    def _sections(self) -> list[Section]:
+        return display.sections(self._fit, self.effects())
+
+    def _error_facts(self) -> Iterator[tuple[str, str]]:
+        text = self._info.variance
+        yield "Intervals", text if text == "none" else f"by inverting a conditional test; {text}"
+
+    def _facts(self) -> list[tuple[str, str]]:
+        return list(display.facts(self._fit, self._tests))
+
+    def _footer(self) -> Mapping[str, str | float | int]:
+        return display.footer(self._fit, self._tests)

@@ -1,0 +1,187 @@
+"""The response curves m(u, x) = b(u)' theta + x' beta, or with b(u) times each of (1, x).
+
+Every shape is a set of B-splines b: steps have degree 0, and Bernstein polynomials no knots.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from mtereg.arrays import BoolArray, FloatArray, IntArray
+from mtereg.marginal.bounds.solvers.data import FEW_CELLS, Data, End
+from mtereg.marginal.solvers.sample import Sample
+from mtereg.marginal.targets.weights import Known, Threshold
+from mtereg.numerics.splines import BSplines
+
+_TIE = 1e-8  # points of the u axis this near are one
+_GAP = 0.1  # between neighbouring scores, across which the curves are left free
+_GRID = np.arange(1, 64) / 64
+_MOST_STEPS, _MOST_BREAKS = 3 * FEW_CELLS, 6  # that one limit of a target adds
+
+
+@dataclass(frozen=True, eq=False)
+class Curves:
+    """The functions that one arm's response combines.
+
+    Attributes:
+        n_covariates: With the constant.
+        refined: Whether restrictions apply after inserting knots, which excludes fewer curves.
+        breaks: Where the curves may jump. These knots move with the scores that they stand at.
+        free: The stretches of u (rows) that hold no score, where only a curve's mean is bounded.
+    """
+
+    degree: int
+    knots: FloatArray
+    n_covariates: int
+    interact: bool
+    refined: bool = False
+    breaks: End = field(default_factory=lambda: End(np.empty(0)))
+    free: FloatArray = field(default_factory=lambda: np.empty((0, 2)))
+
+    @cached_property
+    def splines(self) -> BSplines:
+        return BSplines(self.degree, self.knots)
+
+    @property
+    def width(self) -> int:
+        size, covariates = self.splines.size, self.n_covariates
+        return size * covariates if self.interact else size + covariates - 1
+
+    @property
+    def one(self) -> FloatArray:
+        """The coefficients of the constant function."""
+        return 1.0 * (np.arange(self.width) < self.splines.size)
+
+    def terms(self, basis: FloatArray, covariates: FloatArray) -> FloatArray:
+        """The regressors, from rows of values, integrals or differences of b and rows of x."""
+        if self.interact:
+            return (covariates[:, :, None] * basis[:, None, :]).reshape(len(basis), self.width)
+        # B-splines sum to one.
+        return np.hstack([basis, basis.sum(axis=1, keepdims=True) * covariates[:, 1:]])
+
+    def integral(self, low: FloatArray, high: FloatArray) -> FloatArray:
+        """A row of the integrals of b for each pair of limits."""
+        return (self._from_zero(high) - self._from_zero(low)).T
+
+    def slopes(
+        self,
+        weights: FloatArray,
+        ends: tuple[End, End],
+        covariates: FloatArray,
+        less: FloatArray | float = 0.0,
+    ) -> FloatArray | float:
+        """The derivative of weights' (the terms of the integral of b - `less` between the ends).
+
+        Its axes are the columns of `weights`, the terms and the first stage's coefficients.
+        """
+        total: FloatArray | float = 0.0
+        for sign, (points, moves) in zip((-1, 1), ends, strict=True):
+            if moves is not None:
+                terms = self.terms(self._from_left(points) - less, covariates)
+                products = [(weights.T * move) @ terms for move in moves.T]
+                total = total + sign * np.stack(products, axis=2)
+        places, moves = self.breaks
+        if moves is not None:
+            low, high = (end.points[:, None] - 2 * _TIE >= places for end in ends)
+            jumps = self._from_left(places) - self.splines.value(places).T
+            crossed = 1.0 * high - low
+            for j in np.flatnonzero(moves.any(axis=1)):
+                sums = (weights.T * crossed[:, j]) @ covariates
+                terms = self.terms(np.tile(jumps[j], (len(sums), 1)), sums)
+                if not self.interact:
+                    terms[:, : jumps.shape[1]] *= sums[:, :1]
+                total = total + terms[:, :, None] * moves[j]
+        return total
+
+    def at(self, points: FloatArray) -> FloatArray:
+        """A row of b for each point, or of its mean over the free stretch that holds the point."""
+        values = self.splines.value(points).T
+        for low, high in self.free:
+            mean = self.integral(np.array([low]), np.array([high])) / (high - low)
+            values[(low <= points) & (points < high)] = mean
+        return values
+
+    def controls(self) -> FloatArray:
+        """Rows that give a curve's control points, whose range and order the curve shares."""
+        if not self.refined or self.degree < 2:
+            return np.eye(self.splines.size)
+        knots = np.sort(np.r_[self.knots, _GRID[_apart(_GRID, self.knots, 1e-3)]])
+        padded = np.r_[np.zeros(self.degree), knots, np.ones(self.degree)]
+        nodes = np.convolve(padded, np.full(self.degree, 1 / self.degree), "valid")  # Greville's
+        finer = BSplines(self.degree, knots).value(nodes)
+        return np.linalg.solve(finer.T, self.splines.value(nodes).T)
+
+    def _from_zero(self, points: FloatArray) -> FloatArray:
+        same = len(points) > 1 and points[0] == points[-1] and not np.ptp(points)
+        found = self.splines.integral(points[:1] if same else points)
+        return np.broadcast_to(found, (len(found), len(points)))
+
+    def _from_left(self, points: FloatArray) -> FloatArray:
+        return self.splines.value(points - 2 * _TIE).T
+
+
+def nonparametric(data: Data, interact: bool, limits: Sequence[Threshold] = ()) -> Curves:
+    """Steps between few scores and a target's limits, or a linear spline among many scores.
+
+    The steps lose nothing (Mogstad, Santos and Torgovitsky, 2018, Proposition 4). The spline has
+    knots at the scores' quartiles, and jumps at the ends of their support and at limits beyond it.
+    """
+    rows, steps = data.arms.rows, data.has_few_cells
+    rows = rows[_ascending(data.stage.scores[rows])]
+    scores = data.stage.scores[rows]
+    gaps = np.flatnonzero(np.diff(scores) > (0 if steps else _GAP))
+    firsts, lasts = (np.r_[0, gaps + 1], np.r_[gaps, len(rows) - 1]) if len(rows) else (gaps, gaps)
+    free = np.c_[np.r_[0, scores[lasts]], np.r_[scores[firsts], 1]]
+    points, moves = data.end(Threshold(), rows[np.union1d(firsts, lasts)])
+    assert moves is not None
+    for limit in limits:
+        if type(limit) is Threshold:
+            continue
+        wanted = np.array([limit.point]) if isinstance(limit, Known) else data.points(limit)
+        chosen = _ascending(wanted)
+        chosen = chosen[_apart(wanted[chosen], points) & _within(wanted[chosen], free)]
+        count = min(len(chosen), _MOST_STEPS if steps else _MOST_BREAKS)
+        if count:
+            new = data.end(
+                limit, chosen[np.linspace(0, len(chosen) - 1, count).round().astype(int)]
+            )
+            points = np.r_[points, new.points]
+            moves = np.r_[
+                moves, np.zeros((count, moves.shape[1])) if new.moves is None else new.moves
+            ]
+    knots = points
+    if not steps:
+        quartiles = np.unique(score_quantiles(data.sample, 3))
+        knots = np.r_[points, points, quartiles[_apart(quartiles, points, 2 * _TIE)]]
+    size = data.sample.columns.n_covariates
+    return Curves(int(not steps), np.sort(knots), size, interact, False, End(points, moves), free)
+
+
+def score_quantiles(sample: Sample, count: int) -> FloatArray:
+    """Evenly spaced quantiles of the scores, without those of 0 or 1."""
+    scores, weights = sample.stage.scores, sample.weight_vector()
+    weights = weights * _interior(scores)
+    if not weights.any():
+        return np.empty(0)
+    shares = np.arange(1, count + 1) / (count + 1) - 1e-11
+    return np.quantile(scores, shares, weights=weights, method="inverted_cdf")
+
+
+def _interior(points: FloatArray) -> BoolArray:
+    return np.abs(points - 0.5) < 0.5 - 3 * _TIE
+
+
+def _ascending(points: FloatArray) -> IntArray:
+    """The positions of the distinct points inside the unit interval, in order."""
+    order = np.argsort(points)
+    return order[_interior(points[order]) & (np.diff(points[order], prepend=-1) > _TIE)]
+
+
+def _apart(points: FloatArray, others: FloatArray, distance: float = _TIE) -> BoolArray:
+    return np.abs(points[:, None] - others).min(axis=1, initial=1) > distance
+
+
+def _within(points: FloatArray, stretches: FloatArray) -> BoolArray:
+    return np.searchsorted(stretches.ravel(), points) % 2 == 1

@@ -1,0 +1,153 @@
+"""The rows of a fit. Those that are alike in all but the outcome are worked on once."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from mtereg.arrays import FloatArray, IntArray
+from mtereg.marginal.solvers.sample import Rows, Sample
+from mtereg.marginal.targets.weights import Threshold
+from mtereg.numerics.blocks import row_blocks
+from mtereg.propensity.index import IndexStage
+from mtereg.propensity.stage import exact
+
+ByRow: TypeAlias = Callable[[Any], FloatArray]  # from a slice or positions to a row for each
+
+FEW_CELLS = 20
+_MOST_GROUPS = 2_000
+
+
+def distinct(columns: Iterable[FloatArray], most: int = _MOST_GROUPS) -> IntArray | None:
+    """A code for each combination of values, in order of appearance; None beyond `most`."""
+    codes: IntArray = np.zeros(1, dtype=int)
+    for column in columns:
+        if len(pd.unique(column[: 4 * most])) > 2 * most:
+            return None
+        own, values = pd.factorize(column)
+        # Equal inputs to a transform such as poly() can differ in their last digits.
+        merged, values = pd.factorize(np.round(values / (np.abs(values).max() or 1), 12))
+        codes, joint = pd.factorize(codes * len(values) + merged[own])
+        if len(joint) > most:
+            return None
+    return codes
+
+
+@dataclass(frozen=True, eq=False)
+class Groups:
+    """Each row's group, and one row of each group. Without few groups, each row is its own."""
+
+    codes: IntArray
+    rows: IntArray
+
+    @classmethod
+    def of(cls, codes: IntArray | None, nobs: int) -> "Groups":
+        if codes is None:
+            return cls(np.arange(nobs), np.arange(nobs))
+        codes, rows = np.broadcast_to(codes, nobs), np.empty(codes.max() + 1, dtype=int)
+        rows[codes] = np.arange(nobs)
+        return cls(codes, rows)
+
+    def sums(self, values: FloatArray) -> FloatArray:
+        return np.bincount(self.codes, values).astype(float, copy=False)
+
+    def spread(self, function: ByRow) -> ByRow:
+        """A function of the rows that is constant in each group, evaluated once for each."""
+        if len(self.rows) == len(self.codes):
+            return function
+        table = function(self.rows)
+        return lambda rows: table[self.codes[rows]]
+
+
+class End(NamedTuple):
+    """A point of the u axis for each row, and its derivative in the first stage's coefficients."""
+
+    points: FloatArray
+    moves: FloatArray | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    """The sample with its first stage.
+
+    Attributes:
+        sample: Its basis is the constant, so a threshold's integral is the threshold itself.
+        cells: Codes of the values of the covariates and instruments, unless there are many.
+    """
+
+    sample: Sample
+    cells: IntArray | None
+
+    @property
+    def stage(self) -> IndexStage:
+        assert isinstance(self.sample.stage, IndexStage)
+        return self.sample.stage
+
+    @property
+    def nobs(self) -> int:
+        return self.sample.sampling.nobs
+
+    @property
+    def has_few_cells(self) -> bool:
+        return self.cells is not None and bool(self.cells.max() < FEW_CELLS)
+
+    @cached_property
+    def shares(self) -> FloatArray:
+        """The weights, summing to one."""
+        return self.sample.weight_vector() / self.nobs
+
+    @cached_property
+    def centre(self) -> float:
+        return float(self.shares @ self.sample.columns.outcome)
+
+    @cached_property
+    def scale(self) -> float:
+        return float(np.sqrt(self.shares @ (self.sample.columns.outcome - self.centre) ** 2))
+
+    @cached_property
+    def outcome(self) -> FloatArray:
+        """The outcome in standard deviations from its mean, the solvers' unit."""
+        return (self.sample.columns.outcome - self.centre) / self.scale
+
+    @cached_property
+    def arms(self) -> Groups:
+        """The rows by cell and treatment."""
+        return self.groups([self.sample.columns.treatment])
+
+    @cached_property
+    def outskirts(self) -> tuple[FloatArray, FloatArray]:
+        """The covariates' values without the constant, the farthest first, and their distances."""
+        values = self.covariates(Groups.of(self.cells, self.nobs).rows)[:, 1:]
+        values = values[Groups.of(distinct(values.T), len(values)).rows]
+        distances = np.linalg.norm(values, axis=1)
+        order = np.argsort(-distances)
+        return values[order], distances[order]
+
+    def groups(self, columns: Iterable[FloatArray]) -> Groups:
+        """The cells, split by further columns."""
+        codes = None if self.cells is None else distinct([self.cells * 1.0, *columns])
+        return Groups.of(codes, self.nobs)
+
+    def covariates(self, rows: Any) -> FloatArray:
+        """The constant and the standardised covariates."""
+        columns = self.sample.columns
+        return columns.regressors.leading(rows, columns.n_covariates)
+
+    def points(self, threshold: Threshold) -> FloatArray:
+        """A threshold at every row."""
+        found = np.empty(self.nobs)
+        for span in row_blocks(self.nobs):
+            found[span] = threshold.integral(Rows(self.sample, span))[0]
+        return exact(found)
+
+    def end(self, threshold: Threshold, positions: Any) -> End:
+        """A threshold at some rows."""
+        rows = Rows(self.sample, positions)
+        points = exact(np.broadcast_to(threshold.integral(rows)[0], len(rows.scores)))
+        if (slope := threshold.slope(rows)) is not None:
+            return End(points, (rows.index_regressors * (slope[0] * rows.density)).T)
+        shift = threshold.shift(rows)
+        return End(points, None if shift is None else shift[1].T)

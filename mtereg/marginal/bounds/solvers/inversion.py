@@ -1,0 +1,182 @@
+"""Intervals by inverting the conditional chi-squared test of Cox and Shi (2023).
+
+For a value t of the target, with e = (g - A theta, c' theta - t) and its covariance W,
+
+    Q(t) = min e' inv(W) e  over the theta that obey the restrictions.
+
+Its degrees of freedom are the equations less the directions in which theta can move them while
+the binding restrictions hold. t is accepted if Q(t) is below their critical value, or exceeds its
+own minimum by less than that of one degree, so an interval is never empty.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+import numpy as np
+from scipy import linalg, optimize
+
+from mtereg.arrays import FloatArray
+from mtereg.marginal.bounds.solvers.equations import Equations
+from mtereg.marginal.bounds.solvers.influence import Covariance
+from mtereg.marginal.bounds.solvers.programs import least_squares
+from mtereg.marginal.bounds.solvers.restrictions import WorkingSet
+
+_RIDGE = 1e-2
+_FAR = 200.0  # standard deviations of the outcome
+_SCAN = 9
+
+
+@dataclass(frozen=True, eq=False)
+class Goal:
+    """A target c' theta.
+
+    Attributes:
+        gradient: c.
+        errors: Times theta, the weights of its error on those of the first stage and its means.
+        first: Where its means stand among those of all the targets.
+        limits: What the restrictions alone say of it.
+    """
+
+    gradient: FloatArray
+    errors: FloatArray
+    first: int
+    limits: tuple[float, float]
+
+
+@dataclass(frozen=True, eq=False)
+class Minimum:
+    """A solution, with its equations over their errors and the restrictions that bind."""
+
+    statistic: float
+    coefficients: FloatArray
+    matrix: FloatArray
+    binding: FloatArray
+    ridge: float
+
+    @cached_property
+    def df(self) -> int:
+        moves = self.matrix
+        if len(self.binding):
+            _, values, vectors = np.linalg.svd(self.binding)
+            moves = moves @ vectors[np.count_nonzero(values > 1e-9 * values[0]) :].T
+        # A direction that is weaker than the ridge absorbs nothing.
+        return len(moves) - int((np.linalg.svd(moves, compute_uv=False) > self.ridge).sum())
+
+
+class Inversion:
+    """The test of one system of equations, and the intervals that follow from it."""
+
+    def __init__(
+        self,
+        equations: Equations,
+        covariance: Covariance,
+        working: WorkingSet,
+        fitted: FloatArray,
+        nobs: int,
+    ) -> None:
+        self._equations, self._covariance, self._working = equations, covariance, working
+        self._fitted, self._unit = fitted, nobs**-0.5
+        self._shared = equations.errors(fitted).shape[1]
+        self._ridge = _RIDGE / max(np.abs(working.limits).max(initial=0) / 10, 1)
+        self.overall = self._minimiser(None)(0.0)
+
+    def interval(
+        self, goal: Goal, bounds: tuple[float, float], level: float, uniform: bool
+    ) -> tuple[float, float]:
+        """The hull of the accepted values and the estimated bounds.
+
+        A `uniform` interval projects the confidence set of all the coefficients.
+        """
+        reference, least = self._covariance.reference, self.overall.statistic
+        minimum = cache(self._minimiser(goal))
+        inner = least + reference.critical(1, level)
+        outer = max(reference.critical(len(self._equations.values) + 1, level), inner)
+        inner = outer if uniform else inner
+
+        def accepts(value: float) -> bool:
+            found = minimum(value)
+            if not inner < found.statistic <= outer:
+                return found.statistic <= inner
+            return found.statistic <= reference.critical(found.df, level)
+
+        def end(sign: int, bound: float, limit: float) -> float:
+            """The upper end of `sign` times the target."""
+            bound, limit = sign * bound, sign * limit
+            start = max(bound, sign * float(goal.gradient @ self.overall.coefficients))
+            far = limit if np.isfinite(limit) else max(start, 0) + _FAR
+            if start >= limit or accepts(sign * far):
+                return max(bound, limit)
+
+            def distance(value: float) -> float:
+                return max(minimum(sign * value).statistic - least, 0) ** 0.5
+
+            near = self._crossing(distance, (inner - least) ** 0.5, start, far, 0.01)
+            wide = self._crossing(
+                distance, (outer - least) ** 0.5, near, far, 0.01 if uniform else 0.2
+            )
+            return self._last(lambda value: accepts(sign * value), near, wide)
+
+        return -end(-1, bounds[0], goal.limits[0]), end(1, bounds[1], goal.limits[1])
+
+    def _crossing(
+        self, distance: Callable[[float], float], goal: float, start: float, far: float, tol: float
+    ) -> float:
+        """Where a distance that rises about linearly first reaches the goal."""
+        step = 4 * self._unit
+        while distance(start) < goal and start < far:
+            stop = min(start + step, far)
+            if distance(stop) >= goal:
+                xtol = tol * self._unit
+                return float(optimize.brentq(lambda t: distance(t) - goal, start, stop, xtol=xtol))
+            start, step = stop, 3 * step
+        return start
+
+    def _last(self, accepts: Callable[[float], bool], near: float, wide: float) -> float:
+        """The last accepted value. The degrees of freedom vary, so there may be gaps before it."""
+        if wide - near > 0.02 * self._unit:
+            for value in np.linspace(wide, near, _SCAN + 2)[1:-1].tolist():
+                if accepts(value):
+                    near = value
+                    break
+                wide = value
+        while wide - near > 0.01 * self._unit:
+            middle = (near + wide) / 2
+            near, wide = (middle, wide) if accepts(middle) else (near, middle)
+        return near
+
+    def _minimiser(self, goal: Goal | None) -> Callable[[float], Minimum]:
+        """Q as a function of t; without a goal, the minimum over the data's equations alone."""
+        equations, shared = self._equations, self._shared
+        matrix, count, chosen = equations.matrix, len(equations.values), np.arange(shared)
+        floor = equations.cushion + 1e-10 * self._unit**2 * np.eye(count)
+        stage = shared - equations.slopes.shape[2]
+        if goal is not None:
+            matrix = np.vstack([matrix, goal.gradient])
+            chosen = np.r_[chosen, goal.first + np.arange(shared, stage + len(goal.errors))]
+            floor = linalg.block_diag(floor, 1e-4 * self._unit**2)
+        covariance = self._covariance.matrix[np.ix_(chosen, chosen)]
+
+        def minimum(value: float) -> Minimum:
+            values = np.append(equations.values, value)[: len(matrix)]
+            coefficients, maps = self._fitted, np.zeros((len(matrix), len(chosen)))
+            # The covariance depends on theta, so it is taken again at the first solution.
+            for _ in range(2):
+                maps[:count, :shared] = equations.errors(coefficients)
+                if goal is not None:
+                    maps[count, stage:] = -goal.errors @ coefficients
+                whitener = _whitener(maps @ covariance @ maps.T + floor)
+                left, right = whitener @ matrix, whitener @ values
+                coefficients, binding = least_squares(
+                    left, right, self._working, coefficients, self._ridge
+                )
+            gaps = right - left @ coefficients
+            return Minimum(float(gaps @ gaps), coefficients, left, binding, self._ridge)
+
+        return minimum
+
+
+def _whitener(covariance: FloatArray) -> FloatArray:
+    """The inverse of the Cholesky factor."""
+    covariance.flat[:: len(covariance) + 1] *= 1 + 1e-10
+    return linalg.lapack.dtrtri(np.linalg.cholesky(covariance), lower=True)[0]

@@ -1,0 +1,112 @@
+"""Least squares and linear programs under the restrictions, with SciPy's solvers."""
+
+import numpy as np
+from scipy import linalg, optimize
+
+from mtereg.arrays import FloatArray
+from mtereg.errors import ConvergenceError
+from mtereg.marginal.bounds.solvers.restrictions import WorkingSet
+
+_RIDGE, _SETTLED, _MOST_STEPS = 1e-4, 1e-10, 40
+_NULL, _IDENTIFIED = 1e-9, 1e-6
+_BOX = 1e4  # times the widest limit: coefficients that reach it are unbounded
+_ADVICE = "Use a lower degree, fewer knots or fewer covariates."
+
+
+def least_squares(
+    matrix: FloatArray, values: FloatArray, working: WorkingSet, centre: FloatArray, ridge: float
+) -> tuple[FloatArray, FloatArray]:
+    """Minimise |values - matrix b|^2 + |ridge (b - centre)|^2 under the restrictions.
+
+    Returns b and the rows of the restrictions that bind.
+    """
+    size = len(centre)
+    stacked = np.zeros((len(values) + size, size + 1))
+    stacked[:-size, :-1], stacked[:-size, -1] = matrix, values - matrix @ centre
+    np.fill_diagonal(stacked[-size:], ridge)
+    factor = np.triu(linalg.lapack.dgeqrf(stacked)[0][:size])
+    inverse = linalg.lapack.dtrtri(factor[:, :-1])[0]
+    free = centre + inverse @ factor[:, -1]
+    while True:
+        found, binding = free, working.matrix[:0]
+        excess = working.matrix @ free - working.limits
+        if excess.max(initial=0) > _SETTLED:
+            step, multipliers = _shortest(working.matrix @ inverse, excess)
+            found, binding = free - inverse @ step, working.matrix[multipliers > 0]
+        if not working.extend(found):
+            return found, binding
+
+
+def _shortest(rows: FloatArray, excess: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """The shortest z with rows z >= excess, and its multipliers (Lawson and Hanson, 1974)."""
+    system = np.vstack([rows.T, excess]) / np.linalg.norm(rows, axis=1)
+    goal, unit = np.zeros(len(system)), system[-1].max()
+    goal[-1], length = 1, 1.0
+    for _ in range(5):
+        # The reduction is accurate when z has about unit length.
+        system[-1] /= unit
+        length *= unit
+        try:
+            multipliers, gap = optimize.nnls(system, goal, maxiter=30 * sum(system.shape))
+        except RuntimeError:
+            break
+        if gap > 1e-2:
+            residual = system @ multipliers - goal
+            return -length * residual[:-1] / residual[-1], multipliers
+        unit = 1 / max(gap, 1e-6)
+    raise ConvergenceError(f"The restricted least squares did not converge. {_ADVICE}")
+
+
+def best_fit(matrix: FloatArray, values: FloatArray, working: WorkingSet) -> FloatArray:
+    """Coefficients that obey the restrictions and come nearest to solving the equations."""
+    found = np.linalg.lstsq(matrix, values, rcond=_NULL)[0]
+    if (working.matrix @ found <= working.limits).all() and not working.extend(found):
+        return found
+    found = np.zeros(len(found))
+    for _ in range(_MOST_STEPS):
+        previous, found = found, least_squares(matrix, values, working, found, _RIDGE)[0]
+        if np.abs(matrix @ (found - previous)).max() < _SETTLED:
+            break
+    return found
+
+
+def extremes(
+    gradient: FloatArray, fitted: FloatArray, null: FloatArray, working: WorkingSet
+) -> tuple[float, float]:
+    """The least and the greatest gradient' b, where b is `fitted` plus columns of `null`."""
+    value, direction = float(gradient @ fitted), gradient @ null
+    size = float(np.linalg.norm(direction))
+    if size <= _IDENTIFIED * np.linalg.norm(gradient):
+        return value, value
+    down, up = (_farthest(sign * direction / size, fitted, null, working) for sign in (-1, 1))
+    return value - size * down, value + size * up
+
+
+def null_space(matrix: FloatArray) -> FloatArray:
+    return linalg.null_space(matrix, rcond=_NULL)
+
+
+def _farthest(
+    direction: FloatArray, fitted: FloatArray, null: FloatArray, working: WorkingSet
+) -> float:
+    if not len(working.limits):
+        return np.inf
+    # Without a box, the program would end before the covariates that bound it were found.
+    box = _BOX * np.abs(working.limits).max(initial=1)
+    while True:
+        room = np.maximum(working.limits - working.matrix @ fitted, 0)
+        for presolve in (False, True):
+            found = optimize.linprog(
+                -direction,
+                working.matrix @ null,
+                room,
+                bounds=(-box, box),
+                options={"presolve": presolve},
+            )
+            if found.success:
+                break
+        else:
+            raise ConvergenceError(f"The linear program failed: {found.message} {_ADVICE}")
+        if not working.extend(fitted + null @ found.x):
+            held = np.abs(found.lower.marginals + found.upper.marginals).max() > _IDENTIFIED
+            return np.inf if held else max(-found.fun, 0.0)

@@ -1,0 +1,113 @@
+"""Ranges and monotonicity, as linear inequalities in the coefficients of both arms."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mtereg.arrays import FloatArray, IntArray
+from mtereg.marginal.bounds.solvers.curves import Curves
+
+# What each curve takes of the untreated and the treated response.
+ARMS = {"Y0": (1.0, 0.0), "Y1": (0.0, 1.0), "MTE": (-1.0, 1.0)}
+_VIOLATION = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Restrictions:
+    """Inequalities that hold at every value of the covariates in the sample.
+
+    Each says that `arms` times the two responses' `basis` combinations is at most its `limit`.
+
+    Attributes:
+        covariates, distances: As in `Data.outskirts`.
+    """
+
+    curves: Curves
+    arms: FloatArray
+    basis: FloatArray
+    limits: FloatArray
+    covariates: FloatArray
+    distances: FloatArray
+
+    @classmethod
+    def of(
+        cls,
+        curves: Curves,
+        ranges: Mapping[str, tuple[float, float]],
+        directions: Mapping[str, int],
+        outskirts: tuple[FloatArray, FloatArray],
+    ) -> "Restrictions":
+        """From each curve's range, and +1 or -1 for each that rises or falls."""
+        controls = curves.controls()
+        found = [
+            (name, sign * controls, sign * end)
+            for name, ends in ranges.items()
+            for sign, end in zip((-1, 1), ends, strict=True)
+            if np.isfinite(end)
+        ]
+        steps = np.diff(controls, axis=0)
+        steps /= np.abs(steps).max(axis=1, keepdims=True)
+        found += [(name, -sign * steps, 0.0) for name, sign in directions.items()]
+        counts = np.array([len(rows) for _, rows, _ in found], dtype=int)
+        arms = np.repeat(np.reshape([ARMS[name] for name, _, _ in found], (-1, 2)), counts, axis=0)
+        basis = np.vstack([controls[:0], *(rows for _, rows, _ in found)])
+        return cls(curves, arms, basis, np.repeat([end for *_, end in found], counts), *outskirts)
+
+    def matrix(self, chosen: IntArray, covariates: FloatArray) -> FloatArray:
+        """Some inequalities' rows, each at its own covariates."""
+        terms = self.curves.terms(self.basis[chosen], np.c_[np.ones(len(chosen)), covariates])
+        return np.hstack([self.arms[chosen, :1] * terms, self.arms[chosen, 1:] * terms])
+
+    def violated(self, coefficients: FloatArray) -> tuple[IntArray, IntArray]:
+        """The inequalities that fail somewhere, and the covariates (a row) where each is worst."""
+        size, both = self.basis.shape[1], self.arms @ coefficients.reshape(2, -1)
+        room = self.limits + _VIOLATION - np.einsum("ij,ij->i", both[:, :size], self.basis)
+        first, kind = self._kinds
+        slopes, basis = both[first, size:], self.basis[first]
+        if self.curves.interact:
+            slopes = np.einsum("ikj,ij->ik", slopes.reshape(len(first), -1, size), basis)
+        else:
+            slopes = slopes * basis.sum(axis=1, keepdims=True)
+        # Covariates nearer to their mean than this cannot use up the room.
+        nearest = room / np.maximum(np.linalg.norm(slopes, axis=1), 1e-12)[kind]
+        count = len(self.distances) - np.searchsorted(self.distances[::-1], nearest.min())
+        values = slopes @ self.covariates[: max(count, 1)].T
+        failing = np.flatnonzero(values.max(axis=1)[kind] > room)
+        return failing, values.argmax(axis=1)[kind[failing]]
+
+    @cached_property
+    def _kinds(self) -> tuple[IntArray, IntArray]:
+        """One inequality of each kind that has the same slopes in x, and each one's kind."""
+        if self.curves.interact:
+            return np.arange(len(self.limits)), np.arange(len(self.limits))
+        keys = (self.arms @ [1, 3]) * self.basis.sum(axis=1).round()
+        return np.unique(keys, return_index=True, return_inverse=True)[1:]
+
+
+class WorkingSet:
+    """The inequalities `matrix @ coefficients <= limits` that a solver has met so far.
+
+    It starts at the mean covariates, and gains other values as solutions violate them.
+    """
+
+    def __init__(self, restrictions: Restrictions) -> None:
+        self._all, count = restrictions, len(restrictions.limits)
+        means = np.zeros((count, restrictions.covariates.shape[1]))
+        self.matrix = restrictions.matrix(np.arange(count), means)
+        self.limits = restrictions.limits
+        self._held: set[tuple[int, int]] = set()
+
+    def extend(self, coefficients: FloatArray) -> bool:
+        """Add what these coefficients violate, and say whether there was any."""
+        if not (len(self.limits) and self._all.covariates.size):
+            return False
+        failing, rows = self._all.violated(coefficients)
+        new = sorted(set(zip(failing.tolist(), rows.tolist(), strict=True)) - self._held)
+        if new:
+            self._held.update(new)
+            failing, rows = np.transpose(new)
+            self.matrix = np.r_[self.matrix, self._all.matrix(failing, self._all.covariates[rows])]
+            self.limits = np.r_[self.limits, self._all.limits[failing]]
+        return bool(new)
