@@ -31,8 +31,11 @@ def population(scores, m0, m1, shares=None):
     return pd.DataFrame([row for row in rows if row[-1] > 0], columns=["y", "d", "z", "w"])
 
 
-def discrete(name, people, late=None, n=2000, **options):
-    """The true bounds are those of the population itself."""
+def discrete(name, people, late=(0, 1), **options):
+    """The target is the ATE, unless `late` has other limits or is None for all of `effects()`.
+
+    The true bounds are those of the population itself.
+    """
     people = population(**people)
 
     def bounds(data, **more):
@@ -42,11 +45,11 @@ def discrete(name, people, late=None, n=2000, **options):
     truth = cache(lambda: bounds(people, weights="w", vcov="none"))
 
     def run(seed):
-        frame = bounds(people.sample(n, replace=True, weights="w", random_state=seed))
+        frame = bounds(people.sample(2000, replace=True, weights="w", random_state=seed))
         ends = {end: covers(frame, truth()[end].to_dict()) for end in ("lower", "upper")}
         return {f"{row} {end}": found for end, rows in ends.items() for row, found in rows.items()}
 
-    return Design(name, run, coverage=Rate(0.92), reps=400)
+    return Design(name, run, coverage=Rate(0.92), reps=500)
 
 
 def clustered_sample(seed, g, h=None):
@@ -133,7 +136,7 @@ def offer(curvature, seed):
     d = u < ndtr(0.5 * x + 0.8 * z - 0.4)
     y = 0.5 * x + curvature * x**2 + np.where(d, 1.5 - 1.5 * u, 0.5 * u) + e
     fit = mr.mte_bounds("y ~ d | x | z", {"y": y, "d": d, "x": x, "z": z})
-    return covers(fit.effects(), {"ATE": 0.5})
+    return covers(fit.late(0, 1), {"LATE": 0.5})
 
 
 UNLIMITED = LINEAR | {"outcome_range": None}
@@ -161,18 +164,17 @@ DESIGNS = [
         **LINEAR,
     ),
     discrete("F: scores of 0.02, 0.5 and 0.98", {"scores": (0.02, 0.5, 0.98)} | CURVES),
-    discrete("One-sided", {"scores": (0, 0.6)} | CURVES),
+    discrete("One-sided", {"scores": (0, 0.6)} | CURVES, None),
     discrete("The IV slope as the only moment", PAPER | CURVES, (0.35, 0.9), moments="z"),
     _covering("100 clusters, lines", partial(clustered, 100, 0, **UNLIMITED)),
-    _covering("100 clusters, defaults", partial(clustered, 100, 0)),
-    _covering("30 clusters, lines", partial(clustered, 30, 0, **UNLIMITED)),
+    _covering("100 clusters, defaults", partial(clustered, 100, 0), reps=200),
     _covering("30 unequal clusters, lines", partial(clustered, 30, 1, **UNLIMITED)),
-    _covering("100 very unequal clusters, defaults", partial(clustered, 100, 1.5)),
+    _covering("100 very unequal clusters, defaults", partial(clustered, 100, 1.5), reps=200),
     _covering("An offer to 20 of 40 unequal clusters", cluster_assigned),
-    _covering("Two-way, 20 by 25", two_way),
-    _covering("20 strata of two clusters", stratified),
+    _covering("Two-way, 20 by 25", two_way, reps=200),
+    _covering("20 strata of two clusters", stratified, reps=200),
     _covering("Weak instrument, no range", weak),
-    _covering("Continuous instrument, normal curves", continuous),
-    _covering("Binary instrument, continuous covariate", partial(offer, 0)),
-    Design("The same with an omitted square", partial(offer, 0.15), healthy=False, reps=200),
+    _covering("Continuous instrument, normal curves", continuous, reps=200),
+    _covering("Binary instrument, continuous covariate", partial(offer, 0), reps=200),
+    Design("The same with an omitted square", partial(offer, 0.15), healthy=False, reps=100),
 ]

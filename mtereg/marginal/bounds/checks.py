@@ -6,21 +6,25 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mtereg.arrays import FloatArray
-from mtereg.errors import DataWarning, IdentificationWarning, InferenceWarning
+from mtereg.errors import DataWarning, ExtrapolationWarning, IdentificationWarning, InferenceWarning
 from mtereg.errors import MteregWarning as Note
 from mtereg.inference.added_terms import AddedTerms
+from mtereg.inference.options import Inference
 from mtereg.marginal.bounds.fit import Fit, Problem
 from mtereg.marginal.bounds.settings import OPEN
 from mtereg.marginal.bounds.solvers.curves import score_quantiles
 from mtereg.marginal.bounds.solvers.data import ByRow, Data, distinct
+from mtereg.marginal.bounds.solvers.influence import Part, joint_covariance
 from mtereg.marginal.bounds.targets import STANDARD
 from mtereg.marginal.solvers.instrument import FEW_ROWS
+from mtereg.numerics.linalg import symmetric_pseudo_inverse
 from mtereg.report.numbers import format_p_value
 from mtereg.words import listing
 
 ASSUMPTIONS, FIRST_STAGE = "Assumptions", "First stage"
 _LEVELS = {ASSUMPTIONS: 0.05, FIRST_STAGE: 0.01}
 _FEW_CLUSTERS = 4
+_SMOOTH = 10  # values of the instruments, below which they cannot trace a curve
 _MOST_ROWS = 100_000  # on which the first stage is tested
 
 
@@ -89,8 +93,12 @@ def _first_stage(data: Data) -> Test:
         density**2 / (scores * (1 - scores)),
         data.sample.sampling.take(np.arange(data.nobs)[rows]),
     )
-    test = AddedTerms(residual, regressors, terms, precision, sampling).test(list(terms))
-    return Test(test.statistic, test.df, test.p_value)
+    left = AddedTerms(residual, regressors, terms, precision, sampling).residuals(list(terms))
+    moments = (left[1:] * (left[0] * precision)).T
+    covariance = joint_covariance([Part(moments.__getitem__)], sampling, Inference())
+    inverse, df = symmetric_pseudo_inverse(covariance.matrix, 1e-7)
+    statistic = float(sampling.mean(moments) @ inverse @ sampling.mean(moments))
+    return Test(statistic, df, covariance.reference.p_value(statistic, df))
 
 
 def fit_notes(fit: Fit, tests: dict[str, Test]) -> Iterator[Note]:
@@ -110,6 +118,13 @@ def fit_notes(fit: Fit, tests: dict[str, Test]) -> Iterator[Note]:
         )
     yield from problem_notes(fit, fit.standard, list(STANDARD))
     yield from _cell_notes(fit)
+    many = not fit.data.has_few_cells and fit.data.sample.columns.n_covariates > 1
+    if many and fit.moments is None and (values := fit.instrument.values) < _SMOOTH:
+        yield ExtrapolationWarning(
+            f"The instruments have {values} values, so the bounds also draw on how the score varies "
+            "with the covariates, and rest on the outcome's being linear in "
+            "those. Compare a few discrete covariates with interact=True."
+        )
     if (certain := fit.data.stage.model.certain) is not None and fit.instrument.fixed.any():
         yield DataWarning(
             f"{fit.instrument.fixed.sum():,} of the {certain.rows.sum():,} rows with a certain "

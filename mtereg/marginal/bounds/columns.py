@@ -116,9 +116,10 @@ def moment_terms(design: Design, text: object, options: Mapping[str, Any]) -> Fl
             **options,
         )
     except ColumnError as error:
+        fault = re.sub(r" The columns are .*", "", str(error))
         raise ColumnError(
             "moments= can use the treatment, the covariates and the instruments "
-            f"({listing(table, 8)}).\n{error}"
+            f"({listing(table, 8)}).\n{fault}"
         ) from None
     block = own.parts["moments"]
     if removed and (not block.names or any("[T." in name for name in block.names)):

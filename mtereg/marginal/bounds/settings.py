@@ -29,6 +29,7 @@ OutcomeRange: TypeAlias = Literal["observed"] | Range
 CurveNames: TypeAlias = str | Sequence[str] | None
 
 OPEN = (-math.inf, math.inf)
+_SHARED = 0.01  # of the sample
 _MAX_DEGREE, _MAX_KNOTS, _DEFAULT_KNOTS = 15, 50, 2
 
 
@@ -38,6 +39,7 @@ class Settings:
 
     Attributes:
         observed: Whether the outcome's range is the sample's.
+        reach: How far from the covariates' mean, as a share, each end of that range applies.
         directions: Each monotone curve, with 1 if it rises and -1 if it falls.
     """
 
@@ -47,6 +49,7 @@ class Settings:
     interact: bool
     outcome_range: tuple[float, float]
     observed: bool
+    reach: tuple[float, float]
     effect_range: tuple[float, float]
     directions: tuple[tuple[str, int], ...]
 
@@ -99,7 +102,10 @@ class Settings:
             _check_directions(increasing, decreasing),
             isinstance(outcome_range, str),
         )
-        return cls(shape, degree, places, interact, (low, high), observed, effects, directions)
+        reach = (_reach(data, low), _reach(data, high)) if observed else (1.0, 1.0)
+        return cls(
+            shape, degree, places, interact, (low, high), observed, reach, effects, directions
+        )
 
     def curves(self, data: Data, limits: Sequence[Threshold] = ()) -> Curves:
         """The functions that the curves combine, for a target between these limits."""
@@ -111,7 +117,7 @@ class Settings:
     def restrictions(self, data: Data, curves: Curves) -> Restrictions:
         outcomes = self.limits(data, "Y0")
         ranges = {"Y0": outcomes, "Y1": outcomes, "MTE": _standard(self.effect_range, 0, data)}
-        return Restrictions.of(curves, ranges, dict(self.directions), data.outskirts)
+        return Restrictions.of(curves, ranges, dict(self.directions), data.outskirts, self.reach)
 
     def limits(self, data: Data, curve: str) -> tuple[float, float]:
         """What the ranges allow a curve, in the solvers' units."""
@@ -126,13 +132,32 @@ class Settings:
         Only among few cells can the covariates be freed without the data's thinning out.
         """
         free = self.interact or (data.has_few_cells and data.sample.columns.n_covariates > 1)
-        step = Settings("nonparametric", 1, (), free, self.outcome_range, self.observed, OPEN, ())
+        step = replace(
+            self,
+            shape="nonparametric",
+            degree=1,
+            knots=(),
+            interact=free,
+            effect_range=OPEN,
+            directions=(),
+        )
         yield step
         yield (step := replace(step, effect_range=self.effect_range))
         for count in range(1, len(self.directions) + 1):
             yield (step := replace(step, directions=self.directions[:count]))
         yield replace(step, interact=self.interact)
         yield self
+
+
+def _reach(data: Data, end: float) -> float:
+    """An extreme that many rows share is a limit of the outcome; any other is the sample's.
+
+    The unseen response of someone with extreme covariates may well lie beyond the latter, and
+    forcing it inside would bias the covariates' slopes.
+    """
+    columns = data.sample.columns
+    shared = data.shares @ (columns.outcome == end) >= _SHARED + data.shares.max()
+    return 1.0 if shared or data.has_few_cells or columns.n_covariates == 1 else 0.5
 
 
 def _standard(ends: tuple[float, float], centre: float, data: Data) -> tuple[float, float]:

@@ -140,6 +140,8 @@ class Inversion:
                     near = value
                     break
                 wide = value
+            if not accepts(near + 0.01 * self._unit):
+                return near
         while wide - near > 0.01 * self._unit:
             middle = (near + wide) / 2
             near, wide = (middle, wide) if accepts(middle) else (near, middle)

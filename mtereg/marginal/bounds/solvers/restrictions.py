@@ -21,6 +21,7 @@ class Restrictions:
     Each says that `arms` times the two responses' `basis` combinations is at most its `limit`.
 
     Attributes:
+        reach: The share of the way from the covariates' mean to each value at which it applies.
         covariates, distances: As in `Data.outskirts`.
     """
 
@@ -28,6 +29,7 @@ class Restrictions:
     arms: FloatArray
     basis: FloatArray
     limits: FloatArray
+    reach: FloatArray
     covariates: FloatArray
     distances: FloatArray
 
@@ -38,32 +40,39 @@ class Restrictions:
         ranges: Mapping[str, tuple[float, float]],
         directions: Mapping[str, int],
         outskirts: tuple[FloatArray, FloatArray],
+        reach: tuple[float, float],
     ) -> "Restrictions":
-        """From each curve's range, and +1 or -1 for each that rises or falls."""
+        """From each curve's range, and +1 or -1 for each that rises or falls.
+
+        `reach` is that of the two ends of the responses' range.
+        """
         controls = curves.controls()
         found = [
-            (name, sign * controls, sign * end)
+            (name, sign * controls, sign * end, 1.0 if name == "MTE" else share)
             for name, ends in ranges.items()
-            for sign, end in zip((-1, 1), ends, strict=True)
+            for sign, end, share in zip((-1, 1), ends, reach, strict=True)
             if np.isfinite(end)
         ]
         steps = np.diff(controls, axis=0)
         steps /= np.abs(steps).max(axis=1, keepdims=True)
-        found += [(name, -sign * steps, 0.0) for name, sign in directions.items()]
-        counts = np.array([len(rows) for _, rows, _ in found], dtype=int)
-        arms = np.repeat(np.reshape([ARMS[name] for name, _, _ in found], (-1, 2)), counts, axis=0)
-        basis = np.vstack([controls[:0], *(rows for _, rows, _ in found)])
-        return cls(curves, arms, basis, np.repeat([end for *_, end in found], counts), *outskirts)
+        found += [(name, -sign * steps, 0.0, 1.0) for name, sign in directions.items()]
+        counts = np.array([len(rows) for _, rows, *_ in found], dtype=int)
+        arms = np.repeat(np.reshape([ARMS[name] for name, *_ in found], (-1, 2)), counts, axis=0)
+        basis = np.vstack([controls[:0], *(rows for _, rows, *_ in found)])
+        limits, shares = (np.repeat([entry[j] for entry in found], counts) for j in (2, 3))
+        return cls(curves, arms, basis, limits, shares, *outskirts)
 
     def matrix(self, chosen: IntArray, covariates: FloatArray) -> FloatArray:
         """Some inequalities' rows, each at its own covariates."""
-        terms = self.curves.terms(self.basis[chosen], np.c_[np.ones(len(chosen)), covariates])
+        covariates = np.c_[np.ones(len(chosen)), covariates * self.reach[chosen, None]]
+        terms = self.curves.terms(self.basis[chosen], covariates)
         return np.hstack([self.arms[chosen, :1] * terms, self.arms[chosen, 1:] * terms])
 
     def violated(self, coefficients: FloatArray) -> tuple[IntArray, IntArray]:
         """The inequalities that fail somewhere, and the covariates (a row) where each is worst."""
         size, both = self.basis.shape[1], self.arms @ coefficients.reshape(2, -1)
         room = self.limits + _VIOLATION - np.einsum("ij,ij->i", both[:, :size], self.basis)
+        room /= self.reach
         first, kind = self._kinds
         slopes, basis = both[first, size:], self.basis[first]
         if self.curves.interact:
