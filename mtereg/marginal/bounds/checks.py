@@ -121,9 +121,9 @@ def fit_notes(fit: Fit, tests: dict[str, Test]) -> Iterator[Note]:
     many = not fit.data.has_few_cells and fit.data.sample.columns.n_covariates > 1
     if many and fit.moments is None and (values := fit.instrument.values) < _SMOOTH:
         yield ExtrapolationWarning(
-            f"The instruments have {values} values, so the bounds also draw on how the score varies "
-            "with the covariates, and rest on the outcome's being linear in "
-            "those. Compare a few discrete covariates with interact=True."
+            f"The instruments have {values} values, so the bounds also draw on how the score "
+            "varies with the covariates, and rest on the outcome's being linear in those. Compare "
+            "a few discrete covariates with interact=True."
         )
     if (certain := fit.data.stage.model.certain) is not None and fit.instrument.fixed.any():
         yield DataWarning(
