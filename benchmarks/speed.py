@@ -18,6 +18,7 @@ from benchmarks.measure import Line, peak_megabytes, seconds
 FAMILIES = {
     "mte": "marginal",
     "mte, kernel": "propensity",
+    "mte_bounds": "mte_bounds",
     "group_mte": "groups",
     "uqe": "unconditional",
     "lee_bounds": "bounds",
