@@ -10,11 +10,10 @@ from numpy.typing import ArrayLike
 from mtereg.arrays import FloatArray, IntArray
 from mtereg.errors import DataError, OptionError, emit
 from mtereg.inference.options import Inference
-from mtereg.inference.sampling import Sampling
 from mtereg.keywords import DataOptions, FitOptions, with_shared_options
 from mtereg.numerics.threads import one_thread
 from mtereg.options import check_choice, check_integer, check_number, refuse_unused
-from mtereg.propensity.folds import DEFAULT_FOLDS, FOLD_STREAM, assign_folds, content_order
+from mtereg.propensity.folds import DEFAULT_FOLDS
 from mtereg.report.info import FitInfo
 from mtereg.selection.checks import dropped_notes, fit_notes
 from mtereg.selection.columns import (
@@ -39,6 +38,7 @@ from mtereg.selection.settings import (
 from mtereg.selection.solvers.coding import Coded, arm_ranks, distinct_rows, ranked, recode
 from mtereg.selection.solvers.compliers import Offers
 from mtereg.selection.solvers.cross_fitting import Fitter
+from mtereg.selection.solvers.folds import split
 from mtereg.selection.solvers.nuisance.lasso import Lasso
 from mtereg.selection.solvers.nuisance.learners import Models
 from mtereg.selection.targets.effects import headline
@@ -84,7 +84,8 @@ class LeeBounds:
             rule = f"{design.info.outcome} is not missing"
         count = np.count_nonzero(sample.selected)
         role = ("Selected", f"{rule} ({count:,} rows, {count / sample.nobs:.1%})")
-        self._info = replace(design.info, roles=(*design.info.roles, role))
+        # No coefficient is reported, so none can lack an error.
+        self._info = replace(design.info, roles=(*design.info.roles, role), thin=frozenset())
 
     def __repr__(self) -> str:
         return f"LeeBounds({self._info.formula!r}, {self._info.nobs:,} rows)"
@@ -215,35 +216,13 @@ def _arms(estimator: Estimator) -> FloatArray:
 
 
 def _split(estimator: Estimator, count: int, coded: Coded) -> Estimator:
-    """The estimator with folds that are balanced over selection, any arms and any factors."""
-    sample, dose = estimator.sample, _arms(estimator)
-    columns = [dose, sample.seen_outcome, sample.weights, *coded.values.T]
-    keys, sampling = [sample.selected], sample.sampling
-    if estimator.bandwidth is None:
-        keys.append(dose)
-    elif coded.discrete:
-        keys.insert(0, dose)
-    strata = np.zeros(sample.nobs)
-    for key in reversed([*keys, *coded.factors]):
-        ranks = np.unique(key, return_inverse=True)[1]
-        strata = np.unique(strata * sample.nobs + ranks, return_inverse=True)[1].astype(float)
-    if coded.factors:
-        columns.append(strata)
-    if any(_marks_clusters(levels, sampling) for levels in coded.factors):
-        sampling = Sampling(sample.nobs)  # or no cluster's dummy would be fitted
-    order, rng = (
-        content_order(columns),
-        np.random.default_rng([estimator.inference.seed, FOLD_STREAM]),
+    """The estimator with its covariates in that coding, and with folds."""
+    sample, order = split(
+        estimator.sample,
+        _arms(estimator),
+        coded,
+        count,
+        discrete=estimator.bandwidth is None,
+        seed=estimator.inference.seed,
     )
-    folds = assign_folds(count, order, strata, sampling, rng)
-    sample = replace(sample, covariates=coded.values, folds=folds)
-    return replace(estimator, sample=sample, order=order[np.argsort(folds[order], kind="stable")])
-
-
-def _marks_clusters(levels: IntArray, sampling: Sampling) -> bool:
-    """Whether most rows belong to a level that lies within one cluster."""
-    if (clusters := sampling.clusters) is None:
-        return False
-    one = np.empty(levels.max() + 1, dtype=int)
-    one[levels] = clusters
-    return bool((np.bincount(levels, clusters != one[levels]) == 0)[levels].mean() > 0.5)
+    return replace(estimator, sample=sample, order=order)

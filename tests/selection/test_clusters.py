@@ -55,6 +55,48 @@ def test_a_dummy_for_each_cluster_removes_its_confounding(terms):
     row = fit.effects().iloc[0]
     assert row.conf_low < 0.5 < row.conf_high < 1.5  # confounding would add 1.2
     assert fit.warnings == ()
+    assert "coefficients" not in str(fit)
+
+
+def schools(size, seed=0):
+    """Forty schools of 40, half of them treated in each block of `size`; the effect is 0.5."""
+    rng, school = np.random.default_rng(seed), np.repeat(np.arange(40), 40)
+    d, block = school % 2, school // size
+    e = 0.3 * rng.normal(size=40)[school] + 0.95 * rng.normal(size=len(school))
+    y = np.where(e < 0.6 + 0.6 * d, rng.normal(size=40)[block] + 0.5 * d + e, np.nan)
+    traits = pd.DataFrame(rng.normal(size=(40, 10))[school]).add_prefix("v")
+    return traits.assign(y=y, d=d, school=school, block=block)
+
+
+@pytest.mark.parametrize(("size", "folds", "gap"), [(2, 5, 0.2), (2, 2, 0.5), (4, 5, 0.2)])
+def test_clusters_assigned_within_blocks_give_nearly_the_bounds_of_cells(size, folds, gap):
+    model = mr.LeeBounds("y ~ d | factor(block)", schools(size), cluster="school")
+    fit = model.fit(folds=folds)
+    cells = mr.lee_bounds("y ~ d | factor(block)", schools(size), nuisance="cells").params
+    assert fit.warnings == ()
+    assert_allclose(fit.params, cells, atol=gap)
+    assert fit.bse.between(0.01, gap).all()
+
+
+def test_irrelevant_traits_of_assigned_clusters_cost_little_precision():
+    data, terms = schools(40), " + ".join(f"v{j}" for j in range(10))
+    fit = mr.lee_bounds(f"y ~ d | {terms}", data, cluster="school")
+    assert (fit.bse < 1.6 * mr.lee_bounds("y ~ d", data, cluster="school").bse).all()
+
+
+def test_the_folds_of_blocked_clusters_ignore_row_order_and_names():
+    data = schools(4)
+    other = data.sample(frac=1, random_state=0).eval("school = -school").eval("block = -block")
+    fits = [mr.lee_bounds("y ~ d | factor(block)", one, cluster="school") for one in (data, other)]
+    assert_allclose(fits[0].params, fits[1].params, rtol=1e-6)
+
+
+@pytest.mark.parametrize("cluster", ["school", None])
+def test_covariates_that_determine_the_treatment_are_named_as_the_fault(cluster):
+    with pytest.warns(mr.MteregWarning) as caught:
+        mr.lee_bounds("y ~ d | factor(school)", schools(2), cluster=cluster)
+    first = caught.pop(mr.IdentificationWarning)
+    assert "The covariates determine d" in str(first.message)
 
 
 def test_learners_that_take_no_weights_get_the_jackknife(villages):

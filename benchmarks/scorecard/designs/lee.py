@@ -163,6 +163,18 @@ class Clustered:
         return covers(effects, {effects.index[0]: 0.5 + self.stratified * np.mean(site % 2 - 0.5)})
 
 
+def blocked(seed, size, treated=(0.5, 0.5)):
+    """Forty unequal clusters, assigned in blocks of `size`. Odd blocks have higher outcomes."""
+    rng = np.random.default_rng(seed)
+    school = rng.permutation(40)[unequal_clusters(2000, 40, 0.4)]
+    block, x = school // size, rng.standard_normal(len(school))
+    d, e = 1 * (school % size < size * np.take(treated, block % 2)), shared_normal(rng, 0.1, school)
+    y = np.where(e <= 0.2 + d, rng.standard_normal(40)[block] + block % 2 + x + 0.5 * d + e, np.nan)
+    data = {"y": y, "d": d, "x": x, "school": school, "block": block}
+    fit = mr.lee_bounds("y ~ d | x + factor(block)", data, cluster="school")
+    return both_ends(fit.effects(), true_bounds(0.2, 1.2))
+
+
 COMPLIERS, WORST_CASE, COVERS = true_bounds(0.5, 0.9), (0.10, 0.28), Rate(0.90)
 STRONG = (0.0, 1.2)
 
@@ -206,6 +218,13 @@ DESIGNS = [
                 100,
             ),
         )
+    ),
+    Design("20 pairs of clusters", partial(blocked, size=2), True, COVERS, 150),
+    Design(
+        "10 blocks of 4 clusters, 1 or 3 treated",
+        partial(blocked, size=4, treated=(0.25, 0.75)),
+        coverage=COVERS,
+        reps=150,
     ),
 ]
 

@@ -12,12 +12,14 @@ from mtereg.errors import (
     InferenceWarning,
     MteregWarning,
 )
+from mtereg.numerics.regressors import Regressors
 from mtereg.selection.checks.smoothing import smoothing_notes
 from mtereg.selection.estimator import Estimator
 from mtereg.selection.fit import Fit
 from mtereg.selection.solvers.labels import dose_label
 from mtereg.selection.solvers.nuisance.lasso import Lasso
 from mtereg.selection.solvers.nuisance.pooled import is_saturated
+from mtereg.selection.solvers.sample import Sample
 from mtereg.selection.solvers.windows import Windows
 from mtereg.words import listing
 
@@ -71,7 +73,14 @@ def data_notes(estimator: Estimator, fit: Fit) -> list[MteregWarning]:
         )
         notes.append(IdentificationWarning(text))
     overlap = fit.findings.overlap
-    if overlap is not None and overlap.unsupported.max() > _POOR_OVERLAP:
+    if estimator.fitter is not None and _determined(sample):
+        text = (
+            f"The covariates determine {estimator.treatment}, so its effect is not identified and "
+            "these bounds and intervals mean nothing. Drop the covariates that do, such as a "
+            "dummy for each cluster when whole clusters were assigned."
+        )
+        notes.append(IdentificationWarning(text))
+    elif overlap is not None and overlap.unsupported.max() > _POOR_OVERLAP:
         poor = doses[overlap.unsupported > _POOR_OVERLAP]
         text = (
             f"Overlap is poor at dose {sample.labels.listing(poor)}: up to "
@@ -81,6 +90,12 @@ def data_notes(estimator: Estimator, fit: Fit) -> list[MteregWarning]:
         )
         notes.append(ExtrapolationWarning(text))
     return notes
+
+
+def _determined(sample: Sample) -> bool:
+    """Whether the covariates span the dose, and not merely by outnumbering the rows."""
+    spanned = Regressors(sample.covariates, sample.dose[:, None])
+    return bool(spanned.kept[-1] <= sample.covariates.shape[1] and spanned.width < sample.nobs)
 
 
 def _few_notes(estimator: Estimator, windows: Windows) -> list[MteregWarning]:

@@ -103,7 +103,13 @@ def cross_fit(sample: Sample, windows: Windows, fitter: Fitter, options: Inferen
 
 
 def _fit_fold(sample: Sample, windows: Windows, fitter: Fitter, seed: int, fold: int) -> Nuisances:
-    inside = np.asarray(sample.folds == fold)
-    training = replace(sample, folds=None).take(np.flatnonzero(~inside & (sample.weights > 0)))
+    """Fit the models on the other folds; that of a dose `by_cluster`, on all folds.
+
+    A stratum that lacks a treated cluster would teach the model that it is rarely treated, with
+    the certainty of all its rows, and that very cluster would then get an enormous weight.
+    """
+    inside, whole = np.asarray(sample.folds == fold), replace(sample, folds=None)
+    training = whole.take(np.flatnonzero(~inside & (sample.weights > 0)))
+    assignments = whole.take(np.flatnonzero(sample.weights)) if sample.by_cluster else training
     own_seed = int(np.random.default_rng([seed, _STREAM, fold]).integers(2**31))
-    return fitter(Fold(training, sample.covariates[inside], windows, own_seed))
+    return fitter(Fold(training, assignments, sample.covariates[inside], windows, own_seed))

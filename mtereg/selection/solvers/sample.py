@@ -21,6 +21,7 @@ class Sample:
         sampling: Weights and clusters.
         folds: Each row's fold, or None without sample splitting.
         labels: The words for the doses.
+        by_cluster: Whether whole clusters were given their doses.
     """
 
     dose: FloatArray
@@ -30,6 +31,7 @@ class Sample:
     sampling: Sampling
     folds: IntArray | None = None
     labels: Labels = field(default_factory=Labels)
+    by_cluster: bool = False
 
     @property
     def nobs(self) -> int:
@@ -54,4 +56,5 @@ class Sample:
             self.sampling.take(rows),
             None if self.folds is None else self.folds[rows],
             self.labels,
+            self.by_cluster,
         )

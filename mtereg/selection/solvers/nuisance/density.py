@@ -73,7 +73,7 @@ def pooled_density(fold: Fold) -> Surface:
     For a discrete dose this is the multinomial logit. Otherwise t holds the bin's mean dose,
     its rank and its squared rank, which nests a normal regression of the dose on X.
     """
-    sample = fold.training
+    sample = fold.assignments
     bins = DoseBins.of(sample, fold.windows)
     terms = _bin_terms(sample, bins, fold.windows)
     (count, depth), size = terms.shape, sample.covariates.shape[1]

@@ -120,7 +120,7 @@ class Lasso:
 
 
 def _density(fold: Fold, threshold: float, kernel_means: FloatArray) -> Surface:
-    sample, windows = fold.training, fold.windows
+    sample, windows = fold.assignments, fold.windows
     points = windows.doses
     if windows.bandwidths is not None:
         points = np.append(points - windows.bandwidths, points + windows.bandwidths)

@@ -59,12 +59,14 @@ class Fold:
 
     Attributes:
         training: The other folds' rows of positive weight.
+        assignments: The rows from which the built-in models of the dose learn.
         held_out: The covariates of the fold's own rows.
         windows: The doses.
         seed: For the user's learners.
     """
 
     training: Sample
+    assignments: Sample
     held_out: FloatArray
     windows: Windows
     seed: int
