@@ -62,7 +62,26 @@ class InferenceWarning(MteregWarning):
     """Standard errors or intervals may be unreliable."""
 
 
+# First what puts the estimates in doubt, then their errors, then how to read them.
+_GRAVITY = (
+    ConvergenceWarning,
+    IdentificationWarning,
+    FormulaWarning,
+    DataWarning,
+    InferenceWarning,
+    MteregWarning,
+    ExtrapolationWarning,
+)
 _collected: ContextVar[list[MteregWarning] | None] = ContextVar("collected", default=None)
+
+
+def by_gravity(notes: Iterable[MteregWarning]) -> list[MteregWarning]:
+    """The warnings by their class, the gravest first, and within a class as they came."""
+
+    def rank(note: MteregWarning) -> int:
+        return next(_GRAVITY.index(kind) for kind in type(note).__mro__ if kind in _GRAVITY)
+
+    return sorted(notes, key=rank)
 
 
 def _is_inside(frame: FrameType) -> bool:
@@ -82,7 +101,7 @@ def collected() -> Iterator[list[MteregWarning]]:
 
 
 def emit(notes: Iterable[MteregWarning], once: bool = False) -> None:
-    """Issue warnings so that they point at the caller's line outside the package.
+    """Issue warnings, the gravest first, so that they point at the caller's line outside the package.
 
     Solvers return their warnings as values: a fit then shows each once, keeps it for the
     summary, and bootstrap draws stay silent. After `once`, later calls pass over these notes.
@@ -94,7 +113,7 @@ def emit(notes: Iterable[MteregWarning], once: bool = False) -> None:
     level = 1
     while frame is not None and _is_inside(frame):
         frame, level = frame.f_back, level + 1
-    for note in notes:
+    for note in by_gravity(notes):
         if not note._issued:
             note._issued = once
             warnings.warn(note, stacklevel=level)

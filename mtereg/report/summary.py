@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from mtereg import errors
 from mtereg.design.info import SampleInfo
+from mtereg.errors import MteregWarning, by_gravity
 from mtereg.report.numbers import format_label, format_number, format_p_value
 
 WIDTH = 80
@@ -25,25 +25,11 @@ _HEADERS = {
     "lower_se": "SE lower",
     "upper_se": "SE upper",
 }
-# First what puts the estimates in doubt, then their errors, then how to read them.
-_GRAVITY = (
-    errors.ConvergenceWarning,
-    errors.IdentificationWarning,
-    errors.FormulaWarning,
-    errors.DataWarning,
-    errors.InferenceWarning,
-    errors.MteregWarning,
-    errors.ExtrapolationWarning,
-)
 
 
-def gravest_first(notes: Iterable[errors.MteregWarning]) -> tuple[str, ...]:
-    """The warnings' texts, by their class and within a class as they came."""
-
-    def rank(note: errors.MteregWarning) -> int:
-        return next(_GRAVITY.index(kind) for kind in type(note).__mro__ if kind in _GRAVITY)
-
-    return tuple(map(str, sorted(notes, key=rank)))
+def gravest_first(notes: Iterable[MteregWarning]) -> tuple[str, ...]:
+    """The warnings' texts, in the order in which they are issued."""
+    return tuple(map(str, by_gravity(notes)))
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mtereg as mr
+from mtereg.errors import emit
 from mtereg.report.numbers import format_number, format_p_value
 
 
@@ -112,6 +113,9 @@ def test_the_gravest_warning_comes_first(toy):
         )
     )
     assert fit.warnings == tuple("abcde")
+    with pytest.warns(mr.MteregWarning) as issued:
+        emit(iter(fit._info.notes))
+    assert tuple(str(warning.message) for warning in issued) == fit.warnings
     rule, *rest = repr(fit).splitlines()[-10:]
     assert "5 warnings" in rule
     assert "\n".join(rest) == "\n\n".join(f"Warning: {text}" for text in "abcde")
