@@ -101,7 +101,7 @@ def collected() -> Iterator[list[MteregWarning]]:
 
 
 def emit(notes: Iterable[MteregWarning], once: bool = False) -> None:
-    """Issue warnings, the gravest first, so that they point at the caller's line outside the package.
+    """Issue warnings, the gravest first, pointing at the caller's line outside the package.
 
     Solvers return their warnings as values: a fit then shows each once, keeps it for the
     summary, and bootstrap draws stay silent. After `once`, later calls pass over these notes.

@@ -122,6 +122,8 @@ def as_series(values: Any, name: str) -> "pd.Series[Any]":
         raise DataError(f"{name!r} must have one value for each row, as a column does.")
     if isinstance(values, np.ndarray) and not values.dtype.isnative:
         values = values.astype(values.dtype.newbyteorder("="))
+    if isinstance(values, pd.MultiIndex):
+        values = values.to_flat_index()
     series = pd.Series(values, copy=False)
     # pandas makes floats of whole numbers that have a gap among them.
     listed = isinstance(values, list | tuple | np.ma.MaskedArray)

@@ -111,3 +111,8 @@ def test_a_subset_passes_on_its_warnings(df, build):
     assert "never 'West'" in str(*build(FORMULA, df, subset="g != 'West'").notes)
     with pytest.raises(mr.DataError, match=r"true in no row.*never 'West'"):
         build(FORMULA, df, subset="g == 'West'")
+
+
+def test_an_index_of_several_levels_clusters_by_its_combinations(df, build):
+    given = build("y ~ d | x | z", df, cluster=pd.MultiIndex.from_frame(df[["town", "k"]]))
+    assert given.info.n_clusters == df.groupby(["town", "k"]).ngroups

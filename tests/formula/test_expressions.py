@@ -232,12 +232,18 @@ def test_a_misspelt_level_warns(df, build):
         ("max(x, 0)", "pmax"),
         ("I(x - mean(x, w))", "one column"),
         ("I(x - median(x, 2))", "TRUE or FALSE"),
-        ("I(x - x.std(1))", "only axis 0"),
+        ("I(x - x.max(1))", "only axis 0"),
+        ("I(x > x.quantile(0.5, 'near'))", "one of 'linear'"),
+        ("x.between(0, right=1, b=2)", "two names"),
+        ("np.log(w, where=w > 1)", "use ifelse"),
+        ("C(k, contr.sum(4))", "number of levels is known"),
+        ("as.numeric(cut(x, 3))", "labels=FALSE"),
+        ("bs(x, df=4, knots=c(-1, 1))", "does not agree"),
         ("round(x, 0.1)", "whole number"),
-        ("bs(x, knots=9)", "outside the range"),
+        ("bs(x, knots=1.5, Boundary.knots=c(-1, 1))", "outside the range"),
         ("bs(x, df=0)", "at least 3"),
         ("bs(x, df=4, Boundary.knots=c(-9, 9), lower_bound=0)", "not both"),
-        ("ns(x, 3, NULL, -9)", "fourth argument"),
+        ("ns(x, 3, NULL, -9, lower_bound=0)", "each once"),
         ("factor(k, 1:4, levels=4:1)", "given twice"),
         ("factor(k, labels=c('a', 'b'))", "each of the 4 levels"),
         ("C(g, 'west')", r"relevel\(g, ref='west'\)"),
@@ -249,3 +255,48 @@ def test_a_misspelt_level_warns(df, build):
 def test_a_bad_expression_is_explained(term, words, df, covariates):
     with pytest.raises(mr.FormulaError, match=words):
         covariates(term, df)
+
+
+@pytest.mark.parametrize(
+    ("spelling", "usual"),
+    [
+        ("x.between(a=0, b=1)", "I(x >= 0 & x <= 1)"),
+        ("k.isin(choices=[1, 2])", "I(k < 3)"),
+        ("np.isin(values=k, choices=[1, 2])", "I(k < 3)"),
+        ("np.isin(k, test_elements=[1, 2])", "I(k < 3)"),
+        ("x.round(decimals=1) + w.round(digits=1)", "np.round(x, 1) + np.round(w, 1)"),
+        ("I(x / x.std(1) - x.mean(TRUE) - mean(x, TRUE))", "I(x / sd(x) - 2 * mean(x))"),
+        ("I(x > x.quantile(0.3, TRUE))", "I(x > quantile(x, 0.3))"),
+        ("I(x > x.quantile(probs=0.3, na.rm=TRUE))", "I(x > quantile(x, 0.3))"),
+        ("bs(age, df=5, knots=c(40, 60))", "bs(age, knots=c(40, 60))"),
+        ("ns(age, 3, NULL, 0, 120)", "ns(age, 3, Boundary.knots=c(0, 120))"),
+        ("ns(age, 3, NULL, FALSE, c(0, 120))", "ns(age, 3, Boundary.knots=c(0, 120))"),
+        ("relevel(factor(x > 0), TRUE)", "I(x <= 0)"),
+    ],
+)
+def test_other_spellings_of_arguments(spelling, usual, df, covariates):
+    np.testing.assert_allclose(covariates(spelling, df).values, covariates(usual, df).values)
+
+
+def test_knots_beyond_the_data_are_left_out(df, covariates):
+    with pytest.warns(mr.FormulaWarning, match="the knot 18 lies outside"):
+        block = covariates("bs(age, knots=c(18, 40, 65, 110))", df)
+    np.testing.assert_allclose(block.values, covariates("bs(age, knots=c(40, 65))", df).values)
+
+
+@pytest.mark.parametrize("kind", ["days", "text", "months"])
+def test_a_year_is_not_taken_for_its_first_day(kind, df, covariates):
+    days = pd.Series(pd.date_range("2004-10-01", periods=len(df), freq="2D"))
+    df["t"] = {"days": days, "text": days.astype(str), "months": days.dt.to_period("M")}[kind]
+    for term in ("I(t > '2005')", "I('2005Q2' >= t)", "t.between('2005', '2005')"):
+        with pytest.raises(mr.FormulaError, match="first day or all of it"):
+            covariates(term, df)
+    np.testing.assert_array_equal(covariates("I(t >= '2005')", df).values.T[0], days.dt.year > 2004)
+
+
+@pytest.mark.parametrize("as_periods", [True, False])
+def test_a_month_is_one_value_of_monthly_data(as_periods, df, covariates):
+    months = pd.Series(pd.date_range("2005-01-01", periods=len(df))).dt.to_period("M")
+    df["t"] = months if as_periods else months.dt.start_time
+    found = covariates("I(t <= '2005-02')", df).values[:, 0]
+    np.testing.assert_array_equal(found, np.arange(len(df)) < 59)

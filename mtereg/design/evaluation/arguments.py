@@ -1,6 +1,7 @@
 """Checks on the arguments of a formula's functions, and what is said when a call fails."""
 
 import re
+from collections.abc import Callable
 from typing import Any
 
 from mtereg.errors import FormulaWarning, emit
@@ -29,6 +30,18 @@ def listed(value: Any) -> list[Any]:
     return value if isinstance(value, list) else [value]
 
 
+def renamed(function: Callable[..., Any], **names: str) -> Callable[..., Any]:
+    """The function, taking each of these keywords as another name for one of its own."""
+
+    def call(*arguments: Any, **options: Any) -> Any:
+        own = {names.get(name, name): value for name, value in options.items()}
+        if len(own) < len(options):
+            raise ValueError("an argument is given under two names")
+        return function(*arguments, **own)
+
+    return call
+
+
 def caution(text: str) -> None:
     """Warn that a call may not mean what its author thinks."""
     emit([FormulaWarning(text)])
@@ -42,6 +55,8 @@ def failure(error: Exception, node: Node) -> str:
     if "multiple values for argument '_state'" in reason:
         return "it has too many arguments"
     if isinstance(node, Call):
+        if node.function.startswith("contr.") and isinstance(error, TypeError):
+            return f"the number of levels is known. Write C(g, {node.function}), or use relevel()"
         reason = _SIGNATURE.sub(lambda _: f"{node.function}() ", reason)
         for name, _ in node.keywords:
             reason = reason.replace(repr(name.replace(".", "_")), repr(name))

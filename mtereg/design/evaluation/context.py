@@ -80,6 +80,8 @@ def call_foreign(
 
     if isinstance(function, np.ufunc) and len(arguments) > function.nin:
         raise ValueError(f"too many arguments, as {function.__name__} takes {function.nin}")
+    if isinstance(function, np.ufunc) and "where" in options and "out" not in options:
+        raise ValueError("where= leaves the other rows without a value; use ifelse")
 
     def given(value: Any) -> Any:
         if isinstance(value, Factor):

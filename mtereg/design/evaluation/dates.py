@@ -13,6 +13,7 @@ from mtereg.errors import DataError
 from mtereg.frames.columns import Factor
 
 _YEAR_FIRST = re.compile(r"\d{4}([-/])\d\d?\1\d\d?(?:[ T]\d.*)?")
+_SPAN = re.compile(r"\d{4}(?:-\d\d|-?Q\d)?")
 _DATES = (datetime.date, np.datetime64, pd.Period)
 
 
@@ -63,6 +64,30 @@ def as_dates(column: Factor, fitted: Factor, name: str) -> Factor:
     return replace(fitted, codes=column.codes, levels=tuple(moments))
 
 
+def refuse_span(operator: str, left: Any, right: Any) -> None:
+    """Refuse a year, quarter or month where its first day and its whole span would disagree."""
+    for column, other, sound in ((left, right, ("<", ">=")), (right, left, (">", "<="))):
+        if not isinstance(column, Factor) or not column.levels or operator in sound:
+            continue
+        model = column.levels[0]
+        for text in listed(other):
+            if not isinstance(text, str) or not _SPAN.fullmatch(text):
+                continue
+            span = pd.Period(text)
+            if isinstance(model, pd.Period):
+                single = _moment(text, model).end_time >= span.end_time
+            else:  # monthly data, say, dated by the first of each month
+                moments = (_moment(level, model) for level in column.levels)
+                days = {(m.year, m.month, m.day) for m in moments}
+                start, end = (tuple(t.timetuple())[:3] for t in (span.start_time, span.end_time))
+                single = not any(start < day <= end for day in days)
+            if not single:
+                raise ValueError(
+                    f"{text!r} could mean its first day or all of it. Give a day, such as "
+                    f"'{span.start_time.date()}' or '{span.end_time.date()}', or use between"
+                )
+
+
 def on_one_scale(left: Any, right: Any) -> list[Any]:
     """Two sides of a comparison, each with its dates replaced by their ranks among all."""
     sides = [side.levels if isinstance(side, Factor) else listed(side) for side in (left, right)]
@@ -81,9 +106,7 @@ def on_one_scale(left: Any, right: Any) -> list[Any]:
 def _moment(value: Any, model: Any) -> Any:
     """A date or its text, in the period or time zone of `model`."""
     by_period = isinstance(model, pd.Period)
-    spelt = isinstance(value, str) and (
-        _YEAR_FIRST.fullmatch(value) or re.fullmatch(r"\d{4}(?:-\d\d|-?Q\d)?", value)
-    )
+    spelt = isinstance(value, str) and (_YEAR_FIRST.fullmatch(value) or _SPAN.fullmatch(value))
     if not spelt and not isinstance(value, _DATES):
         raise ValueError("a date is compared with a date, quoted with the year first: '2005-07-01'")
     if by_period:

@@ -161,6 +161,7 @@ class _Evaluator:
         """A comparison, or %in%."""
         ranked = operator[0] in "<>" and any(map(dates.spells_dates, (left, right)))
         if ranked or any(map(dates.holds_dates, (left, right))):
+            dates.refuse_span(operator, left, right)
             left, right = dates.on_one_scale(left, right)
         else:
             for value, other in ((left, right), (right, left)):

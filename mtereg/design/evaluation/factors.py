@@ -84,7 +84,9 @@ def relevel(x: Any, ref: Any, *, _state: dict[str, Any]) -> Factor:
         return result  # the base level is settled, and may be absent from these rows
     if isinstance(ref, list | np.ndarray | Factor):
         raise ValueError("ref= is one level")
-    counts = is_number(ref) and ref in range(1, len(result.levels) + 1)
+    counts = (
+        is_number(ref) and not isinstance(ref, bool) and ref in range(1, len(result.levels) + 1)
+    )
     if counts and positions(result.levels, [ref]) == [-1]:
         base = int(ref) - 1
     else:

@@ -8,7 +8,7 @@ import numpy as np
 
 from mtereg.arrays import FloatArray
 from mtereg.design.evaluation import factors
-from mtereg.design.evaluation.arguments import caution, flag, whole
+from mtereg.design.evaluation.arguments import caution, flag, renamed, whole
 from mtereg.design.evaluation.context import is_column
 from mtereg.design.evaluation.dates import as_date
 from mtereg.design.evaluation.operators import sequence, truth
@@ -55,6 +55,8 @@ def as_numeric(x: Any) -> Any:
         return x.lookup([float(level) for level in x.levels])
     except (TypeError, ValueError):
         cure = STATA_CURE if x.origin == "category" else "Recode them in the data"
+        if x.origin == "declared" and x.ordered:
+            cure += "; for the number of each interval, write cut(..., labels=FALSE)"
         raise ValueError(f"some values are not numbers. {cure}") from None
 
 
@@ -170,9 +172,13 @@ GENERAL: dict[str, Callable[..., Any]] = {
 }
 # These are comparisons under another name. Each lists the (operator, left, right) that must hold.
 TESTS: dict[str, Callable[..., Any]] = {
-    ".isin": lambda x, values: [("%in%", x, values)],
-    "np.isin": lambda element, test_elements: [("%in%", element, test_elements)],
-    ".between": _between,
+    ".isin": renamed(lambda x, values: [("%in%", x, values)], choices="values"),
+    "np.isin": renamed(
+        lambda values, choices: [("%in%", values, choices)],
+        element="values",
+        test_elements="choices",
+    ),
+    ".between": renamed(_between, a="left", b="right"),
 }
 # These need numbers.
 NUMERIC: dict[str, Callable[..., Any]] = {
@@ -188,6 +194,6 @@ NUMERIC: dict[str, Callable[..., Any]] = {
     "as.logical": truth,
     **dict.fromkeys(("abs", ".abs"), _unary(np.abs)),
     "round": _round,
-    ".round": lambda x, digits=0: np.round(x, digits),
+    ".round": renamed(lambda x, decimals=0: np.round(x, decimals), digits="decimals"),
     ".clip": lambda x, lower=None, upper=None: np.clip(x, lower, upper),
 }

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from mtereg.arrays import FloatArray
-from mtereg.design.evaluation.arguments import flag, listed
+from mtereg.design.evaluation.arguments import caution, flag, listed
 
 
 def b_spline(
@@ -26,11 +26,12 @@ def b_spline(
     intercept = flag("intercept", include_intercept)
     if not _state:
         low, *knots, high = _knots(x, df, knots, degree + intercept, lower_bound, upper_bound)
-        if knots and not low <= knots[0] <= knots[-1] <= high:
-            raise ValueError(
-                f"a knot lies outside the range {low:g} to {high:g}; drop it, or widen "
-                "Boundary.knots="
-            )
+        if outside := [knot for knot in knots if not low <= knot <= high]:
+            cause = f"the knot {outside[0]:g} lies outside the range {low:g} to {high:g}"
+            if any(x.min() < knot < x.max() for knot in outside):
+                raise ValueError(f"{cause}; drop it, or widen Boundary.knots=")
+            caution(f"{cause}. Such knots are left out, since no value lies beyond them.")
+            knots = [knot for knot in knots if knot not in outside]
         lower_bound, upper_bound = low, high
     settings = (degree, intercept, lower_bound, upper_bound, extrapolation)
     return basis_spline(x, None, knots, *settings, _state=_state)
@@ -44,7 +45,9 @@ def _knots(x: FloatArray, df: Any, knots: Any, fixed: int, low: Any, high: Any) 
         low, high = sorted(low)
     low, high = x.min() if low is None else low, x.max() if high is None else high
     if df is not None and knots is not None:
-        raise ValueError("give df= or knots=, not both")
+        if df != fixed + len(listed(knots)):
+            raise ValueError("df= does not agree with knots=; give one, not both")
+        df = None
     if isinstance(df, list):
         raise ValueError("the second argument is df=, one number; write knots= for knots")
     if df is not None:
@@ -60,10 +63,10 @@ def natural_spline(
     x: FloatArray,
     df: int | None = None,
     knots: Any = None,
+    *unnamed: Any,
     include_intercept: Any = False,
     lower_bound: Any = None,
     upper_bound: Any = None,
-    *,
     _state: dict[str, Any],
 ) -> FloatArray:
     """The basis of `splines::ns`: cubic between the knots, linear beyond the boundary.
@@ -74,8 +77,14 @@ def natural_spline(
     """
     from scipy.interpolate import BSpline
 
-    if not isinstance(include_intercept, bool):
-        raise ValueError("intercept=, the fourth argument, is TRUE or FALSE")
+    # After the knots come R's intercept and Boundary.knots, or else the two bounds.
+    if unnamed and isinstance(unnamed[0], bool) and not include_intercept:
+        include_intercept, unnamed = unnamed[0], unnamed[1:]
+    bounds = [lower_bound, upper_bound]
+    if len(unnamed) > 2 or any(bound is not None for bound in bounds[: len(unnamed)]):
+        raise ValueError("name the arguments after the knots, each once")
+    lower_bound, upper_bound = *unnamed, *bounds[len(unnamed) :]
+    include_intercept = flag("intercept", include_intercept)
     if not _state:
         knots = _knots(x, df, knots, 1 + include_intercept, lower_bound, upper_bound)
         if not (np.diff(knots) > 0).all():

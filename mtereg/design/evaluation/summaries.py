@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from mtereg.arrays import FloatArray
-from mtereg.design.evaluation.arguments import caution, flag, whole
+from mtereg.design.evaluation.arguments import caution, flag, renamed, whole
 from mtereg.design.evaluation.context import is_column
 from mtereg.frames.columns import is_number
 
@@ -18,6 +18,7 @@ _QUANTILES = (
     *("inverted_cdf", "averaged_inverted_cdf", "closest_observation", "interpolated_inverted_cdf"),
     *("hazen", "weibull", "linear", "median_unbiased", "normal_unbiased"),
 )
+_INTERPOLATIONS = ("linear", "lower", "higher", "midpoint", "nearest")
 
 
 def _present(x: Any, na_rm: Any) -> FloatArray:
@@ -42,6 +43,8 @@ def _extreme(function: Callable[[FloatArray], Any]) -> Callable[..., Any]:
 
 
 def _mean(x: Any, trim: Any = 0, na_rm: Any = None) -> Any:
+    if isinstance(trim, bool) and na_rm is None:
+        trim, na_rm = 0, trim
     if isinstance(trim, bool) or not is_number(trim) or not 0 <= trim < 0.5:
         raise ValueError(
             "mean takes one column, then trim= below 0.5. For each row's mean, write (a + b) / 2"
@@ -65,7 +68,9 @@ def _quantile(
 
 def _method(function: Callable[..., Any], **defaults: Any) -> Callable[..., Any]:
     def method(x: Any, axis: Any = 0, *, skipna: Any = True, **options: Any) -> Any:
-        if axis not in (0, None):
+        # In x.std(1) or x.mean(TRUE), a ddof or skipna of 1 is the default anyway.
+        harmless = axis is True or (function not in (np.min, np.max) and axis == 1)
+        if not harmless and axis not in (0, None):
             raise ValueError("a column has only axis 0. For each row's extreme, use pmin or pmax")
         skipna = options.pop("na_rm", skipna)
         if unknown := options.keys() - defaults.keys():
@@ -76,9 +81,13 @@ def _method(function: Callable[..., Any], **defaults: Any) -> Callable[..., Any]
 
 
 def _quantile_method(
-    x: Any, q: Any = 0.5, interpolation: Any = "linear", *, probs: Any = None
+    x: Any, q: Any = 0.5, interpolation: Any = "linear", *, na_rm: Any = True
 ) -> Any:
-    return np.quantile(_present(x, True), q if probs is None else probs, method=interpolation)
+    if isinstance(interpolation, bool):
+        interpolation, na_rm = "linear", interpolation
+    if interpolation not in (*_INTERPOLATIONS, *_QUANTILES):
+        raise ValueError(f"interpolation= is one of {', '.join(map(repr, _INTERPOLATIONS))}")
+    return np.quantile(_present(x, na_rm), q, method=interpolation)
 
 
 SUMMARIES: dict[str, Callable[..., Any]] = {
@@ -91,5 +100,5 @@ SUMMARIES: dict[str, Callable[..., Any]] = {
     "quantile": _quantile,
     **{f".{name}": _method(getattr(np, name)) for name in ("mean", "median", "min", "max")},
     ".std": _method(np.std, ddof=1),
-    ".quantile": _quantile_method,
+    ".quantile": renamed(_quantile_method, probs="q"),
 }
