@@ -15,14 +15,26 @@ _TAKING = (
     r"(?:treat|interven|program|particip|enrol|assign|offer|expos|train|attend|receiv|eligib"
     r"|select|benefici|recipi)\w*"
 )
+_CONTROL = (
+    r"(?:control|ctrl|cntrl|ctl|placebo|sham|comparison|comparator|hold ?out|wait ?list(?:ed)?"
+    r"|waiting list|status quo|usual care|standard (?:of )?care"
+    r"|(?:business|treatment|care) as usual)s?"
+)
+_ARM = r"(?:group|arm|condition|category|sample)s?"
 _CONTROL_ARM = re.compile(
-    r"(?:(?:the|pure|active|wait ?list) )?(?:(?:control|ctrl|placebo|sham|comparison|comparator"
-    r"|reference|wait ?list|waiting list|status quo|usual care|standard (?:of )?care"
-    rf"|(?:business|treatment|care) as usual)s?\b.*|no|none|false|{_NOT} ?{_TAKING}\b.*)"
+    rf"(?:(?:the|pure|active|delayed|wait ?list) )?{_CONTROL}(?:{_ARM}|\d+)?\b(?! of ).*"
+    rf"|.*(?:\b{_CONTROL} {_ARM}\b.*|[(:=] ?{_CONTROL}\)?|\b(?:to|in) (?:the )?{_CONTROL})"
+    rf"|reference(?: {_ARM})?|no|no[,:].*|none|false|{_NOT} ?{_TAKING}\b.*"
 )
 _TREATED_ARM = re.compile(
     r"(?:treat(?:ed|ment)?|intervention|experimental)(?: group| arm)?|yes|true"
 )
+# These only hint at an arm: "Erosion control" can be the treatment, and "Treatment A" its rival.
+_LIKE_CONTROL = re.compile(
+    rf".*\b(?:{_CONTROL}|reference|baseline|losers?|lost|rejected|denied)\b.*"
+)
+_POLICIES = re.compile(r"\b(?:birth|rent|price|capital|gun|pest|pollution|flood|self) controls?")
+_LIKE_TREATED = re.compile(r"(?:treat|interven)\w*\b.*|t\d?")
 _NEGATED = re.compile(r"(?:no|not|never|without|did ?n.?t|did not)\b.*|(?:non|un(?!i[otv]|der)).+")
 
 
@@ -82,7 +94,7 @@ def _by_order(levels: tuple[Any, ...], name: str, notes: list[MteregWarning]) ->
         return -1
     if control[1] or treated == [True, False]:
         position, reason = 0, "by its name, although it is the earlier level"
-    elif negated == [False, True] and not control[0]:
+    elif not control[0] and (negated == [False, True] or _looks_reversed(levels, words)):
         position, reason = 1, "because it is the later level"
     else:
         return 1
@@ -94,6 +106,16 @@ def _by_order(levels: tuple[Any, ...], name: str, notes: list[MteregWarning]) ->
         )
     )
     return position
+
+
+def _looks_reversed(levels: tuple[Any, ...], words: list[str]) -> bool:
+    """Whether the names hint that the earlier level is the treated one."""
+    control = [bool(_LIKE_CONTROL.fullmatch(_POLICIES.sub("", word))) for word in words]
+    treated = [bool(_LIKE_TREATED.fullmatch(word)) for word in words]
+    # A file may label only the arm of interest, and leave the other as 2.
+    unlabelled = not is_number(levels[0]) and is_number(levels[1]) and levels[1] != 1
+    hinted = control == [False, True] or treated == [True, False] or unlabelled
+    return hinted and not _NEGATED.fullmatch(words[0])
 
 
 def _find(treated: Any, levels: tuple[Any, ...], coded: list[float] | None, name: str) -> int:

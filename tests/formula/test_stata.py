@@ -134,3 +134,49 @@ def test_extended_missing_values_are_missing(convert_missing, df, build):
     design = build("y ~ d | k | z", data)
     np.testing.assert_array_equal(design.covariates.values[:, 0], df.k[7:])
     assert design.info.dropped == (("k", 7),)
+
+
+@pytest.mark.parametrize(
+    "control",
+    [
+        "Delayed control",
+        "Waitlisted",
+        "Group B (control)",
+        "Randomized to control",
+        "In control group",
+        "ControlGroup",
+        "Control2",
+        "Holdout",
+        "No, stayed home",
+    ],
+)
+def test_a_control_arm_is_known_by_any_part_of_its_name(control, df, build):
+    with pytest.warns(mr.DataWarning, match="'Cash' counts as treated by its name"):
+        design = build(FORMULA, labelled(df.assign(d=2 - df.d), d={1: "Cash", 2: control}))
+    np.testing.assert_array_equal(design.treatment, df.d)
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        ("T", "C"),
+        ("Lottery winner", "Lottery loser"),
+        ("Treated (cash)", "Other"),
+        ("Leaflet", "Rural control"),
+        ("Leaflet", "Control of pests"),
+        ("Cash",),
+    ],
+)
+def test_a_doubtful_later_level_stays_treated_and_warns(names, df, build):
+    with pytest.warns(mr.DataWarning, match="because it is the later level"):
+        design = build(FORMULA, labelled(df.assign(d=df.d + 1), d=dict(enumerate(names, 1))))
+    np.testing.assert_array_equal(design.treatment, df.d)
+
+
+@pytest.mark.parametrize(
+    "names", [("No letter", "Reference letter"), ("None", "Social comparison"), ("C", "T")]
+)
+def test_a_treatment_may_share_a_word_with_control_arms(names, df, build):
+    design = build(FORMULA, labelled(df, d=dict(enumerate(names))))
+    np.testing.assert_array_equal(design.treatment, df.d)
+    assert not design.notes
