@@ -27,6 +27,17 @@ Vcov: TypeAlias = Literal["analytic", "jackknife", "bootstrap", "none"]
 Arguments = ParamSpec("Arguments")
 Value = TypeVar("Value")
 
+# What Stata, R and other Python packages call our options
+_OTHER_NAMES = {
+    **dict.fromkeys(("vce", "se", "robust", "cov_type", "bootstrap", "boot"), "vcov"),
+    **dict.fromkeys(("nboot", "n_boot", "bootreps", "B", "R"), "reps"),
+    **dict.fromkeys(("fe", "fixef", "fixed_effects"), "absorb"),
+    **dict.fromkeys(("pweight", "pw", "sample_weight"), "weights"),
+    **dict.fromkeys(("where", "query"), "subset"),
+    **dict.fromkeys(("random_state", "rng"), "seed"),
+    "na_action": "missing",
+}
+
 
 class DataOptions(TypedDict, total=False):
     """Those that a model takes, where it reads the data."""
@@ -141,6 +152,9 @@ def _unexpected(caller: str, name: str, signature: inspect.Signature) -> TypeErr
         hint = f" Pass it to {model}{'' if method == 'fit' else '.fit'}(...)."
     elif owners:
         hint = f" It is an option of {', '.join(owners)}, and does not apply here."
+    elif name in _OTHER_NAMES:
+        ours = _OTHER_NAMES[name]
+        hint = f" See {ours}=." if ours in signature.parameters else ""
     else:
         hint = suggestion(name, signature.parameters)
     caller = caller.removesuffix(".__init__")

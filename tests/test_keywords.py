@@ -114,3 +114,9 @@ def test_warnings_point_at_the_callers_line(name):
         warnings.simplefilter("always", mr.MteregWarning)
         getattr(mr, name)(formula, data.head(400), cluster=np.arange(400) % 4, **options)
     assert {warning.filename for warning in caught} == {__file__}
+
+
+@pytest.mark.parametrize(("theirs", "ours"), [("nboot", "reps"), ("se", "vcov"), ("pw", "weights")])
+def test_another_packages_keyword_leads_to_ours(theirs, ours):
+    with pytest.raises(TypeError, match=f"See {ours}="):
+        mr.mte("y ~ d | x | z", {}, **{theirs: 1})

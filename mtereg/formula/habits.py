@@ -3,11 +3,17 @@
 import re
 from dataclasses import replace
 
-from mtereg.formula.nodes import Call
+from mtereg.formula.nodes import Call, Name, Number, String, Unary
 from mtereg.formula.tokens import Token
 
 LAGS = "Rows have no order here: make the column first, with groupby and shift."
-FIXED_EFFECTS = "Fixed effects go among the covariates as factor(g), and clusters in cluster=."
+FIXED_EFFECTS = (
+    "Fixed effects go among the covariates as factor(g), or for mte in absorb=, and clusters in "
+    "cluster=."
+)
+_STATA_OPTIONS = (
+    " Stata's if goes in subset=, its weights in weights=, and vce(cluster g) in cluster=."
+)
 
 _OVER_TIME = frozenset(
     {"lag", "lead", "diff", "shift", "pct_change", "l", "L", "d", "D", "f", "F"}
@@ -39,22 +45,24 @@ def function_advice(call: Call) -> str | None:
     name = re.split(r"\.|::", call.function)[-1]
     if name in _OVER_TIME:
         return LAGS
-    if name != "i" or not call.arguments:
+    if name != "i" or not call.children:
         return _FUNCTIONS.get(name)
     call = replace(call, function=name)
-    group, *others = call.arguments
     options = dict(call.keywords)
+    named = [options.pop(key) for key in ("factor_var", "var") if key in options]
+    group, *others = (*call.arguments, *named) or call.children
     dummies, base = f"factor({group})", options.get("ref")
     if others and not others[0].variables:
         base = others.pop(0)
     if others:
         slope = re.sub(r"^i\.(.+)", r"factor(\1)", str(others[0]))
+        slope = slope if isinstance(others[0], Name | Call) else f"I({slope})"
         advice = f"fixest's {call} is written {dummies}:{slope}"
         rest = len(call.children) > 2
         return advice + (", here with every level: recode those to leave out." if rest else ".")
-    if base is not None:
+    if single := isinstance(base, Number | String | Unary):
         dummies = f"relevel({dummies}, ref={str(base).strip(chr(39))!r})"
-    rest = bool(options.keys() - {"ref"})
+    rest = bool(options.keys() - {"ref"}) or (base is not None and not single)
     return f"fixest's {call} is written {dummies}{', once the column is recoded' * rest}."
 
 
@@ -121,23 +129,47 @@ def _reordered(
     text: str, tokens: list[Token], bars: list[int], start: int, sign: int, stop: int
 ) -> tuple[Token, str]:
     def between(first: int, last: int) -> str:
-        terms = text[tokens[first].span.stop : tokens[last].span.start].strip(" +|\n")
-        return " + ".join(terms.split()) if re.fullmatch(r"[\w. ]+", terms) else terms
+        return _joined(text[tokens[first].span.stop : tokens[last].span.start])
 
+    mark = tokens[start if tokens[start].text in "([" else sign]
+    lead = (
+        "A formula has one ~, and no first stage inside it. Its parts are outcome ~ treatment | "
+        "covariates | instruments"
+    )
+    treatment = between(start, sign)
+    if re.fullmatch(r"[\w.]+(?:\s*[+|]\s*[\w.]+)+", treatment):
+        return mark, f"{lead}, with a single treatment."
     parts = [between(a, b) for a, b in zip(bars, [*bars[1:], start], strict=True)]
-    after, _, cluster = text[tokens[stop].span.stop :].partition("|")
-    effects = [e.strip() for part in parts[1:] for e in part.split("+")]
-    covariates = [parts[0], after.strip(" +"), *map(_fixed_effect, effects)]
+    rest, *options = re.split(
+        r",(?![^()]*\))|\bif\b|\[\w+\s*=", text[tokens[stop].span.stop :], maxsplit=1
+    )
+    after, _, last = rest.partition("|")
+    instruments, *beyond = re.split(r"\|(?![^()]*\))", between(sign, stop), maxsplit=1)
+    # Only lfe has clusters after the first stage, and its fixed effects always come before that.
+    cluster = last.strip() if len(parts) > 2 else ""
+    trailing = [*beyond, *([] if cluster else [last])]
+    effects = [e.strip() for part in (*parts[1:], *trailing) for e in part.split("+")]
+    effects = [effect for effect in effects if effect not in ("", "0", "1")]
+    covariates = [parts[0], _joined(after), *map(_fixed_effect, effects)]
     covariates = [term for term in covariates if term not in ("", "0", "1")]
     model = (
-        f"{text[: tokens[bars[0]].span.start].strip()} ~ {between(start, sign)} | "
-        f"{' + '.join(covariates) or 1} | {between(sign, stop)}"
+        f"{text[: tokens[bars[0]].span.start].strip()} ~ {treatment} | "
+        f"{' + '.join(covariates) or 1} | {instruments.strip()}"
     )
-    option = f", with cluster={cluster.strip()!r}" if cluster.strip() not in ("", "0") else ""
-    return tokens[start if tokens[start].text in "([" else sign], (
-        "A formula has one ~, and no first stage inside it. Its parts are outcome ~ treatment | "
-        f"covariates | instruments, so write {model}{option}."
-    )
+    option = f", with cluster={cluster!r}" if cluster not in ("", "0") else ""
+    advice = f"{lead}, so write {model}{option}.{_STATA_OPTIONS * len(options)}"
+    if any(":" in effect for effect in effects):
+        advice += " If lfe's g:x is a slope of the number x in each group, write factor(g):x."
+    elif effects and all(re.fullmatch(r"[\w.^ ]+", effect) for effect in effects):
+        absorbed = " + ".join(effects).replace("^", ":")
+        advice += f" In mte, absorb={absorbed!r} can take the place of the dummies."
+    return mark, advice
+
+
+def _joined(terms: str) -> str:
+    """Terms without the signs around them, and with + for Stata's spaces."""
+    terms = terms.strip(" +|\n")
+    return " + ".join(terms.split()) if re.fullmatch(r"[\w. ]+", terms) else terms
 
 
 def _fixed_effect(term: str) -> str:
@@ -146,4 +178,4 @@ def _fixed_effect(term: str) -> str:
         return f"{_fixed_effect(found[1])}{':' if found[2] else '/'}({slopes})"
     if len(names := [name.strip() for name in re.split("[:^]", term)]) > 1:
         return f"interaction({', '.join(names)})"
-    return term if term in ("", "0", "1") or "(" in term else f"factor({term})"
+    return term if "(" in term else f"factor({term})"

@@ -1,5 +1,6 @@
 """Tokens to a syntax tree, by precedence climbing."""
 
+import re
 from dataclasses import dataclass
 
 from mtereg.errors import FormulaError
@@ -178,9 +179,13 @@ class _Parser:
             return self.error(_WORDS[sign])
         if sign.startswith(".") and self.token.kind == "name":
             called = self.at("(", ahead=1)
-            if not called or sign[1:] in ("shift", "diff"):  # L(1/2).x, or x.groupby(g).shift()
+            before = self.text[: self.token.span.start]
+            if not called and re.search(r"\b(?:ib?|b)\([^()]*\)$", before):  # ib(last).g
+                return self.error("Write factor(g), or relevel(factor(g), ref=) for another base.")
+            lagged = re.search(r"\b[LFDS]\([^()]*\)$", before, re.IGNORECASE)  # L(1/2).x
+            if lagged or sign[1:] in ("shift", "diff"):
                 return self.error(LAGS)
-            return self.error(f"{sign}() is not available here. Make the column first.")
+            return self.error(f"{sign} is not available here. Make the column first.")
         if self.token.kind != "operator":
             return self.error(
                 "An operator such as + is missing here. "
@@ -193,7 +198,7 @@ class _Parser:
         if sign == "[":
             return self.error(
                 "Indexing is not supported. Name the column; backticks quote it. fixest's slopes "
-                "g[x] are written factor(g)/x."
+                "g[x] are written factor(g)/x, and g[[x]] factor(g):x."
             )
         if sign == "=":
             return self.error("To compare, write == inside I(), as in I(x == 1).")

@@ -23,6 +23,14 @@ def dummies(*columns):
         ("fixest::i(k, ref=2)", "relevel(factor(k), ref='2')", lambda f: dummies(f.k)),
         ("i(k, x)", "factor(k):x", lambda f: dummies(f.k) * f[["x"]].to_numpy()),
         ("i(k, i.g)", "factor(k):factor(g)", lambda f: dummies(f.k, f.g)),
+        ("i(k, var=x)", "factor(k):x", lambda f: dummies(f.k) * f[["x"]].to_numpy()),
+        ("i(k, x + 1)", "factor(k):I(x + 1)", lambda f: dummies(f.k) * (f[["x"]].to_numpy() + 1)),
+        ("i(factor_var=k)", "factor(k)", lambda f: dummies(f.k)),
+        ("i(k, ref=c(1, 2))", "factor(k), once the column is recoded", None),
+        ("ib(last).k", "relevel(factor(g)", None),
+        ("I(k = 1)", "write ==", None),
+        ("age.dt.year", "Make it from 'age'", None),
+        ("I(x - weighted.mean(x, w))", "np.average(x, weights=w)", None),
         ("k^g", "interaction(k, g)", lambda f: dummies(f.k, f.g)),
         ("ib3.k", "relevel(factor(k), ref='3')", lambda f: dummies(f.k)),
         ("2.k", "I(k == 2)", lambda f: dummies(f.k)[:, [1]]),
@@ -66,10 +74,20 @@ def test_lags_are_made_beforehand(term, df, covariates):
         ("log(y) ~ bs(x, df=4) | d ~ I(z > 0)", "log(y) ~ d | bs(x, df=4) | I(z > 0)."),
         ("y ~ 1 + [d ~ z] + x", "y ~ d | x | z."),
         ("y ~ x w (d = z v)", "y ~ d | x + w | z + v."),
+        ("y ~ (d = z) x w, vce(robust)", "y ~ d | x + w | z. Stata's"),
+        ("y ~ x (d = z) v w if k > 1", "y ~ d | x + v + w | z. Stata's if goes in subset="),
+        ("y ~ x + [d ~ z] | k", "y ~ d | x + factor(k) | z. In mte, absorb='k' "),
+        ("y ~ x | d ~ z | k^g", "y ~ d | x + interaction(k, g) | z. In mte, absorb='k:g' "),
+        ("y ~ x | d ~ I(z | v)", "y ~ d | x | I(z | v)."),
     ],
 )
 def test_a_first_stage_inside_the_formula_is_put_in_order(habit, model):
-    assert first_line(mr.parse, habit).endswith(f"write {model}")
+    assert f"write {model}" in first_line(mr.parse, habit)
+
+
+def test_advice_that_could_give_another_model_says_so():
+    assert first_line(mr.parse, "y ~ x | k | (d | v ~ z + w)").endswith("a single treatment.")
+    assert first_line(mr.parse, "y ~ 1 | k:x | (d ~ z)").endswith("write factor(g):x.")
 
 
 @pytest.mark.parametrize("text", ["y ~ d | (k = 1) | z", "y ~ d | I(~b) + | z", "y ~ d | x | z ~"])

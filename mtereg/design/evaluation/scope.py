@@ -62,6 +62,8 @@ class Scope:
                 raise ColumnError(with_carets(expression.text, node.span, message))
         if not columns:
             message = "This uses no column of the data, so it is the same in every row."
+            if any(key in table for key, _ in getattr(expression.node, "keywords", ())):
+                message += " To compare, write == and not =."
             raise formula_error(expression.text, expression.node.span, message)
         self._check_order(expression, table)
         self.variables[expression] = tuple(dict.fromkeys(columns))
@@ -108,7 +110,8 @@ class Scope:
     def _check_function(self, call: Call, text: str, table: Table) -> None:
         if _finds(self.function, call):
             return
-        if (advice := function_advice(call)) is None:
+        advice = habit = function_advice(call)
+        if advice is None:
             known = [n for names in self._vocabulary().values() for n in names if n[0] != "."]
             advice = suggestion(call.function, [*known, *self.context], cutoff=0.75).strip()
             if isinstance(getattr(np, call.function, None), np.ufunc):
@@ -116,7 +119,7 @@ class Scope:
         owner = call.function.rpartition(".")[0]
         if owner in table:
             advice = advice or "Make the column first."
-        else:
+        elif habit is None:
             advice += f" Pass a function of your own as context={{{call.function!r}: ...}}."
         message = f"There is no function {call.function!r}. {advice.strip()}"
         raise formula_error(text, call.span, message)
@@ -144,6 +147,10 @@ def _unknown(name: str, table: Table, inside: bool) -> str:
     if column in table and (advice := operator_advice(prefix, column)):
         return f"There is no column {name!r} in the data. {advice}"
     message = table.unknown(name)
+    if name == "weighted" and inside:
+        return "R's weighted.mean(x, w) is written np.average(x, weights=w)."
+    if (owner := name.partition(".")[0]) in table and "Did you mean" not in message:
+        return f"There is no column {name!r} in the data. Make it from {owner!r} first."
     if inside and "Did you mean" not in message:
         message += " Text needs quotes, and constants are passed in context=."
     return message
