@@ -82,7 +82,8 @@ def check_takes_weights(learner: Any) -> str:
     if steps := getattr(learner, "steps", None):
         name, last = steps[-1]
         return f"{name}__{check_takes_weights(last)}"
-    if hasattr(learner, "refit") and hasattr(learner, "estimator"):  # a parameter search
+    searches = hasattr(learner, "refit") and not hasattr(learner, "thresholds")
+    if searches and hasattr(learner, "estimator"):
         keyword = check_takes_weights(learner.estimator)
         for candidate in _swapped(learner):
             if check_takes_weights(candidate) != keyword:
@@ -94,10 +95,16 @@ def check_takes_weights(learner: Any) -> str:
             f"{learner_name(learner)} takes no sample_weight, so it cannot honour the weights. "
             "Use a learner that does, such as a random forest or gradient boosting."
         )
+    bagging = isinstance(learner, BaggingClassifier | BaggingRegressor)
+    if bagging and not learner.bootstrap:
+        raise OptionError(
+            f"{type(learner).__name__} uses weights to draw rows, so with bootstrap=False it "
+            "cannot honour them. Set bootstrap=True."
+        )
     for inner in filter(_is_model, [*members, *learner.get_params(deep=False).values()]):
         # Most wrappers hand weights only to a model whose `fit` names them.
         handed = bool(members) or has_fit_parameter(inner, "sample_weight")
-        if not handed and isinstance(learner, BaggingClassifier | BaggingRegressor):
+        if not handed and bagging:
             continue  # it draws the rows by their weights
         if check_takes_weights(inner) != "sample_weight" or not handed:
             raise _unreached(learner, inner)
@@ -123,10 +130,15 @@ def _swapped(search: Any) -> Iterator[Any]:
 
 def _unreached(outer: Any, inner: Any) -> OptionError:
     outside, inside = type(outer).__name__, type(inner).__name__
+    cure = f"Use the {inside} alone, or nest them the other way round."
+    if hasattr(inner, "steps"):
+        cure = (
+            f"Nest them the other way round, with the {inside} outermost, as in "
+            f"make_pipeline(StandardScaler(), {outside}(...))."
+        )
     return OptionError(
         f"{outside} passes no sample_weight to the {inside} inside it, so it cannot honour the "
-        f"weights. Nest them the other way round, with the {inside} outermost, as in "
-        f"make_pipeline(StandardScaler(), {outside}(...))."
+        f"weights. {cure}"
     )
 
 

@@ -66,6 +66,16 @@ def test_bagging_draws_rows_for_a_learner_without_weights():
     assert scikit.weight_keyword(BaggingClassifier(hidden)) is None
 
 
+def test_bagging_of_every_row_would_lose_the_weights():
+    with pytest.raises(mr.OptionError, match="bootstrap=True"):
+        scikit.check_takes_weights(BaggingClassifier(LogisticRegression(), bootstrap=False))
+
+
+def test_a_tuned_threshold_is_not_taken_for_a_search():
+    selection = pytest.importorskip("sklearn", "1.5").model_selection
+    assert scikit.weight_keyword(selection.TunedThresholdClassifierCV(LogisticRegression())) is None
+
+
 def test_a_stack_of_one_logit_gives_the_logits_scores(draw, fit):
     data = draw(2000)
     stacked = fit(WRAPPERS["stack"](LogisticRegression()), data.values, data.d).scores
