@@ -93,6 +93,9 @@ def plot_effects(
     ax.set_yticks(range(len(terms)), list(map(_text, layout.row_labels(columns, terms, words))))
     ax.set_ylim(len(terms) - 0.5, -0.5)
     ax.tick_params("y", length=0)
+    if max(map(abs, ax.get_xlim())) >= 1e4:  # matplotlib leaves room only for short numbers
+        ax.locator_params("x", nbins=max(int(ax.bbox.width / ax.figure.dpi), 2))
+        ax.xaxis.set_major_formatter(lambda x, _: f"{x:z,.0f}".replace("-", "\N{MINUS SIGN}"))
     subject = "Estimate" if any(map(describes_types, fits)) else _subject(columns, name, words)
     interval = gather.level_words(fits, level).replace("% confidence", "%")
     return drawing.finish(ax, subject + f" ({interval})" * intervals, "")

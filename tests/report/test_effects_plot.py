@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -56,3 +58,13 @@ def test_bad_options_are_refused(toy):
             mr.plot_effects(toy(), **options)
     with pytest.raises(mr.OptionError, match="different levels"):
         mr.plot_effects([toy(), toy(level=0.9)])
+
+
+def test_dollars_leave_room_between_the_ticks():
+    axes = Figure(figsize=(9, 3)).subplots(1, 3)
+    fit = mr.mte("I(40000 * y) ~ d | x | z", mr.simulate.roy(1000).data)
+    ax = mr.plot_effects(fit, ax=axes[1])
+    ax.figure.draw_without_rendering()
+    boxes = [label.get_window_extent() for label in ax.get_xticklabels()]
+    assert all(left.x1 < right.x0 for left, right in itertools.pairwise(boxes))
+    assert ax.get_xticklabels()[-1].get_text().endswith(",000")

@@ -92,3 +92,12 @@ def test_a_table_of_types_explains_its_blanks(data):
     assert [note.get_text() for note in mr.plot_effects(fit, keep="AT*").texts] == [
         "not identified"
     ] * 2
+
+
+def test_base_levels_intervals_and_the_footers_effects_read_well(data):
+    fit = mr.mte("y ~ d | relevel(factor(s), '1') + cut(x, c(-Inf, 1/3, Inf)) | z", data)
+    table = mr.table(fit, panels=["effects", "coefficients"], footer="Beyond instrument")
+    for label in ("\ns = 0 ", "\nx in (0.333333, \N{INFINITY}] ", "instrument (MPRTE (index))"):
+        assert label in str(table)
+    assert "Beyond instrument (MPRTE_index)" in table.to_frame().index
+    assert table.to_latex().isascii()

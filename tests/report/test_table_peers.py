@@ -79,6 +79,23 @@ def test_a_panel_regression(data):
     assert frame.iloc[1, 0] == f"({fit.std_errors['college']:.3f})"
 
 
+@pytest.mark.parametrize(
+    ("ways", "words", "clusters"),
+    [
+        ((), "Robust", None),
+        (("cluster_entity",), "Clustered", "20"),
+        (("cluster_entity", "cluster_time"), "Two-way clustered", "20 / 20"),
+    ],
+)
+def test_a_panel_regressions_clusters(ways, words, clusters, data):
+    panel = pytest.importorskip("linearmodels.panel")
+    indexed = data.assign(g=np.arange(400) % 20, year=np.arange(400) // 20).set_index(["g", "year"])
+    model = panel.PanelOLS.from_formula("lwage ~ college + EntityEffects", indexed)
+    fit = model.fit(cov_type="clustered", **dict.fromkeys(ways, True))
+    column = mr.table(fit, treatment="college").to_frame().iloc[:, 0]
+    assert (column["Std. errors"], column.get("Clusters")) == (words, clusters)
+
+
 def test_the_maketables_protocol(toy):
     fit = toy(level=0.9)
     rows = fit.__maketables_coef_table__

@@ -170,7 +170,11 @@ def _linearmodels(fit: Any, level: float) -> Column:
     if not hasattr(model, "dependent"):
         raise OptionError("A table's column takes a linearmodels result with one equation.")
     if not hasattr(fit, "cov_config"):  # a panel model
-        footer = _footer(fit.nobs, [], fit.name, getattr(fit, "_cov_type", None))
+        variance, counts = getattr(fit, "_cov_type", None), list[int]()
+        if str(variance).lower() == "clustered":  # said also when each row is its own cluster
+            counts = _or_none(lambda: _panel_clusters(fit)) or []
+            variance = variance if counts else None
+        footer = _footer(fit.nobs, counts, fit.name, variance)
         return Column(str(model.dependent.vars[0]), (), panels, footer)
     endogenous = tuple(model.endog.cols) if hasattr(model, "endog") else ()
     clusters = _count_clusters(fit.cov_config.get("clusters"))
@@ -187,6 +191,13 @@ def _linearmodels(fit: Any, level: float) -> Column:
             classical = first.model.fit(cov_type="unadjusted").cov
             footer[STRENGTH] = _strength(slopes, first.cov, classical, clusters)
     return Column(str(model.dependent.cols[0]), endogenous, panels, footer)
+
+
+def _panel_clusters(fit: Any) -> list[int]:
+    """The clusters of the estimator that gives a panel model its public covariance."""
+    estimator = fit._deferred_cov.__self__
+    agrees = np.allclose(estimator.cov, fit.cov, atol=0)
+    return _count_clusters(estimator._clusters) if agrees else []
 
 
 def _pyfixest(fit: Any, level: float) -> Column:

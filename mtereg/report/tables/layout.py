@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 import string
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -135,8 +136,20 @@ def footer_rows(
     for name in [row for asked in names for row in groups.get(asked, [asked])]:
         cells = tuple(cell(name, entry.get(name)) for entry in entries)
         if any(cells):
-            rows.append(Row(labels.of(name), cells))
+            rows.append(_footer_row(name, cells, columns, labels))
     return rows
+
+
+def _footer_row(
+    name: str, cells: tuple[Cell, ...], columns: Sequence[Column], labels: Labels
+) -> Row:
+    """A row such as "Beyond instrument (MPRTE_index)" prints its effect as the panel does."""
+    found = re.fullmatch(r"(.+) \((\w+)\)", name)
+    of_effect = found and any(found[2] in column.estimands for column in columns)
+    if found is None or not of_effect or labels.of(name) != name:
+        return Row(labels.of(name), cells)
+    (effect,) = row_labels(columns, [Term((found[2],))], labels)
+    return Row(join(labels.of(found[1]), " (", effect, ")"), cells, name=name)
 
 
 def _groups(columns: Sequence[Column], chosen: Mapping[str, list[Term]]) -> dict[str, list[str]]:

@@ -26,9 +26,12 @@ _AFFIXES = re.compile(
 _DUMMIES = (
     re.compile(rf"{_FACTOR}\(({_NAME})(?:,.*)?\)\[T\.(.*)\]"),
     re.compile(rf"{_FACTOR}\(({_NAME})\)\[(?![A-Z]?\.)(.*)\]"),
+    re.compile(rf"(?:relevel|ordered)\((?:{_FACTOR}\()?({_NAME})\)?(?:,[^()]*)?\)\[T\.(.*)\]"),
     re.compile(rf"({_NAME}|I\(.*\))\[T\.(.*)\]"),
     re.compile(rf"({_NAME})::(.*)"),
 )
+_END = r"(-?(?:inf|[\d.]+(?:e[-+]\d+)?))"
+_INTERVAL = re.compile(rf"cut\(({_NAME}),.*\)\[T\.([(\[]){_END}, {_END}([)\]])\]")
 
 
 def readable(name: str, estimand: bool, word: Callable[[str], Text]) -> Text:
@@ -65,6 +68,9 @@ def _factors(term: str) -> list[str]:
 def _factor(name: str, in_product: bool, word: Callable[[str], Text]) -> Text:
     if (given := word(name)) != name:
         return given
+    if interval := _INTERVAL.fullmatch(name):
+        ends = (f"{float(end):.6g}".replace("inf", "\N{INFINITY}") for end in interval.group(3, 4))
+        return join(word(interval[1]), f" in {interval[2]}{', '.join(ends)}{interval[5]}")
     for pattern in _DUMMIES:
         if dummy := pattern.fullmatch(name):
             if dummy[2] == "True":
