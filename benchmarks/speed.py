@@ -11,14 +11,15 @@ import sys
 import warnings
 
 import mtereg as mr
-from benchmarks import marginal_speed
+from benchmarks import judges_speed, marginal_speed
 from benchmarks.measure import Line, peak_megabytes, seconds
 
-# Each has `scaling(n)`, a fit on n rows, and all but the first `cases()`, its own targets.
+# Each has `scaling(n)`, a fit on n rows, and some have `cases()`, its own targets.
 FAMILIES = {
     "mte": "marginal",
     "mte, kernel": "propensity",
     "mte_bounds": "mte_bounds",
+    "mte, judges": "judges",
     "group_mte": "groups",
     "uqe": "unconditional",
     "lee_bounds": "bounds",
@@ -37,8 +38,8 @@ def _module(name):
 
 
 def families():
-    for name in list(FAMILIES.values())[1:]:
-        for work, run, limit in _module(name).cases():
+    for name in FAMILIES.values():
+        for work, run, limit in getattr(_module(name), "cases", list)():
             time = seconds(run)
             yield Line(work, f"{time:.3g} s", f"{limit:.3g} s", time <= limit)
 
@@ -65,6 +66,7 @@ if __name__ == "__main__":
         marginal_speed.bootstrap,
         marginal_speed.jackknife,
         marginal_speed.fixed_effects,
+        judges_speed.judges,
     ]
     parts = {
         f.__name__: f for f in (*own, marginal_speed.ten_million, families, scaling, importing)

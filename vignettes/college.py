@@ -50,6 +50,23 @@ fits["Separate"].plot(ax=ax)
 ax.figure.savefig(output / "college_mte.png", dpi=150)
 
 # %% [markdown]
+# A referee will ask whether the instruments are strong enough. These sets stay valid if they
+# are not. Those of the ATE and the LATE still exclude zero, and reach further up than the
+# intervals above.
+
+# %%
+separate = fits["Separate"]
+sets = {"Efficient": fit.confidence_sets(), "Separate": separate.confidence_sets()}
+print(mr.table(sets, keep=["ATE", "ATT", "ATU", "LATE", "2SLS"]))
+
+# %% [markdown]
+# And whether they are valid. Neither test can prove it, but each could refute it.
+
+# %%
+print(fit.validity())
+fit.plot("compliers").figure.savefig(output / "college_compliers.png", dpi=150)
+
+# %% [markdown]
 # A question that the instrument can answer: what if everyone had grown up near a four-year
 # college? The policy-relevant effect is the mean gain of the men whom that would move, and its
 # weights lie inside the support. It is large, and imprecise.

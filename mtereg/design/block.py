@@ -3,7 +3,9 @@
 from dataclasses import dataclass
 from typing import Any
 
-from mtereg.arrays import FloatArray
+import numpy as np
+
+from mtereg.arrays import FloatArray, IntArray
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,6 +18,7 @@ class Block:
         variables: The data columns behind the block.
         column_variables: The data columns behind each column.
         levels: For a categorical proxy, the level that each code stands for.
+        coded: The columns that hold a factor's codes in place of its many dummies.
     """
 
     values: FloatArray
@@ -23,6 +26,7 @@ class Block:
     variables: tuple[str, ...]
     column_variables: tuple[tuple[str, ...], ...]
     levels: tuple[Any, ...] | None = None
+    coded: tuple[int, ...] = ()
 
     def __post_init__(self) -> None:
         self.values.flags.writeable = False
@@ -30,3 +34,21 @@ class Block:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         self.__post_init__()
+
+    @property
+    def count(self) -> int:
+        """The number of columns, had each factor its dummies."""
+        return len(self.names) + sum(int(self.values[:, j].max()) - 1 for j in self.coded)
+
+    def codes(self) -> tuple[IntArray, ...]:
+        return tuple(self.values[:, j].astype(np.intp) for j in self.coded)
+
+    def dense(self) -> "Block":
+        """The columns that are not codes."""
+        others = [j for j in range(len(self.names)) if j not in self.coded]
+        return self.only(others) if self.coded else self
+
+    def only(self, columns: list[int]) -> "Block":
+        names = tuple(self.names[j] for j in columns)
+        behind = tuple(self.column_variables[j] for j in columns)
+        return Block(np.asfortranarray(self.values[:, columns]), names, self.variables, behind)

@@ -6,9 +6,15 @@ from typing import Any, Unpack
 import numpy as np
 
 from mtereg.arrays import FloatArray
-from mtereg.design.clusters import make_sampling, read_groupings, thin_terms
+from mtereg.design.clusters import (
+    absorbed_role,
+    drop_singletons,
+    make_sampling,
+    read_groupings,
+    thin_terms,
+)
 from mtereg.design.coding import Coder, fill
-from mtereg.design.design import Design, Origin
+from mtereg.design.design import Design, Origin, Source
 from mtereg.design.evaluation.engines import ENGINES
 from mtereg.design.evaluation.scope import Scope
 from mtereg.design.info import SampleInfo
@@ -35,6 +41,7 @@ from mtereg.keywords import DataOptions, data_options
 from mtereg.options import check_choice, refuse_unused
 
 _AS_WORDS = str.maketrans("_[", "  ", "]")  # "first_stage[2]" is shown as "First stage 2"
+_CODES, _CODES_WITH_EFFECTS = 101, 10  # an instrument's levels, from which it gets no dummies
 
 
 def build_design(
@@ -44,6 +51,7 @@ def build_design(
     *,
     parts: Mapping[str, str | None] | None = None,
     vectors: Mapping[str, Any] | None = None,
+    absorb: Any = None,
     **shared: Unpack[DataOptions],
 ) -> Design:
     """Check a formula against the data and build every matrix on one sample.
@@ -57,6 +65,7 @@ def build_design(
         layout: What the estimator expects of the formula.
         parts: Further right-hand sides by name; None stands for an option not given.
         vectors: Further columns, expressions or arrays by name; None likewise.
+        absorb: Fixed effects, spelt as clusters are. A row alone in one of them is left out.
     """
     options = data_options(shared)
     weights, treated = options["weights"], options["treated"]
@@ -81,17 +90,20 @@ def build_design(
     inputs = {k: Input.read(k, v, table, scope) for k, v in given.items() if v is not None}
     ways = read_groupings("cluster", options["cluster"], table, scope)
     strata = read_groupings("strata", options["strata"], table, scope)
+    fixed = read_groupings("absorb", absorb, table, scope)
     chosen, subset = read_subset(options["subset"], table, Scope(scope.engine, options["context"]))
 
     optional = scope.variables[outcome] if layout.optional_outcome else ()
     needed = [*([] if optional else [outcome]), treatment, *regressors]
     selection = inputs.pop("selected", None) if layout.optional_outcome else None
-    labels = [given for grouping in (*ways, *strata) for given in grouping.inputs]
+    labels = [given for grouping in (*ways, *strata, *fixed) for given in grouping.inputs]
     required = _required(needed, [*inputs.values(), *labels], optional, table, scope)
     sample = UsedRows(table, required, options["missing"], chosen)
     row_weights = None
     if weights is not None:
         row_weights, sample = read_weights(inputs["weights"], sample, scope)
+    sample, row_weights = drop_singletons(fixed, sample, row_weights, scope)
+    absorbed = tuple(grouping.codes(sample, scope) for grouping in fixed)
     sampling, cluster_counts = make_sampling(row_weights, ways, strata, sample, scope)
     extra = {name: inputs[name].numbers(sample, scope) for name in vectors or {} if name in inputs}
     if selection is not None:
@@ -100,11 +112,12 @@ def build_design(
     d, treated_label = _read_treatment(treatment, sample, scope, layout, treated)
 
     coder = Coder(sample, scope)
-    drafts = _draft_proxies(terms, coder) if layout.proxies else draft_parts(terms, coder)
+    least = (_CODES_WITH_EFFECTS if fixed else _CODES) if layout.absorbs else None
+    drafts = _draft_proxies(terms, coder) if layout.proxies else draft_parts(terms, coder, least)
     blocks = {key: draft.block() for key, draft in drafts.items()}
     info = SampleInfo(
         formula=tree.text,
-        roles=_roles(tree, layout, sides),
+        roles=(*_roles(tree, layout, sides), *absorbed_role(fixed, absorbed)),
         outcome=outcome.label,
         treatment=treatment.label,
         treated=treated_label,
@@ -139,12 +152,18 @@ def build_design(
         instruments=tuple(block for key, block in blocks.items() if is_instrument(key)),
         parts={name: blocks[name] for name in sides},
         vectors=extra,
+        absorbed=absorbed,
         sampling=sampling,
         info=info,
         index=index,
         notes=tuple(notes),
         _origin=Origin(
-            scope, recipes, columns, sample.kept, whole_index if table.labelled else None
+            scope,
+            recipes,
+            columns,
+            sample.kept,
+            whole_index if table.labelled else None,
+            Source(data),
         ),
     )
 

@@ -1,4 +1,4 @@
-"""The options `cluster` and `strata`, and the terms that very few clusters hold."""
+"""The options `cluster`, `strata` and `absorb`, and the terms that very few clusters hold."""
 
 import re
 from collections.abc import Iterable
@@ -21,6 +21,7 @@ from mtereg.frames.columns import Factor
 from mtereg.frames.table import Table
 from mtereg.frames.text import level_notes
 from mtereg.inference.sampling import Sampling
+from mtereg.words import listing
 
 _THIN = 2  # clusters
 _GLIMPSE = 2_000  # rows
@@ -106,6 +107,32 @@ def make_sampling(
         )
         sample.notes.append(InferenceWarning(text))
     return sampling, tuple(int(codes.max()) + 1 for codes in clusters)
+
+
+def drop_singletons(
+    fixed: list[Grouping], sample: UsedRows, weights: FloatArray | None, scope: Scope
+) -> tuple[UsedRows, FloatArray | None]:
+    """Leave out rows that are alone in a fixed effect, until none is."""
+    factors, kept = [part.codes(sample, scope) for part in fixed], np.ones(sample.nobs, dtype=bool)
+    while factors:
+        alone = np.any([np.bincount(codes, kept)[codes] == 1 for codes in factors], axis=0) & kept
+        if not alone.any():
+            break
+        kept &= ~alone
+    if not kept.any():
+        raise DataError(
+            f"Every row is alone in a level of absorb= ({listing(part.label for part in fixed)}). "
+            "Absorb categories that rows share; a measurement belongs among the covariates."
+        )
+    if weights is not None and not kept.all():
+        weights = weights[kept] / weights[kept].mean()
+    return sample.where(kept, "singletons"), weights
+
+
+def absorbed_role(fixed: list[Grouping], factors: Iterable[IntArray]) -> list[tuple[str, str]]:
+    """The summary's line on the fixed effects, if there are any."""
+    parts = (f"{g.label} ({codes.max() + 1:,})" for g, codes in zip(fixed, factors, strict=True))
+    return [("Absorbed", " + ".join(parts))] if fixed else []
 
 
 def thin_terms(blocks: Iterable[Block], sampling: Sampling) -> frozenset[str]:

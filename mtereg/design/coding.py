@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
@@ -36,6 +36,7 @@ class Recipe:
     name: str
     pieces: tuple[tuple[Expression, Selector], ...]
     variables: tuple[str, ...]
+    coded: bool = False
 
     @property
     def plain(self) -> str | None:
@@ -118,6 +119,17 @@ def fill(recipes: Sequence[Recipe], values: Values) -> FloatArray:
     return matrix
 
 
+def check_size(term: str, width: int, nobs: int, cure: str) -> None:
+    """Refuse a design that a term would make too large."""
+    if width > MAX_COLUMNS:
+        size = f"{width:,} columns; the limit is {MAX_COLUMNS:,}"
+    elif width * nobs > MAX_CELLS:
+        size = f"{8 * width * nobs / 1e9:,.0f} GB; the limit is {8 * MAX_CELLS / 1e9:,.0f} GB"
+    else:
+        return
+    raise DataError(f"With {term!r}, the design would take {size}. {cure}")
+
+
 class Coder:
     """Plans the columns of a design, counting them against the limits before any is made."""
 
@@ -142,6 +154,17 @@ class Coder:
                 name = ":".join(e.label + s for e, s in zip(used, suffixes, strict=True))
                 recipes.append(Recipe(name, tuple(zip(used, selectors, strict=True)), variables))
         return recipes
+
+    def codes(self, term: Term, spanned: Spanned, least: int) -> Recipe | None:
+        """One column of codes in place of the dummies of a factor with `least` levels or more."""
+        key = frozenset[Expression](), frozenset(term)
+        if len(term) > 1 or key in spanned or self._size(term[0]) < least:
+            return None
+        value = self.values[term[0]]
+        if not isinstance(value, Factor) or value.contrast is not None:
+            return None
+        spanned.add(key)
+        return replace(self.proxy(term[0]), coded=True)
 
     def proxy(self, expression: Expression) -> Recipe:
         """One column: numbers as they are, and a factor as its codes."""
@@ -192,17 +215,11 @@ class Coder:
 
     def _count(self, term: Term, columns: int) -> None:
         self.width += columns
-        cells = self.width * self.sample.nobs
-        if self.width <= MAX_COLUMNS and cells <= MAX_CELLS:
-            return
-        size = f"{self.width:,} columns; the limit is {MAX_COLUMNS:,}"
-        if self.width <= MAX_COLUMNS:
-            size = f"{8 * cells / 1e9:,.0f} GB; the limit is {8 * MAX_CELLS / 1e9:,.0f} GB"
-        raise DataError(
-            f"With {term_label(term)!r}, the design would take {size}. "
-            "Use fewer terms or coarser categories. A number enters without factor(), and an "
-            "identifier may belong in cluster=."
+        cure = (
+            "Use fewer terms or coarser categories. A number enters without factor(), an "
+            "identifier may belong in cluster=, and mte takes fixed effects in absorb=."
         )
+        check_size(term_label(term), self.width, self.sample.nobs, cure)
 
     def _inspect(self, expression: Expression) -> None:
         value = self.values[expression]

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from mtereg.arrays import BoolArray, FloatArray
+from mtereg.arrays import BoolArray, FloatArray, IntArray
 from mtereg.design.block import Block
 from mtereg.design.coding import Recipe, Values, fill, match_levels
 from mtereg.design.evaluation.dates import as_dates, holds_dates, spells_dates
@@ -23,6 +23,16 @@ from mtereg.frames.table import Table
 from mtereg.frames.text import as_numbers
 from mtereg.inference.sampling import Sampling
 from mtereg.words import listing, suggestion
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """The user's table itself, for columns that the model does not use. A pickle leaves it out."""
+
+    data: Any = None
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return Source, ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,11 +52,12 @@ class Origin:
     columns: dict[str, Column | tuple[str, int]]
     kept: BoolArray | None
     index: "pd.Index[Any] | None"
+    source: Source
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Design:
-    """The outcome, treatment and regressors of a model. It holds no view of the user's data.
+    """The outcome, treatment and regressors of a model. No array is a view of the user's data.
 
     Attributes:
         formula: The parsed formula.
@@ -56,6 +67,7 @@ class Design:
         instruments: The excluded columns of each later part.
         parts: Right-hand sides given as options, by name.
         vectors: Other values for each row, by name.
+        absorbed: The codes of each fixed effect.
         sampling: Weights and clusters.
         info: The description for summaries.
         index: The user's labels of the rows used.
@@ -69,6 +81,7 @@ class Design:
     instruments: tuple[Block, ...]
     parts: dict[str, Block]
     vectors: dict[str, FloatArray]
+    absorbed: tuple[IntArray, ...]
     sampling: Sampling
     info: SampleInfo
     index: "pd.Index[Any]"

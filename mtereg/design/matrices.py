@@ -8,12 +8,13 @@ import numpy as np
 from mtereg.arrays import FloatArray
 from mtereg.design.block import Block
 from mtereg.design.coding import Coder, Recipe, Spanned, fill
-from mtereg.errors import DataError, DataWarning, IdentificationError
+from mtereg.errors import DataError, DataWarning, IdentificationError, MteregWarning, emit
 from mtereg.formula.terms import Term, term_label
 from mtereg.numerics.linalg import condition
 from mtereg.words import count_rows, listing
 
 _EXOGENOUS = ("covariates", "common")
+_SLOW = 500  # columns
 _REPEATED = "already among the covariates"
 
 
@@ -31,7 +32,8 @@ class Draft:
         behind = tuple(recipe.variables for recipe in self.recipes)
         variables = tuple(dict.fromkeys(name for names in behind for name in names))
         names = tuple(recipe.name for recipe in self.recipes)
-        return Block(self.values, names, variables, behind, self.levels)
+        coded = tuple(j for j, recipe in enumerate(self.recipes) if recipe.coded)
+        return Block(self.values, names, variables, behind, self.levels, coded)
 
     def drop(self, positions: Sequence[int]) -> None:
         """Remove columns by moving the later ones left, without a second matrix."""
@@ -58,16 +60,25 @@ def is_instrument(key: str) -> bool:
     return key.startswith("instruments")
 
 
-def draft_parts(terms: Mapping[str, list[Term]], coder: Coder) -> dict[str, Draft]:
-    """Code, fill and check the parts. Instruments are taken given the covariates and `common`."""
+def draft_parts(
+    terms: Mapping[str, list[Term]], coder: Coder, coded_from: int | None = None
+) -> dict[str, Draft]:
+    """Code, fill and check the parts. Instruments are taken given the covariates and `common`.
+
+    `coded_from` is for an estimator that can absorb: the levels from which an instrument is codes.
+    """
     exogenous = [key for key in _EXOGENOUS if key in terms]
     shared: Spanned = set()
     drafts = {key: _plan(key, terms[key], coder, shared) for key in exogenous}
     for key in terms:
         spanned = set(shared if key in exogenous or is_instrument(key) else ())
         if key not in drafts:
-            drafts[key] = _plan(key, terms[key], coder, spanned)
+            least = coded_from if is_instrument(key) and "first_stage" not in terms else None
+            drafts[key] = _plan(key, terms[key], coder, spanned, least)
         coder.note_booleans(terms[key], spanned)
+    if coded_from and "common" in drafts and (count := len(drafts["common"].recipes)) > _SLOW:
+        text = f"common= has {count:,} columns, which is slow. For fixed effects absorb= is faster."
+        emit([MteregWarning(text)])
     for draft in drafts.values():
         draft.values = fill(draft.recipes, coder.values)
     given = [drafts[key] for key in exogenous]
@@ -90,11 +101,14 @@ def draft_parts(terms: Mapping[str, list[Term]], coder: Coder) -> dict[str, Draf
     return drafts
 
 
-def _plan(key: str, terms: list[Term], coder: Coder, spanned: Spanned) -> Draft:
+def _plan(
+    key: str, terms: list[Term], coder: Coder, spanned: Spanned, least: int | None = None
+) -> Draft:
     draft = Draft(key)
     for term in terms:
         before = len(spanned)
-        recipes = coder.recipes(term, spanned)
+        codes = None if least is None else coder.codes(term, spanned, least)
+        recipes = [codes] if codes else coder.recipes(term, spanned)
         draft.recipes += recipes
         if not recipes:
             reason = "constant" if len(spanned) > before else _REPEATED

@@ -1,18 +1,24 @@
 """What users ask of a Design after the fit: changed instruments, and conditions on its rows."""
 
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mtereg.arrays import FloatArray
+from mtereg.design.block import Block
+from mtereg.design.coding import Coder
 from mtereg.design.design import Design
 from mtereg.design.evaluation.scope import Scope
 from mtereg.design.inputs import Input
+from mtereg.design.matrices import draft_parts
 from mtereg.design.rows import UsedRows
-from mtereg.errors import MteregWarning, OptionError, emit
+from mtereg.errors import DataError, MteregWarning, OptionError, emit
+from mtereg.formula.parser import parse_terms
 from mtereg.formula.source import ColumnError
+from mtereg.formula.terms import expand
 from mtereg.frames.beside import match_labels
 from mtereg.frames.columns import as_series
 from mtereg.frames.table import Table
@@ -80,3 +86,32 @@ def evaluate_condition(design: Design, text: str, role: str) -> FloatArray:
     values = expression.numbers(sample, scope)
     emit(sample.notes)
     return values
+
+
+def evaluate_terms(design: Design, text: str, data: Any) -> Block:
+    """Terms in any columns of the data, on the design's rows; NaN in a row that lacks a value."""
+    origin = design._origin
+    if not isinstance(text, str):
+        raise OptionError(f"Give the terms as text, such as 'age + priors', not {text!r}.")
+    if data is None and (data := origin.source.data) is None:
+        raise DataError("A pickled fit does not hold the other columns. Pass them as data=.")
+    table, scope = Table(data), Scope(origin.scope.engine, None)
+    places = np.arange(len(table))
+    found = design.align(pd.Series(places, table.index) if table.labelled else places, "data")
+    rows, outcome = found.astype(int), design.info.outcome
+    column = table.column(outcome) if outcome in table else None
+    if isinstance(column, np.ndarray) and not np.array_equal(column[rows], design.outcome):
+        raise DataError("The data have changed since the fit. Pass them as they were as data=.")
+    notes: list[MteregWarning] = []
+    terms = expand(parse_terms(text), text, notes)
+    for expression in (expression for term in terms for expression in term):
+        scope.bind(expression, table)
+    names = {name for term in terms for part in term for name in scope.required(part)}
+    sample = UsedRows(table, {n: table.column(n) for n in names}, "drop", np.isin(places, rows))
+    block = draft_parts({"covariates": terms}, Coder(sample, scope))["covariates"].block()
+    emit(notes + sample.notes)
+    if not block.names:
+        raise DataError(f"{text!r} has no column that varies in the rows used.")
+    values = np.full((len(table), len(block.names)), np.nan)
+    values[sample.kept] = block.values
+    return replace(block, values=values[rows])

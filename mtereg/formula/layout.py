@@ -23,6 +23,7 @@ class Layout:
         proxies: The second and third parts are one column each, a factor comes as codes, and
             neither collinearity nor instruments are checked.
         optional_outcome: A missing outcome stays NaN and drops no row.
+        absorbs: It takes `absorb`, and an instrument with many levels as codes.
     """
 
     name: str
@@ -33,6 +34,7 @@ class Layout:
     roles: tuple[str, ...] = ("Covariates", "Instruments")
     proxies: bool = False
     optional_outcome: bool = False
+    absorbs: bool = False
 
     @property
     def expects(self) -> str:

@@ -69,6 +69,17 @@ class Sampling:
         }
         return replace(self, nobs=len(rows), **arrays)
 
+    def among(self, rows: IntArray) -> "Sampling":
+        """These rows as a sample of their own, with weights of mean one and codes from zero."""
+        part = self.take(rows)
+        codes: dict[str, Any] = {
+            name: np.unique(values, return_inverse=True)[1]
+            for name in ("clusters", "crossed", "strata")
+            if (values := getattr(part, name)) is not None
+        }
+        weights = None if part.weights is None else part.weights / part.weights.mean()
+        return replace(part, weights=weights, **codes)
+
     def weight_vector(self) -> FloatArray:
         """The weights, as ones where there are none."""
         return np.ones(self.nobs) if self.weights is None else self.weights

@@ -1,7 +1,9 @@
 """From a Design to the solvers' regressors and the rows that they can use."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +21,12 @@ def first_stage_keys(design: Design) -> list[str]:
     return [*level_keys(design), "instruments"]
 
 
+def first_stage_values(design: Design, changes: Mapping[str, Any] | None = None) -> FloatArray:
+    """The first stage's columns after any changes, then the codes of the fixed effects."""
+    blocks = (design.rebuild(key, changes or {}) for key in first_stage_keys(design))
+    return np.column_stack([*blocks, *design.absorbed])
+
+
 def level_keys(design: Design) -> list[str]:
     """The blocks that shift the outcome."""
     return ["covariates", *(["common"] if "common" in design.parts else [])]
@@ -32,7 +40,7 @@ def excluded_variables(design: Design) -> list[str]:
 
 def make_columns(design: Design, among: BoolArray | None = None) -> Columns:
     """The Design's columns, without those that are collinear, on all rows or `among` some."""
-    blocks = [design.block(key) for key in (*level_keys(design), "instruments")]
+    blocks = [design.block(key).dense() for key in (*level_keys(design), "instruments")]
     regressors = Regressors(*(block.values for block in blocks), among=among)
     names = ["Intercept", *(name for block in blocks for name in block.names)]
     ends = np.cumsum([len(block.names) for block in blocks])
@@ -43,6 +51,8 @@ def make_columns(design: Design, among: BoolArray | None = None) -> Columns:
         tuple(names[j] for j in regressors.kept),
         int(np.count_nonzero(regressors.kept <= ends[0])),
         int(np.count_nonzero(regressors.kept <= ends[-2])),
+        judges=design.instruments[0].codes(),
+        absorbed=design.absorbed,
     )
 
 

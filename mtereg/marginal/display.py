@@ -5,11 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from mtereg.marginal.checks import certain_words, shortfall
+from mtereg.marginal.checks import BOUNDS, certain_words, shortfall
+from mtereg.marginal.checks.instruments import WEAK_F, has_strengths
 from mtereg.marginal.fit import Fit
 from mtereg.marginal.settings import METHOD_LABELS
 from mtereg.marginal.solvers.instrument import MANY
 from mtereg.marginal.targets.hypotheses import heterogeneity_tests
+from mtereg.marginal.targets.sets import headline_strengths
 from mtereg.propensity.given import GivenStage
 from mtereg.report.numbers import format_p_value
 from mtereg.report.summary import Section
@@ -31,7 +33,7 @@ def sections(fit: Fit, effects: pd.DataFrame, tests: pd.DataFrame | None) -> lis
         note += " The curve exists on the common support only, and every target is rescaled "
         note += "to that support."
     if fit.readout.gaps is not None:
-        note += f" A dot: not identified, because {shortfall(fit)}."
+        note += f" A dot: not identified, because {shortfall(fit)}. {BOUNDS}"
     tested = [] if tests is None or tests.empty else [Section("Test", tests)]
     return [Section("Effect", effects, note), *tested]
 
@@ -82,7 +84,9 @@ def facts(fit: Fit) -> list[tuple[str, str]]:
         *_choice(fit),
         *(("Design", words) for words in _design_words(fit)),
         *fit.solution.facts,
+        *_left_out(fit),
         ("Propensity", f"{stage}; instruments' F = {fit.first_stage_f:,.1f} (linear, {kind})"),
+        *_strength(fit),
         ("Support", support.describe()),
     ]
     if (trim := settings.trim) is not None:
@@ -91,10 +95,52 @@ def facts(fit: Fit) -> list[tuple[str, str]]:
     return lines
 
 
+def _strength(fit: Fit) -> Iterator[tuple[str, str]]:
+    if has_strengths(fit):
+        figures = (f"{name} {value:,.1f}" for name, value in headline_strengths(fit).items())
+        yield "Strength", f"{', '.join(figures)} (like an F; weak below {WEAK_F:g})"
+
+
+def validity_words(tests: pd.DataFrame, level: float, reason: str | None) -> Iterator[str]:
+    """What each test's outcome means."""
+    fit, densities = tests["p_value"]
+    if reason is not None:
+        yield f"The fit of the curve cannot be tested: {reason}."
+    if fit < 1 - level:
+        yield (
+            "The curve does not fit. An instrument may affect the outcome directly or not be as "
+            "good as random, some people may defy it, or the model may be too simple. Try a "
+            "higher degree and richer covariates; if it still rejects, doubt the instruments."
+        )
+    if densities < 1 - level:
+        yield (
+            "The compliers' implied density is negative somewhere. That cannot be if the "
+            "instruments are excluded, monotone and as good as random, with a mean that is linear "
+            'in the covariates. plot("compliers") shows where.'
+        )
+    if not (tests["p_value"] < 1 - level).any():
+        yield f"Nothing is rejected at {1 - level:.0%}."
+    yield (
+        "Passing does not prove the instruments valid: a small direct effect, or one that grows "
+        "with the score as a treatment effect would, leaves no trace in these tests."
+    )
+
+
+def _left_out(fit: Fit) -> Iterator[tuple[str, str]]:
+    if (plan := fit.sample.leave_out) is not None:
+        units = "clusters" if plan.by_cluster else "rows"
+        if fit.sample.sampling.clusters is not None and not plan.by_cluster:
+            units += " (the clusters are too few, or hold whole judges or cells)"
+        yield "Leave-out", f"{units}, against the bias of {fit.two_stage.count:,} instrument(s)"
+
+
 def _choice(fit: Fit) -> Iterator[tuple[str, str]]:
     """Why the default method is the one it is."""
     settings, instrument = fit.estimator.settings, fit.instrument
     if not settings.by_default:
+        return
+    if fit.design.absorbed:
+        yield "Chosen", "the default with absorb="
         return
     count = instrument.open_values if settings.method == "contrast" else instrument.values
     values = "many values" if count >= MANY else f"{count} value{'s' * (count > 1)}"

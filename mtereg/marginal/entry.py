@@ -20,7 +20,9 @@ def mte(
     knots: Knots = None,
     interact: bool = False,
     common: str | None = None,
-    propensity: Propensity = "probit",
+    absorb: Any = None,
+    leave_out: bool | None = None,
+    propensity: Propensity | None = None,
     first_stage: str | None = None,
     folds: int | None = None,
     trim: TrimOption = None,
@@ -46,8 +48,12 @@ def mte(
         knots: A spline's knots in u, or how many to put at quantiles of the score (default 2).
         interact: Let the coefficients of k depend on the covariates.
         common: Covariates with one coefficient in both arms, such as "factor(county)".
-        propensity: "probit", "logit", "linear", "series", "kernel", a column of ready scores,
-            or a scikit-learn classifier.
+        absorb: Fixed effects whose dummies are never built: "court", "court + month" or
+            "court:month". The defaults are then a linear first stage and "separate".
+        leave_out: Remove the bias from each row's own part in its score, and add UJIVE to the
+            effects. The default is to do so from ten instrument columns, as with judges.
+        propensity: "probit" (the default), "logit", "linear", "series", "kernel", a column of
+            ready scores, or a scikit-learn classifier.
         first_stage: The whole right-hand side of the first stage. The default is the
             covariates, the common covariates and the instruments.
         folds: Folds for cross-fitting a classifier (default 5).
@@ -71,6 +77,7 @@ def mte(
         formula,
         data,
         common=common,
+        absorb=absorb,
         first_stage=first_stage,
         propensity=propensity,
         **data_options(shared),
@@ -84,5 +91,6 @@ def mte(
         folds=folds,
         trim=trim,
         bandwidth=bandwidth,
+        leave_out=leave_out,
         **fit_options(shared),
     )

@@ -1,8 +1,8 @@
 """A solver's estimates and any targets, with their joint covariance."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,7 @@ from mtereg.marginal.solvers.solution import Solution, Solver
 from mtereg.marginal.solvers.trimming import restricted, trimmed
 from mtereg.marginal.targets.averages import Averages
 from mtereg.marginal.targets.two_stage import TwoStage
+from mtereg.marginal.targets.ujive import Ujive
 from mtereg.marginal.targets.weights import Target, standard_targets
 from mtereg.numerics.threads import one_thread
 from mtereg.propensity.index import IndexStage
@@ -37,6 +38,7 @@ class Joint:
         matrices: The solution's `effect` and any `pilot`, likewise.
         loads: Each target's derivative in the MTE's matrix T.
         two_stage: 2SLS, if the targets are the standard ones.
+        ujive: Its counterpart, if the fit also leaves rows out.
     """
 
     estimates: Estimates
@@ -48,6 +50,7 @@ class Joint:
     matrices: slice
     loads: FloatArray
     two_stage: TwoStage | None
+    ujive: Ujive | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,16 +88,26 @@ class Estimator:
 
         A jackknife reuses the solutions of the deletions in `known`.
         """
-        run = _Run(self, solution, targets, subgroup)
+        ujive = None
+        if targets is None and solution.sample.leave_out is not None:
+            ujive = Ujive(restricted(solution.sample, subgroup))
+        run = Run(self, solution, targets, subgroup, ujive)
         parts = run.parts()
         values = np.concatenate(parts)
         solved = known if known is not None and self._is_stored(solution) else None
+        refit = partial(self._draw, targets, subgroup, ujive, solved)
+        if inference.vcov == "jackknife" and self.sample.leave_out is not None:
+            # A deletion does not leave out folds too, so it is measured from a like estimate.
+            like = self._draw(
+                targets, subgroup, ujive, None, replace(self.sample.sampling, deletion=-1)
+            )
+            refit = partial(_shifted, refit, values - like)
         variance = estimate_variance(
             values,
             self.sample.sampling,
             inference,
             analytic=None if self.settings.method == "semiparametric" else run.covariance,
-            refit=partial(self._draw, targets, subgroup, solved),
+            refit=refit,
         )
         stops = np.cumsum([len(part) for part in parts]).tolist()
         spans = [slice(stop - len(part), stop) for part, stop in zip(parts, stops, strict=True)]
@@ -112,17 +125,20 @@ class Estimator:
             matrices,
             run.averages.loads,
             run.two_stage,
+            ujive,
         )
 
     def _is_stored(self, solution: Solution) -> bool:
         """Whether a Joint's parts are all that targets need of a solution."""
         own_sample = self.settings.method in ("mle", "semiparametric")
-        return isinstance(solution.sample.stage, IndexStage) and not own_sample
+        dense = not solution.sample.columns.has_factors
+        return isinstance(solution.sample.stage, IndexStage) and dense and not own_sample
 
     def _draw(
         self,
         targets: Mapping[str, Target] | None,
         subgroup: BoolArray | None,
+        ujive: Ujive | None,
         known: Joint | None,
         sampling: Sampling,
     ) -> FloatArray:
@@ -130,7 +146,7 @@ class Estimator:
             solution = self.solver.solve(self.resampled(sampling))
         else:
             solution = self._recalled(known, known.variance.deletions[sampling.deletion], sampling)
-        return np.concatenate(_Run(self, solution, targets, subgroup).parts())
+        return np.concatenate(Run(self, solution, targets, subgroup, ujive).parts())
 
     def _recalled(self, known: Joint, values: FloatArray, sampling: Sampling) -> Solution:
         """A deletion's solution, from what the fit kept of it."""
@@ -145,7 +161,13 @@ class Estimator:
         )
 
 
-class _Run:
+def _shifted(
+    refit: Callable[[Sampling], FloatArray], shift: FloatArray, sampling: Sampling
+) -> FloatArray:
+    return refit(sampling) + shift
+
+
+class Run:
     """The targets of one solution."""
 
     def __init__(
@@ -154,8 +176,9 @@ class _Run:
         solution: Solution,
         targets: Mapping[str, Target] | None,
         subgroup: BoolArray | None,
+        ujive: Ujive | None,
     ) -> None:
-        self.solution, self.readout = solution, estimator.solver.readout
+        self.solution, self.readout, self.ujive = solution, estimator.solver.readout, ujive
         self.sample = sample = restricted(solution.sample, subgroup)
         self.two_stage = None
         if targets is None:
@@ -168,7 +191,7 @@ class _Run:
             observed = conventional and whole and settings.degree > 0
             targets = standard_targets(self.two_stage, observed, self.readout.gaps)
         self.averages = Averages(solution, sample, list(targets.values()), self.readout.gaps)
-        self.names = [*targets, *(["2SLS"] if self.two_stage else [])]
+        self.names = [*targets, *["2SLS"] * bool(self.two_stage), *["UJIVE"] * bool(ujive)]
         self.at_means = np.vstack([sample.means[: m.shape[1]] @ m for m in self.readout.curves])
 
     def parts(self) -> list[FloatArray]:
@@ -176,13 +199,24 @@ class _Run:
         effects, stage = self.averages.values, self.sample.stage
         if self.two_stage:
             effects = np.append(effects, self.two_stage.estimate)
-        index = stage.coefficients if isinstance(stage, IndexStage) else np.empty(0)
+        if self.ujive:
+            effects = np.append(effects, self.ujive.resampled(self.sample.sampling))
+        index: FloatArray = np.empty(0)
+        if isinstance(stage, IndexStage):
+            index = stage.coefficients[: stage.model.regressors.width]
         parameters, pilot = self.solution.parameters, self.solution.pilot
         matrices = np.append(self.solution.effect, [] if pilot is None else pilot)
         return [parameters, self.at_means @ parameters, effects, index, matrices]
 
     def covariance(self) -> FloatArray:
         """The covariance of the parts, from one pass that stacks their influence values."""
+        outer, influence = self.linearised
+        covariance = outer @ self.sample.sampling.covariance(influence) @ outer.T
+        return np.pad(covariance, (0, sum(map(len, self.parts())) - len(outer)))
+
+    @cached_property
+    def linearised(self) -> tuple[FloatArray, Callable[[slice], FloatArray]]:
+        """A matrix, and values for some rows, whose product is the first three parts' influence."""
         sample, averages, parameters = self.sample, self.averages, self.solution.parameters
         on_parameters = np.tensordot(averages.loads, self.readout.effect)
         bread, evaluate = self.solution.influence(on_parameters, averages.linearise())
@@ -204,12 +238,13 @@ class _Run:
             stack = [moments, rows.masked(on_means @ rows.level), passed]
             if self.two_stage:
                 stack.append(self.two_stage.influence(rows))
+            if self.ujive:
+                stack.append(self.ujive.influence[span])
             return np.nan_to_num(np.vstack(stack), copy=False).T if gaps else np.vstack(stack).T
 
-        gaps = not np.isfinite(values := np.concatenate(self.parts())).all()
-        meat = sample.sampling.covariance(influence)
-        size, moments = bread.shape
-        outer = np.zeros((len(meat) - moments + size, len(meat)))
-        outer[:size, :moments], outer[size:, moments:] = bread, np.eye(len(meat) - moments)
+        gaps = not np.isfinite(np.concatenate(self.parts())).all()
+        (size, moments), others = bread.shape, len(on_means) + len(self.names)
+        outer = np.zeros((size + others, moments + others))
+        outer[:size, :moments], outer[size:, moments:] = bread, np.eye(others)
         outer[size : size + len(on_means), :moments] = self.at_means @ bread
-        return np.pad(outer @ meat @ outer.T, (0, len(values) - len(outer)))
+        return outer, influence

@@ -1,7 +1,7 @@
 """A finished fit: what the result keeps so that it can answer further questions."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,18 +12,23 @@ from mtereg.design import Design
 from mtereg.errors import IdentificationError, OptionError
 from mtereg.inference.estimates import Estimates
 from mtereg.inference.options import Inference
-from mtereg.marginal.columns import usable_rows
+from mtereg.inference.variance import estimate_variance
+from mtereg.marginal.columns import first_stage_keys, make_columns, usable_rows
 from mtereg.marginal.estimator import Estimator, Joint
+from mtereg.marginal.judges import plan_folds
 from mtereg.marginal.settings import Settings
 from mtereg.marginal.solvers.instrument import Instrument
-from mtereg.marginal.solvers.sample import Columns, Sample
+from mtereg.marginal.solvers.leave_out import LeaveOut
+from mtereg.marginal.solvers.sample import Columns, Rows, Sample
 from mtereg.marginal.solvers.shapes import Polynomial
 from mtereg.marginal.solvers.solution import Readout, Solution
 from mtereg.marginal.solvers.trimming import restricted, trimmed
 from mtereg.marginal.targets.reach import Reach, find_reach, outside_shares
 from mtereg.marginal.targets.two_stage import TwoStage
 from mtereg.marginal.targets.weights import Target, standard_targets
-from mtereg.propensity.index import IndexStage, has_certain_rows
+from mtereg.numerics.factors import Projection
+from mtereg.propensity.factors import FactorModel
+from mtereg.propensity.index import IndexModel, IndexStage, has_certain_rows
 from mtereg.propensity.stage import FirstStage
 from mtereg.propensity.support import Support, arm_histograms
 
@@ -50,6 +55,7 @@ class Fit:
     estimator: Estimator
     solution: Solution
     joint: Joint
+    strengths: dict[str, float] = field(default_factory=dict, init=False)  # found when asked for
 
     @property
     def sample(self) -> Sample:
@@ -98,7 +104,18 @@ class Fit:
         """Whether the clusters or rows are too few for the instruments' robust covariance."""
         names, clusters = self.design.instruments[0].names, self.sample.sampling.n_clusters
         crowded = clusters is not None and len(names) > max(clusters // 2, 2)
-        return crowded or not self.design.info.thin.isdisjoint(names)
+        thin = not self.design.info.thin.isdisjoint(names)
+        return crowded or thin or bool(self.sample.columns.judges)
+
+    @cached_property
+    def leaving_out(self) -> Sample:
+        """The sample with folds to leave out, whether or not the fit did."""
+        sample = self.sample
+        if sample.leave_out is not None:
+            return sample
+        weights = sample.sampling.weight_vector()
+        leverages = Projection(sample.columns.everything, weights).leverages()
+        return replace(sample, leave_out=plan_folds(self.design, sample.columns, leverages, 0))
 
     @property
     def targets(self) -> dict[str, Target]:
@@ -148,11 +165,24 @@ class Fit:
         stage = self.sample.stage
         if not isinstance(stage, IndexStage):
             raise OptionError(f"The first stage ({stage.label}) has no coefficients; see .scores.")
+        if isinstance(stage.model, FactorModel):
+            return self._dense_coefficients(stage)
         if not self.joint.variance.label.startswith("analytic"):
             return stage.estimates(self.joint.estimates.at(self.joint.index))
         if (index := self.readout.index) is not None:
             return stage.estimates(index @ self.parameters.covariance @ index.T)
         return stage.estimates(self._first_stage_covariance)
+
+    def _dense_coefficients(self, stage: IndexStage) -> Estimates:
+        """Without the judges and the fixed effects, and so without an intercept."""
+        inner, size = self.joint.estimates.at(self.joint.index), stage.model.regressors.width
+        if self.joint.variance.label.startswith("analytic"):
+            picks = np.eye(size, len(stage.coefficients))
+            covariance = self.sample.sampling.covariance(
+                lambda span: Rows(self.sample, span).through_index(picks).T
+            )
+            inner = replace(inner, covariance=covariance)
+        return stage.estimates(inner).at(slice(1, None))
 
     @cached_property
     def _first_stage_covariance(self) -> FloatArray:
@@ -173,12 +203,13 @@ def run_fit(
     instrument: Instrument,
     settings: Settings,
     inference: Inference,
+    leave_out: LeaveOut | None,
 ) -> Fit:
     """Fit the second stage on the rows that it can use, and estimate the standard targets."""
     kept = None
     if pinned := settings.method == "contrast" or has_certain_rows(stage):
         columns, kept = usable_rows(design, columns, instrument.certain)
-    whole = Sample(columns, stage, design.sampling, kept, Polynomial(0))
+    whole = Sample(columns, stage, design.sampling, kept, Polynomial(0), leave_out)
     sample = trimmed(whole, settings.trim)
     lost = instrument.decided.any() and not sample.weight_vector()[instrument.decided].any()
     if pinned and lost and instrument.open_values == 1:
@@ -192,3 +223,22 @@ def run_fit(
     estimator = Estimator(replace(sample, kept=kept), solver, settings)
     solution = solver.solve(sample)
     return Fit(design, instrument, estimator, solution, estimator.estimate(solution, inference))
+
+
+def dummy_coefficients(design: Design, stage: FirstStage, inference: Inference) -> Estimates:
+    """The coefficients of a first stage on judges' codes, fitted again on their dummies."""
+    assert isinstance(stage, IndexStage)
+    names = tuple(name for key in first_stage_keys(design) for name in design.block(key).names)
+    regressors, sampling = make_columns(design).regressors, design.sampling
+    model = IndexModel(
+        stage.label, regressors, names, design.treatment, stage.model.link, None, None
+    )
+    found = model.fit(sampling)
+    variance = estimate_variance(
+        found.coefficients,
+        sampling,
+        inference,
+        analytic=lambda: found.bread @ sampling.covariance(found.moments) @ found.bread,
+        refit=lambda resample: found.refit(resample).coefficients,
+    )
+    return found.estimates(variance.estimates(pd.RangeIndex(regressors.width), found.coefficients))

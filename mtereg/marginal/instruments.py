@@ -122,10 +122,9 @@ def describe_rows(design: Design, rows: BoolArray, certain: BoolArray) -> str:
 def _categories(design: Design, block: Block) -> Iterable[tuple[str, Any]]:
     """Each factor of a block, and each other column that has two values."""
     seen = set()
-    for name, column, variables in zip(
-        block.names, block.values.T, block.column_variables, strict=True
-    ):
-        if len(variables) == 1 and name.endswith("]"):
+    for j, (name, variables) in enumerate(zip(block.names, block.column_variables, strict=True)):
+        column = block.values[:, j]
+        if len(variables) == 1 and (name.endswith("]") or j in block.coded):
             if variables in seen:
                 continue
             seen.add(variables)

@@ -2,13 +2,16 @@
 
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 
 from mtereg.marginal.checks import gap_reason
 from mtereg.marginal.display import curve_words
 from mtereg.marginal.fit import Fit
+from mtereg.marginal.targets.balance import first_stage_bins
 from mtereg.marginal.targets.curves import At
 from mtereg.marginal.targets.reach import find_reach
+from mtereg.marginal.targets.validity import complier_densities
 from mtereg.report import drawing
 from mtereg.report.tables.wording import readable
 
@@ -74,6 +77,39 @@ def plot_responses(ax: "Axes", fit: Fit, curves: pd.DataFrame, band: bool, at: A
     _mark_reach(ax, fit, at)
     ax.set_xlim(0, 1)
     return drawing.finish(ax, _RESISTANCE, f"Mean of {fit.design.info.outcome}")
+
+
+def plot_leniency(ax: "Axes", fit: Fit) -> "Axes":
+    """The instrument's distribution, under the share treated by its bins."""
+    values, weights, treated = first_stage_bins(fit)
+    ends = np.quantile(values, [0.005, 0.995], weights=weights, method="inverted_cdf")
+    counts, edges = np.histogram(values, 50, (ends[0], ends[1]), weights=weights)
+    heights = 0.35 * counts / counts.max()
+    place = ax.get_xaxis_transform()
+    ax.stairs(heights, edges, fill=True, color="0.85", transform=place, label="Distribution")
+    ax.plot(treated, "o-", markersize=4, color=drawing.next_style(ax)["color"], label="First stage")
+    low, high = treated["estimate"].min(), treated["estimate"].max()
+    ax.set_ylim(low - 0.7 * (high - low), high + 0.1 * (high - low))
+    name = "Leniency" if fit.sample.leave_out is None else "Leave-out leniency"
+    share = f"Share treated ({fit.design.info.treatment})"
+    return drawing.finish(ax, f"{name}, net of the controls", share)
+
+
+def plot_compliers(ax: "Axes", fit: Fit, level: float, band: bool) -> "Axes":
+    """The densities of the compliers' outcomes that the instruments imply."""
+    edges, shares = complier_densities(fit)
+    frames = shares.frame(level)[["estimate", "conf_low", "conf_high"]]
+    for arm, label in ((1, "Treated, Y(1)"), (0, "Untreated, Y(0)")):
+        ends = edges[arm].copy()
+        if ends[0] == ends[1] or ends[-2] == ends[-1]:  # a bin that is one value
+            step = np.ptp(ends) / max(len(ends) - 2, 1) or 1
+            ends[[0, -1]] = min(ends[0], ends[1] - step), max(ends[-1], ends[-2] + step / 2)
+        heights = pd.DataFrame(frames.loc[arm]).div(np.diff(ends), axis=0)
+        steps = heights.iloc[np.arange(len(heights)).repeat(2)].set_axis(ends.repeat(2)[1:-1])
+        drawing.draw_curve(ax, steps, label, band)
+    drawing.draw_reference(ax)
+    net = ", net of the covariates" * (fit.sample.columns.n_level > 1)
+    return drawing.finish(ax, fit.design.info.outcome + net, "Compliers' implied density")
 
 
 def _shape(fit: Fit) -> str:

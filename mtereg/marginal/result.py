@@ -10,33 +10,37 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from mtereg.arrays import BoolArray, FloatArray
+from mtereg.design.variants import with_dummies
 from mtereg.errors import IdentificationError, emit
 from mtereg.inference.estimates import Estimates
 from mtereg.inference.options import Band, plotted_band
 from mtereg.inference.tests import WaldTest, tests_frame
 from mtereg.marginal import checks, display, plots
 from mtereg.marginal.estimator import Joint
-from mtereg.marginal.fit import Fit, with_gain_row
+from mtereg.marginal.fit import Fit, dummy_coefficients, with_gain_row
 from mtereg.marginal.solvers.trimming import restricted
-from mtereg.marginal.targets import curves, hypotheses, requests
+from mtereg.marginal.targets import curves, hypotheses, requests, validity
+from mtereg.marginal.targets.balance import balance_tests
 from mtereg.marginal.targets.compliers import describe_types
 from mtereg.marginal.targets.curves import At, Prediction
 from mtereg.marginal.targets.hypotheses import Restriction
 from mtereg.marginal.targets.reach import weight_shares
 from mtereg.marginal.targets.requests import Changes, Policy, Subgroup
+from mtereg.marginal.targets.sets import confidence_sets
 from mtereg.marginal.targets.two_stage import TwoStage
 from mtereg.marginal.targets.weights import Target, standard_targets
 from mtereg.options import check_choice, check_integer, refuse_unused
 from mtereg.propensity.index import IndexStage
 from mtereg.propensity.stage import exact
 from mtereg.report.drawing import draw_support, new_axes
+from mtereg.report.explained import explained
 from mtereg.report.result import Result
 from mtereg.report.summary import Section
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-PlotKind: TypeAlias = Literal["mte", "support", "weights", "responses"]
+PlotKind: TypeAlias = Literal["mte", "support", "weights", "responses", "leniency", "compliers"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -53,7 +57,7 @@ class MTEResult(Result):
     _fit: Fit
 
     def effects(self, *, subgroup: Subgroup = None, level: float | None = None) -> pd.DataFrame:
-        """The standard targets, and the 2SLS estimate beside them.
+        """The standard targets, and beside them 2SLS and, under `leave_out`, UJIVE.
 
         ATE, ATT and ATU are the effects on everyone, the treated and the untreated; ASG, the
         selection on gains, is ATT - ATU. LATE is what 2SLS estimates if the fitted curve is
@@ -246,8 +250,51 @@ class MTEResult(Result):
         return test
 
     def first_stage(self, *, level: float | None = None) -> pd.DataFrame:
-        """The coefficients of the propensity score."""
-        return self._supported(self._fit.first_stage()).frame(self._level(level))
+        """The coefficients of the propensity score; under `absorb`, not those of any factor."""
+        fit = self._fit
+        if fit.sample.columns.judges and not fit.design.absorbed:
+            design = with_dummies(fit.design)
+            estimates = dummy_coefficients(design, fit.sample.stage, self._info.inference)
+            return estimates.without_errors(design.info.uses_thin(estimates.index)).frame(
+                self._level(level)
+            )
+        return self._supported(fit.first_stage()).frame(self._level(level))
+
+    def confidence_sets(
+        self, level: float | None = None, *, points: ArrayLike | None = None
+    ) -> pd.DataFrame:
+        """Sets that stay valid under weak instruments: for the effects, or the MTE at `points`.
+
+        A set runs from `conf_low` to `conf_high`, which may be infinite, without what lies between
+        `gap_low` and `gap_high`. `strength` is the target's own first-stage F. For 2SLS these are
+        Anderson-Rubin sets; for the other rows they are our own, and rest on simulation.
+        """
+        fit, level = self._fit, self._level(level)
+        own = fit.effects if points is None else curves.mte_curve(fit, points, None)
+        frame = confidence_sets(fit, own, None if points is None else own.index.to_numpy(), level)
+        return explained(frame, f"{100 * level:g}% confidence sets, robust to weak instruments.")
+
+    def validity(self) -> pd.DataFrame:
+        """Tests of two things that valid instruments imply; the frame prints with their reading.
+
+        The outcome must depend on the instruments through the score alone, along the fitted
+        curve. And the compliers' outcomes must have densities that are nowhere negative.
+        """
+        fit, inference = self._fit, self._info.inference
+        test = validity.fit_test(fit, inference.seed)
+        frame = tests_frame([replace(test, reason=None)])
+        frame.loc[validity.DENSITIES] = validity.density_test(fit, inference.seed)
+        frame = frame.astype({"df": int})
+        return explained(frame, *display.validity_words(frame, inference.level, test.reason))
+
+    def balance(self, terms: str, *, data: Any = None) -> pd.DataFrame:
+        """Test that the instruments are unrelated to characteristics, such as "age + priors".
+
+        Each estimate is the "effect" of the treatment on a characteristic, instrumented as in 2SLS
+        or UJIVE, given the fixed effects and the other covariates. Under random assignment it is
+        zero. The terms may use any column of the fit's data; a pickled fit needs `data` again.
+        """
+        return balance_tests(self._fit, terms, data, self._info.inference)
 
     @property
     def scores(self) -> pd.Series:
@@ -296,6 +343,9 @@ class MTEResult(Result):
     ) -> "Axes":
         """Draw the MTE, the support by arm, the targets' weights or the response curves.
 
+        "leniency" draws the instruments' distribution with the first stage, and "compliers" the
+        densities that `validity` tests.
+
         To compare fits, pass the Axes of the first as `ax`. `at`, `band` and `level` are as in
         `curve`, `label` names the MTE in the legend, and `policy` adds a PRTE to the weights.
         """
@@ -303,8 +353,10 @@ class MTEResult(Result):
         reason, fit = f'to kind="{kind}"', self._fit
         refuse_unused(reason, label=None if kind == "mte" else label)
         refuse_unused(reason, policy=None if kind == "weights" else policy)
-        if kind in ("support", "weights"):
+        if kind in ("support", "weights", "leniency"):
             refuse_unused(reason, at=at, band=band, level=level)
+        if kind == "leniency":
+            return plots.plot_leniency(new_axes(ax), fit)
         if kind == "support":
             return draw_support(new_axes(ax), fit.histograms, fit.support.low, fit.support.high)
         if kind == "weights":
@@ -312,6 +364,9 @@ class MTEResult(Result):
             weights = weights.filter(["ATE", "ATT", "ATU", "LATE", "MPRTE_index", "PRTE"])
             return plots.plot_weights(new_axes(ax), fit, weights)
         drawn = plotted_band(band, level)
+        if kind == "compliers":
+            refuse_unused(reason, at=at, band=band if band == "uniform" else None)
+            return plots.plot_compliers(new_axes(ax), fit, self._level(level), band != "none")
         estimates = (curves.mte_curve if kind == "mte" else curves.response_curves)(fit, None, at)
         frame = self._frame(estimates, level, drawn)
         if kind == "responses":
@@ -374,7 +429,9 @@ class MTEResult(Result):
     def _panels(self) -> Mapping[str, pd.DataFrame]:
         panels = {"effects": self.effects(), "coefficients": self.tidy()}
         if isinstance(self._fit.sample.stage, IndexStage):
-            panels["first_stage"] = self.first_stage()
+            panels["first_stage"] = self._supported(self._fit.first_stage()).frame(
+                self._level(None)
+            )
         return panels
 
     def _footer(self) -> Mapping[str, str | float | int]:

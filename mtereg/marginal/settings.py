@@ -118,7 +118,8 @@ class Settings:
 
     def suited_to(self, instrument: Instrument) -> "Settings":
         """The default is local IV if the instruments have the values for it, or else contrasts."""
-        if self.by_default and self.size > 1 and instrument.open_values <= self.size:
+        pooled = self.by_default and self.method == "efficient"
+        if pooled and self.size > 1 and instrument.open_values <= self.size:
             return replace(self, method="contrast")
         return self
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -36,6 +37,7 @@ class IndexModel:
             score of 0 or 1 with a warning; any other separation is an error. With None, any
             column may, short of nearly all rows, and it is for the caller to report it.
         certain: The rows that are known to be certain, which a fit leaves out.
+        clipped: Whether a linear model's scores are moved inside the unit interval.
     """
 
     label: str
@@ -46,6 +48,7 @@ class IndexModel:
     expand: Callable[[FloatArray], FloatArray] | None = None
     may_separate: frozenset[str] | None = frozenset()
     certain: Certainty | None = None
+    clipped: bool = True
 
     def fit(
         self, sampling: Sampling, start: FloatArray | None = None, rough: bool = False
@@ -68,24 +71,33 @@ class IndexModel:
         return replace(self, certain=certain).fit(sampling, fit.coefficients, rough)
 
     def at(
-        self, coefficients: FloatArray, bread: FloatArray, notes: tuple[MteregWarning, ...] = ()
+        self, coefficients: FloatArray, bread: Any, notes: tuple[MteregWarning, ...] = ()
     ) -> "IndexStage":
         """The first stage with given coefficients."""
-        index = self.regressors.dot(coefficients)
+        index = self.index(coefficients)
         scores = self.probability(index)
         if self.certain is not None:
             rows = self.certain.rows
             scores[rows] = inside(self.treatment[rows])
         return IndexStage(self, coefficients, bread, index, scores, notes)
 
+    def index(self, coefficients: FloatArray) -> FloatArray:
+        return self.regressors.dot(coefficients)
+
+    def rows(self, span: slice) -> FloatArray:
+        """Some rows of W."""
+        return self.regressors.rows(span)
+
     def probability(self, index: FloatArray) -> FloatArray:
-        """F(index), kept inside the unit interval."""
+        """F(index), kept inside the unit interval if it is `clipped`."""
+        if not self.clipped:
+            return index
         return inside(index if self.link is None else self.link.cdf(index))
 
     def slope(self, index: FloatArray) -> FloatArray:
         """dP / d index."""
         if self.link is None:
-            return ((index > 0) & (index < 1)).astype(float)
+            return (((index > 0) & (index < 1)) | (not self.clipped)).astype(float)
         return self.link.pdf(index)
 
     def encode(self, values: FloatArray) -> FloatArray:
@@ -96,9 +108,14 @@ class IndexModel:
         nobs = self.regressors.nobs
         cross = self.regressors.cross(self.treatment * (1 if weights is None else weights))
         bread, _ = symmetric_pseudo_inverse(self.regressors.gram(weights) / nobs)
-        stage = self.at(bread @ cross / nobs, bread)
+        return self._linear(bread @ cross / nobs, bread)
+
+    def _linear(self, coefficients: FloatArray, bread: Any) -> "IndexStage":
+        stage = self.at(coefficients, bread)
         if np.abs(stage.index - self.treatment).max() < 1e-8:
             self._separation(stage.coefficients)
+        if not self.clipped:
+            return stage
         outside = int(np.count_nonzero(stage.uncertain(np.abs(stage.index - 0.5) > 0.5 + 1e-8)))
         if not outside:
             return stage
@@ -137,12 +154,13 @@ class IndexModel:
 class IndexStage:
     """A fitted IndexModel, in the coordinates of its regressors.
 
-    The coefficients' influence values are `moments(rows) @ bread`.
+    The coefficients' influence values are `moments(rows) @ bread`. With factors the bread is a
+    `Projection`, and rows of W are sparse.
     """
 
     model: IndexModel
     coefficients: FloatArray
-    bread: FloatArray
+    bread: Any
     index: FloatArray
     scores: FloatArray
     notes: tuple[MteregWarning, ...]
@@ -160,7 +178,7 @@ class IndexStage:
         scores, density = model.probability(index), model.slope(index)
         if model.certain is not None:
             density[model.certain.pin(regressors, scores)] = 0
-        return inside(scores), density
+        return inside(scores) if model.clipped else scores, density
 
     def uncertain(self, values: FloatArray, rows: slice = slice(None)) -> FloatArray:
         """Values for some rows, with zero where the treatment is certain."""
@@ -168,7 +186,11 @@ class IndexStage:
         return values if certain is None else values * ~certain.rows[rows]
 
     def refit(self, sampling: Sampling) -> "IndexStage":
-        return self.model.fit(sampling, None if self.notes else self.coefficients, rough=True)
+        return self.model.fit(sampling, None if self._diverged else self.coefficients, rough=True)
+
+    @property
+    def _diverged(self) -> bool:
+        return bool(self.notes) and isinstance(self.bread, np.ndarray)
 
     @cached_property
     def density(self) -> FloatArray:

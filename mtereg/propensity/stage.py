@@ -18,8 +18,8 @@ def inside(scores: FloatArray) -> FloatArray:
 
 
 def exact(scores: FloatArray) -> FloatArray:
-    """Scores as users see them: those at the margin are 0 or 1."""
-    return np.where((scores <= SCORE_MARGIN) | (scores >= 1 - SCORE_MARGIN), scores.round(), scores)
+    """Scores as users see them: those at or past the margin are 0 or 1."""
+    return np.where(scores <= SCORE_MARGIN, 0, np.where(scores >= 1 - SCORE_MARGIN, 1, scores))
 
 
 class FirstStage(Protocol):

@@ -28,7 +28,7 @@ class Support:
     ) -> "Support":
         """The support among the rows with any weight."""
         used = True if weights is None else weights > 0
-        arms = (scores.compress((treatment == arm) & used) for arm in (0, 1))
+        arms = (scores.compress((treatment == arm) & used).clip(0, 1) for arm in (0, 1))
         return cls(*((float(p.min(initial=np.inf)), float(p.max(initial=-np.inf))) for p in arms))
 
     @property
@@ -58,7 +58,8 @@ def arm_histograms(scores: FloatArray, treatment: FloatArray, weights: FloatArra
     """The share of the weight in equal bins of the score: among the treated, then the others."""
     arms = (weights * treatment, weights * (1 - treatment))
     return (
-        np.array([np.histogram(scores, _BINS, (0, 1), weights=w)[0] for w in arms]) / weights.sum()
+        np.array([np.histogram(scores.clip(0, 1), _BINS, (0, 1), weights=w)[0] for w in arms])
+        / weights.sum()
     )
 
 

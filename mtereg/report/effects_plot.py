@@ -9,6 +9,7 @@ import pandas as pd
 from mtereg.arrays import FloatArray
 from mtereg.errors import OptionError
 from mtereg.report import drawing
+from mtereg.report.explained import holds_sets
 from mtereg.report.tables import gather, layout
 from mtereg.report.tables.columns import METHOD, Column, describes_types
 from mtereg.report.tables.gather import PanelName
@@ -64,6 +65,8 @@ def plot_effects(
     if not isinstance(panel, str | None):
         raise OptionError(f'panel must be one name, such as "effects", not {panel!r}.')
     fits, keys = gather.listed_fits(results)
+    if any(map(holds_sets, fits)):
+        raise OptionError("Confidence sets may be unbounded or have gaps. Show them with table().")
     level, words = gather.common_level(fits, level, needed=True), Labels(labels)
     columns = [gather.column_of(fit, level) for fit in fits]
     columns, (name,) = gather.with_panels(columns, panel, treatment)

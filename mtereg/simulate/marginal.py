@@ -100,6 +100,32 @@ def roy(
     return Simulation(data, truth)
 
 
+def judges(*, courts: int = 20, cases: int = 50, seed: int = 0) -> Simulation:
+    """Five judges a court, who draw cases by lot: columns y, d, x, judge, court, period and priors.
+
+    P = 0.5 + 0.05 x, plus up to 0.1 either way for the period and 0.2 for the judge, and
+    MTE(x, u) = 1 + 0.5 x - 1.2 (u - 0.5). `priors` is related to u, but not to the judge.
+
+    Args:
+        courts: The number of courts.
+        cases: The cases of each judge.
+        seed: The seed.
+    """
+    n = 5 * check_integer("courts", courts, 1) * check_integer("cases", cases, 1)
+    rng, judge = np.random.default_rng(check_integer("seed", seed, 0)), np.arange(n) // cases
+    period, x, k = rng.integers(5, size=n), rng.uniform(-1, 1, n), rng.random(n) - 0.5
+    trend = 0.05 * (period - 2)
+    d = trend + 0.1 * (judge % 5 - 2) + 0.05 * x > k
+    y = 3 * trend + 0.8 * x + 2 * k + 0.5 * rng.standard_normal(n) + d * (1 + 0.5 * x - 1.2 * k)
+    columns = {"y": y, "d": d.astype(int), "x": x, "judge": judge, "court": judge // 5}
+    data = pd.DataFrame(columns | {"period": period, "priors": rng.poisson(1.5 - 2 * k)})
+    # The gain of the treated is the covariance of d with x / 2 - 1.2 k, over the share treated.
+    variance = 2 * 0.05**2 + 2 * 0.1**2 + 0.05**2 / 3
+    gain = 2 * (0.5 * 0.05 / 3 + 0.6 * (0.25 - variance))
+    truth = {"ATE": 1.0, "ATT": 1 + gain, "ATU": 1 - gain, "UJIVE": 1.0}
+    return Simulation(data, truth | {"MTE": partial(_curve, 1.0, "linear", -1.2)})
+
+
 def _function(shape: str, u: FloatArray) -> FloatArray:
     if shape == "normal":
         return special.ndtri(u)

@@ -9,32 +9,31 @@ from mtereg.design import Block, Design
 from mtereg.errors import DataWarning, FormulaWarning, IdentificationWarning, InferenceWarning, emit
 from mtereg.errors import MteregWarning as Note
 from mtereg.inference.estimates import Estimates
+from mtereg.marginal.checks.instruments import cell_notes, strength_notes
 from mtereg.marginal.checks.specification import specification_notes
 from mtereg.marginal.fit import Fit
 from mtereg.marginal.instruments import describe_rows
 from mtereg.marginal.solvers.instrument import MANY, MANY_COLUMNS
 from mtereg.marginal.targets.weights import Target
-from mtereg.propensity.index import has_certain_rows
+from mtereg.propensity.index import IndexStage, has_certain_rows
 from mtereg.propensity.learner import LearnerStage
+from mtereg.propensity.stage import exact
 from mtereg.propensity.support import extrapolation_notes
 from mtereg.words import listing
 
-WEAK_F = 10.0
 _FEW_ROWS = 10
 _FEW_CROSSOVERS = 25
 _FEW_CLUSTERS = 5
 _SMOOTH = 10  # values of the instruments, below which they cannot trace an unrestricted curve
+BOUNDS = "mte_bounds() gives a range for it."
 _HEADLINE = ("ATE", "ATT", "ATU")
 
 
 def fit_notes(fit: Fit) -> Iterator[Note]:
     """The warnings of the second stage and its targets."""
     settings = fit.estimator.settings
-    if fit.first_stage_f < WEAK_F:
-        yield IdentificationWarning(
-            f"The instruments are weak (first-stage F = {fit.first_stage_f:.1f}, below "
-            f"{WEAK_F:g}). The estimates may be biased and their intervals too short."
-        )
+    yield from strength_notes(fit)
+    yield from cell_notes(fit)
     yield from _certain_notes(fit)
     if fit.thin_covariates and fit.sample.sampling.clusters is not None:
         yield from thin_notes(fit)
@@ -58,11 +57,14 @@ def fit_notes(fit: Fit) -> Iterator[Note]:
 def _certain_notes(fit: Fit) -> Iterator[Note]:
     """Certain rows get a warning unless they look like a design, such as an ineligible arm."""
     instrument, design, stage = fit.instrument, fit.design, fit.sample.stage
-    if not (has_certain_rows(stage) or fit.estimator.settings.method == "contrast"):
+    certain = instrument.certain
+    if fit.sample.columns.judges and isinstance(stage, IndexStage) and stage.model.link:
+        certain = exact(stage.scores) == design.treatment
+    elif not (has_certain_rows(stage) or fit.estimator.settings.method == "contrast"):
         return
-    many = len(design.instruments[0].names) >= MANY_COLUMNS
+    many = design.instruments[0].count >= MANY_COLUMNS
     for arm in (0, 1):
-        rows = instrument.certain & (design.treatment == arm)
+        rows = certain & (design.treatment == arm)
         decided = rows & instrument.decided
         if instrument.decides[arm] and not many and decided.sum() >= 2 * _FEW_ROWS:
             rows = rows & ~_same_values(fit, decided)
@@ -87,7 +89,7 @@ def _same_values(fit: Fit, decided: BoolArray) -> BoolArray:
 
 
 def certain_words(fit: Fit, arm: int, rows: BoolArray) -> str:
-    where = describe_rows(fit.design, rows, fit.instrument.certain)
+    where = describe_rows(fit.design, rows, fit.instrument.certain | rows)
     return f"{'Everybody' if arm else 'Nobody'} is treated where {where} ({rows.sum():,} rows)"
 
 
@@ -120,7 +122,7 @@ def gap_reason(fit: Fit) -> str:
 
 def gap_notes(fit: Fit, subject: str) -> Iterator[Note]:
     """A warning that something which the user asked for is not identified."""
-    yield IdentificationWarning(f"{subject} is not identified: {gap_reason(fit)}.")
+    yield IdentificationWarning(f"{subject} is not identified: {gap_reason(fit)}. {BOUNDS}")
 
 
 def change_notes(fit: Fit, changes: Mapping[str, object]) -> Iterator[Note]:
@@ -157,7 +159,7 @@ def subgroup_errors(fit: Fit, estimates: Estimates, rows: BoolArray | None) -> E
     count = sampling.effective_clusters(rows)
     if count >= min(_FEW_CLUSTERS, sampling.effective_clusters() / 2):
         return estimates
-    unsure = (estimates.index == "2SLS") | bool(fit.thin_covariates)
+    unsure = estimates.index.isin(["2SLS", "UJIVE"]) | bool(fit.thin_covariates)
     if unsure.any():
         which = "its effects have" if fit.thin_covariates else "its 2SLS has"
         text = f"The subgroup lies in about {count:.0f} cluster(s), so {which} no standard error."
@@ -181,7 +183,9 @@ def _too_few_values(fit: Fit) -> Iterator[Note]:
         cure = 'Use method="contrast", which takes the slope from the instruments alone'
         if min(map(instrument.arm_values, (0, 1))) < settings.size:
             cure = 'Use method="contrast", which reports only what the instruments identify'
-        if settings.by_default:
+        if fit.design.absorbed:
+            cure += ", with common= in place of absorb="
+        elif settings.by_default:
             cure = 'Merge rare levels or move them to common=, so that method="contrast" applies'
         yield IdentificationWarning(
             f"The instruments do not identify the curve: {reason}. Only the functional form does, "
@@ -190,7 +194,7 @@ def _too_few_values(fit: Fit) -> Iterator[Note]:
     elif instrument.open_values > 1 or all(instrument.decides):
         yield IdentificationWarning(
             f"The curve, and every effect that needs it, is left missing: {reason}. Use a lower "
-            'degree. method="separate" fits this one through the covariates\' functional form.'
+            "degree, or mte_bounds() for ranges."
         )
 
 
@@ -218,7 +222,7 @@ def range_notes(fit: Fit, effects: Estimates) -> Iterator[Note]:
     impossible = [
         f"{name} {value:.3g}"
         for name, value in means
-        if abs(value) > (high - low) * (1 + 1e-9) and name not in ("ASG", "2SLS")
+        if abs(value) > (high - low) * (1 + 1e-9) and name not in ("ASG", "2SLS", "UJIVE")
     ]
     if impossible:
         yield IdentificationWarning(

@@ -46,10 +46,33 @@ def specification_notes(fit: Fit) -> Iterator[Note]:
     """One fault tends to trip several checks, so only the first that names a term is heard."""
     if np.isnan(fit.effects.std_errors).all() or not np.ptp(fit.design.outcome):
         return
-    checks = _Checks(fit)
-    order = checks.first_stage, checks.outcome, checks.curve, checks.normality, checks.correction
-    first = next(filter(None, (check() for check in order)), None)
-    yield from map(IdentificationWarning, filter(None, (first, checks.late())))
+    texts = [_late(fit)]
+    if not fit.sample.columns.has_factors:
+        checks = _Checks(fit)
+        order = [checks.first_stage, checks.outcome, checks.curve]
+        order += [checks.normality, checks.correction]
+        if fit.design.instruments[0].count >= MANY_COLUMNS:  # noise in the score looks like misfit
+            order = [checks.outcome]
+        texts.insert(0, next(filter(None, (check() for check in order)), None))
+    yield from map(IdentificationWarning, filter(None, texts))
+
+
+def _late(fit: Fit) -> str | None:
+    """Under the model, the curve's LATE and linear IV estimate the same number."""
+    both = fit.effects.take(["LATE", fit.effects.index[-1]])
+    gap = both.linear(np.array([[1.0, -1.0]]), pd.RangeIndex(1))
+    if not (abs(gap.values[0]) > both.std_errors[0] and gap.wald("").p_value < _LATE_LEVEL):
+        return None
+    cure = 'method="contrast"'
+    if fit.estimator.settings.method == "contrast":
+        cure = 'propensity="series" with every covariate in the first stage'
+    elif fit.sample.leave_out is not None or fit.design.absorbed:
+        cure = 'method="liv" or a higher degree'
+    return (
+        f"The fitted curve implies a LATE of {both.values[0]:.3g}, which contradicts "
+        f"{both.index[1]} ({both.values[1]:.3g}). The model rests on functional form more than on "
+        f"the instruments. Try {cure}, and richer terms in the covariates."
+    )
 
 
 class _Checks:
@@ -74,8 +97,7 @@ class _Checks:
     def first_stage(self) -> str | None:
         """Powers of the index and of the instruments' part of it, as in Ramsey's RESET."""
         fit, rows, stage = self._fit, self._rows, self._fit.sample.stage
-        many = len(fit.design.instruments[0].names) >= MANY_COLUMNS
-        if not isinstance(stage, IndexStage) or many or stage.model.expand is not None:
+        if not isinstance(stage, IndexStage) or stage.model.expand is not None:
             return None
         model, open_rows = stage.model, stage.uncertain(np.ones(len(rows.scores)), rows.span)
         precision, residual = open_rows, rows.treatment - self._index
@@ -190,21 +212,6 @@ class _Checks:
             'method="separate".'
         )
 
-    def late(self) -> str | None:
-        """Under the model, the curve's LATE and 2SLS estimate the same number."""
-        both = self._fit.effects.take(["LATE", "2SLS"])
-        gap = both.linear(np.array([[1.0, -1.0]]), pd.RangeIndex(1))
-        if not (abs(gap.values[0]) > both.std_errors[0] and gap.wald("").p_value < _LATE_LEVEL):
-            return None
-        cure = 'Try method="contrast"'
-        if self._settings.method == "contrast":
-            cure = 'Try propensity="series" with every covariate in the first stage'
-        return (
-            f"The fitted curve implies a LATE of {both.values[0]:.3g}, which contradicts 2SLS "
-            f"({both.values[1]:.3g}). The model rests on functional form more than on the "
-            f"instruments. {cure}, and richer terms in the covariates."
-        )
-
     @cached_property
     def _headline(self) -> Estimates:
         return self._fit.effects.take(_HEADLINE)
@@ -274,9 +281,8 @@ class _Checks:
         stage = stage or fit.estimator.sample.stage
         try:
             with collected():
-                other = run_fit(
-                    design, make_columns(design), stage, fit.instrument, settings, inference
-                )
+                columns, plan = make_columns(design), fit.sample.leave_out
+                other = run_fit(design, columns, stage, fit.instrument, settings, inference, plan)
         except (MteregError, np.linalg.LinAlgError):
             return None
         return other.effects.take(_HEADLINE)

@@ -22,7 +22,7 @@ from mtereg.marginal.solvers.arms import Arms
 from mtereg.marginal.solvers.instrument import MANY, Instrument
 from mtereg.marginal.solvers.regression import check_singular
 from mtereg.marginal.solvers.sample import Rows, Sample
-from mtereg.marginal.solvers.solution import Influence, Readout, Solution
+from mtereg.marginal.solvers.solution import Influence, LinearMoments, Readout, Solution
 from mtereg.marginal.solvers.steps import FIRST, Indexes, Steps
 from mtereg.numerics.linalg import singular_columns
 from mtereg.numerics.links import PROBIT
@@ -240,6 +240,15 @@ class ContrastSolution(Solution):
             return moments, passed if on_index is None else passed + rows.through_index(on_index)
 
         return Influence(self.bread, evaluate)
+
+    def moments(self) -> LinearMoments:
+        equations = Equations(self.sample, self.arms, self.instrument)
+
+        def instruments(rows: Rows, treatment: FloatArray) -> FloatArray:
+            factors = equations.factors(rows, equations.steps.at(rows.span), treatment)[1]
+            return self.arms.expand(rows, factors, treatment)
+
+        return LinearMoments(self.bread, instruments, self.arms.slope)
 
     def _nonparametric_term(self, rows: Rows, equations: Equations) -> FloatArray:
         total, at = np.zeros((self.arms.width, len(rows.scores))), equations.steps.at(rows.span)

@@ -9,18 +9,23 @@ import numpy as np
 from mtereg.arrays import FloatArray, IntArray
 from mtereg.errors import DataWarning, IdentificationError, MteregWarning
 from mtereg.marginal.solvers.sample import Rows, Sample
-from mtereg.marginal.solvers.solution import Influence, Readout, Solution
+from mtereg.marginal.solvers.solution import Influence, LinearMoments, Readout, Solution
 from mtereg.marginal.solvers.terms import Terms
+from mtereg.numerics.factors import Projection
 from mtereg.numerics.linalg import inverse, singular_columns
 from mtereg.propensity.given import GivenStage
 from mtereg.propensity.index import IndexStage
+from mtereg.words import listing
+
+_COLLINEAR, _WITHIN = 1e-11, 1e-9  # shares of a regressor's mean square
 
 
 class NormalEquations(NamedTuple):
     """Means of r r', r Y and, if asked for, r R' (D - P), where R = dr / dP.
 
     `active` leaves out common covariates that are collinear on the rows with any weight, as
-    the fixed effect of a cluster that a bootstrap draw lacks is.
+    the fixed effect of a cluster that a bootstrap draw lacks is. With absorbed `effects`, those
+    of each regressor and of Y, r and Y are taken within them, plus their overall means.
     """
 
     gram: FloatArray
@@ -28,6 +33,7 @@ class NormalEquations(NamedTuple):
     correction: FloatArray
     active: IntArray
     notes: tuple[MteregWarning, ...]
+    effects: FloatArray | None
 
     def invert(self, matrix: FloatArray) -> FloatArray:
         """The inverse over the active columns, and zero elsewhere."""
@@ -38,9 +44,37 @@ class NormalEquations(NamedTuple):
 
 def normal_equations(sample: Sample, terms: Terms, correct: bool = False) -> NormalEquations:
     """Accumulate the cross-products, and check that they identify the parameters."""
-    level, width = sample.columns.n_level, terms.width
+    (sums, effects), width, plan = _sums(sample, terms, correct), terms.width, sample.leave_out
+    columns = sample.columns
+    idle = singular_columns(sums[:, :width], _WITHIN if columns.absorbed else _COLLINEAR)
+    absorbed = [j for j in idle if j < columns.n_level and columns.absorbed]
+    rest = [j for j in idle if j not in absorbed]
+    notes = check_singular(sample, rest, terms.covariate_of, terms.too_flexible)
+    if absorbed:
+        text = (
+            f"The fixed effects absorb {listing([columns.names[j] for j in absorbed], 4)}, whose "
+            "coefficient in the level of the outcome then means nothing. The effects are right."
+        )
+        notes += (DataWarning(text),)
+    if plan is not None and sample.sampling.deletion is None:
+        terms_of_sum = sample.replicates(pairs=True)
+        total = sum(
+            c * (sums if s is sample else _sums(s, terms, correct)[0]) for c, s in terms_of_sum
+        )
+        plan.excess.setdefault(terms, total - sums)
+        sums = np.asarray(total)
+    elif plan is not None:
+        sums = sums + plan.excess[terms]
+    active = np.delete(np.arange(width), idle)
+    return NormalEquations(sums[:, :width], sums[:, -1], sums[:, width:-1], active, notes, effects)
+
+
+def _sums(sample: Sample, terms: Terms, correct: bool) -> tuple[FloatArray, FloatArray | None]:
+    """The Gram matrix, the correction and the products with Y side by side, and any effects."""
+    level, width, nobs = sample.columns.n_level, terms.width, sample.sampling.nobs
     rest = width - level
     products = np.zeros((width, rest * (1 + correct) + 1))
+    whole = np.empty((width + 1, nobs if sample.columns.absorbed else 0))
     for rows in sample.blocks():
         right = np.empty((products.shape[1], len(rows.scores)))
         values = terms.values(rows, rows.treatment, right[:rest])
@@ -52,17 +86,29 @@ def normal_equations(sample: Sample, terms: Terms, correct: bool = False) -> Nor
             right *= rows.weight
         products[:level] += rows.part.cross(right).T[:level]
         products[level:] += values @ right.T
-    products /= sample.sampling.nobs
-    gram, correction = np.empty((width, width)), np.zeros((width, width))
-    gram[:level, :level] = sample.cross_products[0][:level, :level]
-    gram[:, level:] = products[:, :rest]
-    gram[level:, :level] = products[:level, :rest].T
+        if whole.size:
+            whole[:level, rows.span], whole[level:, rows.span] = rows.weighted(rows.level), right
+    products /= nobs
+    sums = np.zeros((width, 2 * width + 1))
+    sums[:level, :level] = sample.cross_products[0][:level, :level]
+    sums[:, level:width] = products[:, :rest]
+    sums[level:, :level] = products[:level, :rest].T
     if correct:
-        correction[:, level:] = products[:, rest:-1]
-    idle = singular_columns(gram)
-    notes = check_singular(sample, idle, terms.covariate_of, terms.too_flexible)
-    active = np.delete(np.arange(width), idle)
-    return NormalEquations(gram, products[:, -1], correction, active, notes)
+        sums[:, width + level : -1] = products[:, rest:-1]
+    sums[:, -1] = products[:, -1]
+    return sums, _absorb(sample, sums, whole) if whole.size else None
+
+
+def _absorb(sample: Sample, sums: FloatArray, weighted: FloatArray) -> FloatArray:
+    """Take from the sums what varies between the fixed effects, and return those."""
+    matrix, places = sample.columns.effects, [*range(len(sums)), -1]
+    totals, plain = matrix.cross(weighted), sums[:, places]
+    effects = Projection(matrix, sample.weight_vector()).solve(totals)
+    within = plain - effects[:-1] @ totals.T / matrix.nobs
+    constant = np.flatnonzero(np.diag(within) <= _WITHIN * np.diag(plain))
+    within[constant], within[:, constant] = 0, 0
+    sums[:, places] = within + np.outer(plain[0, :-1], plain[0]) / plain[0, 0]
+    return effects
 
 
 def check_singular(
@@ -84,10 +130,10 @@ def check_singular(
         raise too_flexible(sample)
     if not positions:
         return ()
-    listing = ", ".join(sample.columns.names[position] for position in positions[:5])
+    named = ", ".join(sample.columns.names[position] for position in positions[:5])
     text = (
         f"{len(positions)} common covariate(s) are collinear on the rows used, so their "
-        f"coefficients mean nothing: {listing}. The effects are not affected."
+        f"coefficients mean nothing: {named}. The effects are not affected."
     )
     return (DataWarning(text),)
 
@@ -113,6 +159,8 @@ class Regression:
             notes=equations.notes,
             terms=self.terms,
             bread=bread,
+            fixed=equations.effects,
+            means=equations.gram[0] / equations.gram[0, 0],
         )
 
 
@@ -127,6 +175,8 @@ class RegressionSolution(Solution):
 
     terms: Terms
     bread: FloatArray
+    fixed: FloatArray | None
+    means: FloatArray
 
     def influence(self, on_parameters: FloatArray, on_index: FloatArray | None) -> Influence:
         terms, stage = self.terms, self.sample.stage
@@ -136,7 +186,13 @@ class RegressionSolution(Solution):
         def evaluate(rows: Rows) -> tuple[FloatArray, FloatArray]:
             values = terms.values(rows, rows.treatment)
             residual = rows.outcome - terms.dot(rows, values, self.parameters)
-            moments = terms.times(rows, values, rows.masked(residual))
+            if self.fixed is None:
+                moments = terms.times(rows, values, rows.masked(residual))
+            else:
+                within, own = self._within(rows, values, residual)
+                if (plan := self.sample.leave_out) is not None:
+                    own *= plan.stretch[0][rows.span]
+                moments = rows.masked(within * own + np.outer(self.means, residual))
             if jacobian is not None:
                 moments += rows.through_index(jacobian)
             elif not isinstance(stage, GivenStage):
@@ -146,17 +202,40 @@ class RegressionSolution(Solution):
 
         return Influence(self.bread, evaluate)
 
+    def moments(self) -> LinearMoments:
+        def instruments(rows: Rows, treatment: FloatArray) -> FloatArray:
+            values = self.terms.values(rows, treatment)
+            if self.fixed is None:
+                return np.vstack([rows.level, values])
+            return self._within(rows, values, rows.outcome)[0] + self.means[:, None]
+
+        return LinearMoments(self.bread, instruments, self.terms.mean_slope)
+
     def _jacobian(self, stage: IndexStage) -> FloatArray:
         terms, level = self.terms, self.sample.columns.n_level
         total = np.zeros((terms.width, len(stage.coefficients)))
         for rows in self.sample.blocks():
             values, density = terms.values(rows, rows.treatment), rows.weighted(rows.density)
-            residual = rows.outcome - terms.dot(rows, values, self.parameters)
+            residual: FloatArray = rows.outcome - terms.dot(rows, values, self.parameters)
             slope = terms.mean_slope(rows, rows.treatment, self.parameters)
-            change = terms.times(rows, values, -slope * density)
+            change: FloatArray
+            if self.fixed is None:
+                change = terms.times(rows, values, -slope * density)
+            else:
+                within, residual = self._within(rows, values, residual)
+                change = (within + self.means[:, None]) * (-slope * density)
             change[level:] += terms.slopes(rows, rows.treatment, residual * density)
             total += rows.index_cross(change)
         return total / self.sample.sampling.nobs
+
+    def _within(
+        self, rows: Rows, values: FloatArray, residual: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        """r and the residual, less their fixed effects."""
+        assert self.fixed is not None
+        effects = self.sample.columns.effects.dot(self.fixed, rows.span)
+        within = np.vstack([rows.level, values]) - effects[:-1]
+        return within, residual - effects[-1] + self.parameters @ effects[:-1]
 
     def _nonparametric_term(self, rows: Rows) -> FloatArray:
         terms, total = self.terms, np.zeros((self.terms.width, len(rows.scores)))

@@ -5,17 +5,19 @@ variable is contiguous in memory.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from mtereg.arrays import BoolArray, FloatArray
+from mtereg.arrays import BoolArray, FloatArray, IntArray
 from mtereg.inference.sampling import Sampling
+from mtereg.marginal.solvers.leave_out import LeaveOut
 from mtereg.marginal.solvers.shapes import Basis
+from mtereg.numerics.factors import FactorMatrix
 from mtereg.numerics.products import DenseRows, SparseRows
 from mtereg.numerics.regressors import Regressors
-from mtereg.propensity.index import IndexStage
+from mtereg.propensity.index import IndexModel, IndexStage
 from mtereg.propensity.stage import FirstStage
 from mtereg.propensity.support import Support
 
@@ -30,6 +32,8 @@ class Columns:
         n_covariates: How many leading regressors shift the effect, the constant included.
         n_level: How many leading regressors shift the outcome: those and the common ones.
         covered: If some rows are left out for their covariates, whether the fit covers new ones.
+        judges: The codes of instruments with too many levels for dummies.
+        absorbed: The codes of fixed effects.
     """
 
     outcome: FloatArray
@@ -39,6 +43,27 @@ class Columns:
     n_covariates: int
     n_level: int
     covered: Callable[[FloatArray], BoolArray] | None = None
+    judges: tuple[IntArray, ...] = ()
+    absorbed: tuple[IntArray, ...] = ()
+
+    @property
+    def has_factors(self) -> bool:
+        return bool(self.judges or self.absorbed)
+
+    @cached_property
+    def everything(self) -> FactorMatrix:
+        """The regressors, the judges and the fixed effects."""
+        return FactorMatrix(self.regressors.rows(), (*self.judges, *self.absorbed))
+
+    @cached_property
+    def controls(self) -> FactorMatrix:
+        """Those of them that shift the outcome."""
+        return FactorMatrix(self.everything.dense[:, : self.n_level], self.absorbed)
+
+    @cached_property
+    def effects(self) -> FactorMatrix:
+        """The fixed effects alone."""
+        return self.controls.without_dense()
 
     def in_user_units(self, coefficients: FloatArray) -> FloatArray:
         """Coefficients (first axis) of some leading regressors, for the user's own columns."""
@@ -72,6 +97,7 @@ class Sample:
     Attributes:
         kept: The rows left after trimming, or None for all. Means are taken over all rows,
             with zero for the others.
+        leave_out: The folds, if sums are to be rid of the scores' bias.
     """
 
     columns: Columns
@@ -79,6 +105,29 @@ class Sample:
     sampling: Sampling
     kept: BoolArray | None
     basis: Basis
+    leave_out: LeaveOut | None = None
+
+    def replicates(self, pairs: bool = False) -> Iterator[tuple[float, "Sample"]]:
+        """Samples without some folds, and the coefficients with which their sums make up S*."""
+        if self.leave_out is None or self.sampling.deletion is not None:
+            yield 1.0, self
+            return
+        assert isinstance(self.stage, IndexStage)
+        for coefficient, folds in self.leave_out.plan(pairs):
+            if not folds:
+                yield coefficient, self
+                continue
+            left = np.isin(np.arange(self.leave_out.folds.max() + 1), folds, invert=True)
+            weights = self.sampling.weight_vector() * left[self.leave_out.folds]
+            sampling, known = replace(self.sampling, weights=weights), self._refits.get(folds)
+            stage = self.stage.refit(sampling) if known is None else known[0].at(known[1], None)
+            if len(folds) == 1:
+                self._refits[folds] = stage.model, stage.coefficients
+            yield coefficient, replace(self, stage=stage, sampling=sampling, leave_out=None)
+
+    @cached_property
+    def _refits(self) -> dict[tuple[int, ...], tuple[IndexModel, FloatArray]]:
+        return {}
 
     def blocks(self) -> Iterator["Rows"]:
         return (Rows(self, span, part) for span, part in self.columns.regressors.parts())
@@ -183,14 +232,18 @@ class Rows:
 
     @cached_property
     def index_regressors(self) -> FloatArray:
-        regressors = self.index_stage.model.regressors
-        if regressors is self.sample.columns.regressors:
+        if self._shares_regressors:
             return self.regressors
-        return regressors.rows(self.span).T
+        return self.index_stage.model.rows(self.span).T
+
+    @property
+    def _shares_regressors(self) -> bool:
+        columns = self.sample.columns
+        return self.index_stage.model.regressors is columns.regressors and not columns.has_factors
 
     def index_cross(self, values: FloatArray) -> FloatArray:
         """The sums of values times each of the first stage's regressors."""
-        if self.index_stage.model.regressors is self.sample.columns.regressors:
+        if self._shares_regressors:
             return self.part.cross(values)
         return values @ self.index_regressors.T
 
@@ -201,7 +254,8 @@ class Rows:
 
     @cached_property
     def index_residual(self) -> FloatArray:
-        return self.index_stage.residual(self.span)
+        residual, plan = self.index_stage.residual(self.span), self.sample.leave_out
+        return residual if plan is None else residual * plan.stretch[1][self.span]
 
     def through_index(self, jacobian: FloatArray) -> FloatArray:
         """The first stage's influence on quantities with this derivative in its coefficients."""

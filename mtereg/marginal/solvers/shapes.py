@@ -41,6 +41,8 @@ class Shape(Basis, Protocol):
 
 def arm_means(basis: Basis, scores: FloatArray, treatment: FloatArray) -> FloatArray:
     """The mean of each function after the first: below the score if treated, above it if not."""
+    if isinstance(basis, Polynomial):
+        return _power_means(basis.value(scores), treatment)
     untreated = 1 - treatment
     whole = basis.integral(np.ones(1))[1:]
     return (basis.integral(scores)[1:] - whole * untreated) / (scores - untreated)
@@ -48,8 +50,19 @@ def arm_means(basis: Basis, scores: FloatArray, treatment: FloatArray) -> FloatA
 
 def arm_slopes(basis: Basis, scores: FloatArray, treatment: FloatArray) -> FloatArray:
     """The derivatives of those means in the score."""
+    if isinstance(basis, Polynomial):
+        return _power_means(basis.derivative(scores), treatment)
     gaps = basis.value(scores)[1:] - arm_means(basis, scores, treatment)
     return gaps / (scores - (1 - treatment))
+
+
+def _power_means(powers: FloatArray, treatment: FloatArray) -> FloatArray:
+    """The same for powers, without a division: a linear score can be 0 or 1 in either arm."""
+    means, lower = np.empty((len(powers) - 1, powers.shape[1])), 0 * powers[0]
+    for j, mean in enumerate(means):
+        lower += powers[j]
+        mean[:] = (powers[j + 1] + (1 - treatment) * lower) / (j + 2)
+    return means
 
 
 @dataclass(frozen=True)

@@ -85,6 +85,20 @@ class Influence(NamedTuple):
     evaluate: Callable[[Rows], tuple[FloatArray, FloatArray]]
 
 
+class LinearMoments(NamedTuple):
+    """Equations mean(z (Y - r'g)) = 0, in which r depends on the score.
+
+    Attributes:
+        bread: The inverse of the mean of z r'.
+        instruments: z on a block, had its rows the given treatment.
+        slope: The derivative of r'g in the score, for that treatment and a given g.
+    """
+
+    bread: FloatArray
+    instruments: Callable[[Rows, FloatArray], FloatArray]
+    slope: Callable[[Rows, FloatArray, FloatArray], FloatArray]
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Solution:
     """A solver's estimates on one sample.
@@ -111,6 +125,10 @@ class Solution:
         `on_index` is the derivative in the first stage's coefficients, if it has any.
         """
         raise NotImplementedError("This solver has bootstrap errors only.")
+
+    def moments(self) -> "LinearMoments":
+        """The estimating equations, if they are linear in the parameters."""
+        raise NotImplementedError("These equations are not linear.")
 
 
 class Solver(Protocol):

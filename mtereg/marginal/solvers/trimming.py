@@ -22,7 +22,7 @@ def trimmed(sample: Sample, trim: Trim) -> Sample:
     if trim == "support":
         support = sample.support
         trim = support.low, support.high
-    scores = sample.stage.scores
+    scores = sample.stage.scores.clip(0, 1)
     kept = (scores >= trim[0] - _ROUNDING) & (scores <= trim[1] + _ROUNDING)
     result = replace(sample, kept=kept if sample.kept is None else kept & sample.kept)
     left = result.support

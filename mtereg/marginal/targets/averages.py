@@ -1,12 +1,14 @@
 """Estimates of targets, and their influence values, from a solution."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from mtereg.arrays import FloatArray
 from mtereg.marginal.solvers.sample import Rows, Sample
 from mtereg.marginal.solvers.solution import Gaps, Solution
+from mtereg.marginal.targets.two_stage import TwoStage
 from mtereg.marginal.targets.weights import Instrumental, Target
 from mtereg.propensity.given import GivenStage
 from mtereg.propensity.index import IndexStage
@@ -36,7 +38,11 @@ class Averages:
             solution.pilot is not None and (target.one_step or not self._has_index)
             for target in targets
         ]
-        loads, corrections = self._sums(solution.effect.shape)
+        loads, corrections = np.zeros((2, len(targets), *solution.effect.shape))
+        for coefficient, part in solution.sample.replicates():
+            own = sample if part is solution.sample else replace(part, kept=sample.kept)
+            sums = coefficient * self._sums(own, solution.effect.shape)
+            loads, corrections = loads + sums[0], corrections + sums[1]
         totals = loads[:, 0, 0] + corrections[:, 0, 0]
         totals[np.abs(totals) < _EMPTY * sample.sampling.nobs] = np.nan
         if gaps is not None:
@@ -47,13 +53,19 @@ class Averages:
         self.loads: FloatArray = loads / totals[:, None, None]
         self._totals = totals / sample.sampling.nobs
 
-    def _sums(self, shape: tuple[int, ...]) -> FloatArray:
+    def _sums(self, sample: Sample, shape: tuple[int, ...]) -> FloatArray:
         """Sums of the covariates times each load, and times its slope and D - P if needed."""
         sums = np.zeros((2, len(self._targets), *shape))
-        for rows in self._sample.blocks():
+        targets = [
+            replace(target, two_stage=TwoStage(sample))
+            if isinstance(target, Instrumental) and sample is not self._sample
+            else target
+            for target in self._targets
+        ]
+        for rows in sample.blocks():
             covariates = rows.weighted(rows.covariates)
             pieces = {}
-            for j, target in enumerate(self._targets):
+            for j, target in enumerate(targets):
                 pieces[0, j] = target.load(rows)
                 needed = self._corrected[j] or target.observed_share
                 if needed and (slope := target.slope(rows)) is not None:
@@ -69,7 +81,7 @@ class Averages:
     def linearise(self) -> FloatArray | None:
         """Prepare `influence`; return the targets' derivative in the first stage's coefficients."""
         sample = self._sample
-        self._cross = np.zeros((len(self._targets), sample.columns.regressors.width))
+        cross: dict[int, FloatArray] = {}
         jacobian = None
         if isinstance(sample.stage, IndexStage):
             jacobian = np.zeros((len(self._targets), len(sample.stage.coefficients)))
@@ -80,7 +92,7 @@ class Averages:
                     gain = self._surplus(j, curves, rows.integral)
                     if self._corrected[j]:
                         gain += self._surplus(j, curves, rows.value) * rows.surprise
-                    self._cross[j] += rows.part.cross(rows.weighted(gain))
+                    cross[j] = cross.get(j, 0) + target.two_stage.cross(rows, rows.weighted(gain))
                 if jacobian is None or self._corrected[j]:
                     continue
                 if (slope := target.slope(rows)) is not None:
@@ -88,7 +100,11 @@ class Averages:
                     jacobian[j] += rows.index_cross(rows.weighted(change * rows.density))
                 for slope, movement in target.shifts(rows):
                     jacobian[j] += movement @ rows.weighted(self._surplus(j, curves, slope))
-        self._cross /= sample.sampling.nobs
+        self._maps = {
+            j: target.two_stage.estimation_maps(cross[j] / sample.sampling.nobs)
+            for j, target in enumerate(self._targets)
+            if isinstance(target, Instrumental)
+        }
         return (
             None if jacobian is None else jacobian / (self._totals * sample.sampling.nobs)[:, None]
         )
@@ -107,7 +123,7 @@ class Averages:
                 )
                 values[j] += change * rows.surprise
             if isinstance(target, Instrumental):
-                values[j] += target.two_stage.estimation_term(rows, self._cross[j])
+                values[j] += target.two_stage.estimation_term(rows, self._maps[j])
         values /= self._totals[:, None]
         return rows.masked(values)
 

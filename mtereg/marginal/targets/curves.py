@@ -94,11 +94,13 @@ def predictions(
 
 def _scores(fit: Fit, data: Any) -> FloatArray:
     if data is None:
-        return fit.sample.stage.scores
+        return fit.sample.stage.scores.clip(0, 1)
+    if fit.design.absorbed:
+        raise OptionError('With absorb=, new rows have no score. Use effect="ATE", or no data.')
     values = np.hstack([fit.design.encode(key, data)[0] for key in first_stage_keys(fit.design)])
     complete, scores = np.isfinite(values).all(axis=1), np.full(len(values), np.nan)
     if complete.any():
-        scores[complete] = fit.sample.stage.predict(values[complete])
+        scores[complete] = fit.sample.stage.predict(values[complete]).clip(0, 1)
     return scores
 
 

@@ -9,13 +9,21 @@ from scipy import special
 
 from mtereg.arrays import FloatArray, IntArray
 from mtereg.design import Design
-from mtereg.marginal.columns import excluded_variables, first_stage_keys, level_keys
+from mtereg.marginal.columns import (
+    excluded_variables,
+    first_stage_keys,
+    first_stage_values,
+    level_keys,
+)
 from mtereg.marginal.solvers.instrument import Instrument
 from mtereg.marginal.solvers.sample import Rows, Sample
 from mtereg.marginal.solvers.shapes import Bins
 from mtereg.marginal.targets.averages import total_loads
+from mtereg.marginal.targets.two_stage import TwoStage
 from mtereg.marginal.targets.weights import Target, Weighted
+from mtereg.numerics.factors import Projection
 from mtereg.numerics.linalg import symmetric_pseudo_inverse
+from mtereg.propensity.factors import FactorModel
 from mtereg.propensity.given import GivenStage
 from mtereg.propensity.index import IndexStage
 from mtereg.propensity.support import Support
@@ -96,8 +104,12 @@ def _moved(
         changes = {**(at or {}), **changes}
         if not changes or isinstance(stage, GivenStage):
             return stage.scores
-        return stage.predict(np.hstack([design.rebuild(key, changes) for key in keys]))
+        return stage.predict(first_stage_values(design, changes))
 
+    if isinstance(stage, IndexStage) and isinstance(stage.model, FactorModel):
+        return _within_effects(
+            sample, stage, stage.model.encode(first_stage_values(design, at)) if at else None
+        )
     excluded = excluded_variables(design)
     if instrument.built:
         return _by_value(design, sample, instrument, at)
@@ -127,6 +139,17 @@ def _moved(
     low, high = (special.ndtr(rest + end) for end in _ends(sample, part))
     never, always = instrument.decides
     return Reach(low * (not never), np.maximum(high, always))
+
+
+def _within_effects(sample: Sample, stage: IndexStage, rows: Any) -> Reach:
+    """The instruments' part is what the controls leave of the index, shrunk for its noise."""
+    uncertain = np.abs(stage.index) < 8
+    controls = Projection(sample.columns.controls, sample.weight_vector() * uncertain)
+    part = (stage.index - controls.fitted(stage.index)) * uncertain
+    rest = (stage.index if rows is None else rows @ stage.coefficients) - part
+    signal = 1 - 1 / max(TwoStage(sample).first_stage_f(classical=True), 1)
+    ends = _ends(sample, part) * np.sqrt(signal)
+    return Reach(*(stage.model.probability(rest + end).clip(0, 1) for end in ends))
 
 
 def _by_value(

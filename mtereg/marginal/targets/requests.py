@@ -14,7 +14,7 @@ from mtereg.design.requests import evaluate_condition, instrument_changes
 from mtereg.errors import DataError, IdentificationError, OptionError, emit
 from mtereg.inference.options import Inference
 from mtereg.marginal.checks import change_notes
-from mtereg.marginal.columns import excluded_variables, first_stage_keys
+from mtereg.marginal.columns import excluded_variables, first_stage_values
 from mtereg.marginal.fit import Fit
 from mtereg.marginal.instruments import value_table
 from mtereg.marginal.solvers.instrument import FEW_ROWS
@@ -35,6 +35,7 @@ from mtereg.propensity.given import GivenStage
 from mtereg.propensity.index import IndexStage
 from mtereg.propensity.learner import LearnerStage
 from mtereg.propensity.policies import evaluated, score_function
+from mtereg.propensity.stage import inside
 
 Changes: TypeAlias = Mapping[str, Any]
 Policy: TypeAlias = Changes | Callable[[FloatArray], ArrayLike] | ArrayLike
@@ -51,8 +52,7 @@ def policy_target(fit: Fit, policy: Policy, inference: Inference | None) -> Targ
             return Between(Threshold(), changed)
         # Both ends come from the same predictions, so that their errors cancel. A row's own
         # score may be cross-fitted, and would get a correction that the other end lacks.
-        blocks = [fit.design.block(key).values for key in first_stage_keys(fit.design)]
-        return Between(Predicted(np.hstack(blocks)), changed)
+        return Between(Predicted(first_stage_values(fit.design)), changed)
     if callable(policy):
         return Between(Threshold(), Transformed(_smooth(policy, fit, inference)))
     if isinstance(policy, str | numbers.Number):
@@ -68,7 +68,8 @@ def policy_target(fit: Fit, policy: Policy, inference: Inference | None) -> Targ
         )
     # New scores are mostly built from the fitted ones and share their errors, so it is the
     # change that counts as known. A new score of 0 or 1 stays there.
-    amounts = np.where(np.isin(scores, (0, 1)), 4 * scores - 2, scores - fit.sample.stage.scores)
+    own = fit.sample.stage.scores.clip(0, 1)
+    amounts = np.where(np.isin(scores, (0, 1)), 4 * scores - 2, scores - own)
     return Between(Threshold(), Shifted(amounts))
 
 
@@ -103,6 +104,8 @@ def comparison(
 ) -> Comparison:
     """How to tell the types apart: by the rows with two values of the instruments, or by curves."""
     design, codes, stage = fit.design, fit.instrument.codes, fit.sample.stage
+    if design.absorbed:
+        raise OptionError("compliers() does not go with absorb=. Put the factors in common=.")
     if low is None and high is None and codes is not None:
         weights = fit.sample.weight_vector()
         mass, treated = (np.bincount(codes, weights * w) for w in (1, design.treatment))
@@ -172,7 +175,7 @@ def subgroup_rows(fit: Fit, subgroup: Subgroup) -> BoolArray | None:
     design = fit.design
     if isinstance(subgroup, str):
         values = evaluate_condition(design, subgroup, "subgroup")
-    elif np.ndim(subgroup) == 1:
+    elif np.ndim(subgroup) and np.shape(subgroup)[1:] in ((), (1,)):
         values = design.align(subgroup, "subgroup")
     else:
         raise OptionError(
@@ -192,14 +195,11 @@ def subgroup_rows(fit: Fit, subgroup: Subgroup) -> BoolArray | None:
 
 def _predicted(fit: Fit, changes: Changes, inference: Inference | None) -> Predicted:
     design, stage = fit.design, fit.sample.stage
-    keys = first_stage_keys(design)
     new = instrument_changes(design, changes, excluded_variables(design))
-    values = np.hstack([design.rebuild(key, new) for key in keys])
+    values = first_stage_values(design, new)
     instrument = fit.instrument
     if instrument.fixed.any():  # nothing says how the instruments would move these rows
-        values[instrument.fixed] = np.hstack(
-            [design.block(k).values[instrument.fixed] for k in keys]
-        )
+        values[instrument.fixed] = first_stage_values(design)[instrument.fixed]
     emit(change_notes(fit, changes))
     stage.predict(values[:1])  # ready scores refuse here, with their own advice
     held = ("analytic", "jackknife") if isinstance(stage, LearnerStage) else ("analytic",)
@@ -222,4 +222,4 @@ def _smooth(
     function: Callable[[FloatArray], ArrayLike], fit: Fit, inference: Inference | None
 ) -> Callable[[FloatArray], FloatArray]:
     analytic = inference is not None and inference.vcov == "analytic"
-    return score_function(function, fit.sample.stage.scores, continuous=analytic)
+    return score_function(function, inside(fit.sample.stage.scores), continuous=analytic)

@@ -1,16 +1,22 @@
 """Two-stage least squares and the strength of its first stage."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from mtereg.arrays import FloatArray
 from mtereg.marginal.solvers.sample import Rows, Sample
+from mtereg.numerics.factors import Projection
 from mtereg.numerics.linalg import symmetric_pseudo_inverse
+
+_NOTHING = 1e-13  # of the treatment's variance explained by the instruments
 
 
 class TwoStage:
-    """2SLS with all level regressors as controls, on the kept rows of a sample.
+    """2SLS with all level regressors and fixed effects as controls, on the kept rows of a sample.
+
+    Coefficients are those of W: the regressors, then the dummies of any judges and fixed effects.
 
     Attributes:
         instrument: Coefficients of the single instrument that 2SLS uses: the fitted treatment
@@ -19,61 +25,117 @@ class TwoStage:
     """
 
     def __init__(self, sample: Sample) -> None:
-        self._sample = sample
-        gram, self._treatment, self._outcome = sample.cross_products
-        level = sample.columns.n_level
-        self._on_all, rank = symmetric_pseudo_inverse(gram)
-        self._on_controls = np.zeros_like(gram)
-        self._on_controls[:level, :level], controls = symmetric_pseudo_inverse(gram[:level, :level])
-        self.instrument = (self._on_all - self._on_controls) @ self._treatment
+        self._sample, columns = sample, sample.columns
+        self._all: Any
+        self._controls: Any
+        if columns.has_factors:
+            matrix, weights = columns.everything, sample.weight_vector()
+            both = np.stack([columns.treatment, columns.outcome]) * (weights / matrix.nobs)
+            self._treatment, self._outcome = matrix.cross(both)
+            self._all = Projection(matrix, weights)
+            self._controls = Projection(columns.controls, weights)
+            fixed = columns.controls.width - columns.n_level
+            self._places = np.r_[: columns.n_level, matrix.width - fixed : matrix.width]
+        else:
+            gram, self._treatment, self._outcome = sample.cross_products
+            level, self._places = columns.n_level, np.arange(columns.n_level)
+            self._all, rank = symmetric_pseudo_inverse(gram)
+            self._controls, controls = symmetric_pseudo_inverse(gram[:level, :level])
+            self._ranks = rank, controls
+        self._first_stage = self._all @ self._treatment
+        self.instrument = self._first_stage - self._on_controls(self._treatment)
         self._strength = float(self.instrument @ self._treatment)
-        if rank == controls or self._strength < 1e-20:
-            self.instrument, self._strength = np.zeros(len(gram)), np.nan
+        if self._strength < _NOTHING or not (columns.has_factors or self.count):
+            self.instrument, self._strength = np.zeros(len(self.instrument)), np.nan
         self.estimate = float(self.instrument @ self._outcome) / self._strength
 
     @cached_property
+    def _ranks(self) -> tuple[int, int]:
+        return self._all.rank, self._controls.rank
+
+    @property
+    def count(self) -> int:
+        """The number of instruments that are not collinear."""
+        return self._ranks[0] - self._ranks[1]
+
+    @cached_property
     def instrument_values(self) -> FloatArray:
-        return self._sample.columns.regressors.dot(self.instrument)
+        columns = self._sample.columns
+        matrix = columns.everything if columns.has_factors else columns.regressors
+        return matrix.dot(self.instrument)
+
+    def cross(self, rows: Rows, values: FloatArray) -> FloatArray:
+        """The sums of values times W."""
+        columns = self._sample.columns
+        if columns.has_factors:
+            return values @ columns.everything.rows(rows.span)
+        return rows.part.cross(values)
 
     def influence(self, rows: Rows) -> FloatArray:
         """The conventional influence values, as ivregress and linearmodels use them."""
-        controls = self._on_controls @ (self._outcome - self.estimate * self._treatment)
-        fitted, instrument = (
-            np.stack([controls, self.instrument / self._strength]) @ rows.regressors
-        )
+        fitted, instrument = self._dot(self._influence_maps, rows)
         return rows.masked(instrument * (rows.outcome - self.estimate * rows.treatment - fitted))
 
-    def estimation_term(self, rows: Rows, cross: FloatArray) -> FloatArray:
-        """What estimating the instrument adds to the influence of mean(instrument * e).
+    def drift(self, rows: Rows) -> FloatArray:
+        """The change in the reduced form's influence values for each unit of the coefficient."""
+        fitted, instrument = self._dot(np.stack([self._first_stage, self.instrument]), rows)
+        return rows.masked(instrument * (fitted - rows.treatment) / self._strength)
 
-        `cross` is the mean of the regressors times e.
-        """
-        on_controls = self._on_controls @ cross
-        coefficients = [self.instrument, on_controls, self._on_all @ cross - on_controls]
-        instrument, controls, excluded, fitted = (
-            np.stack([*coefficients, self._on_all @ self._treatment]) @ rows.regressors
-        )
+    def estimation_maps(self, cross: FloatArray) -> FloatArray:
+        """What `estimation_term` needs, given the mean of W times some e."""
+        on_controls = self._on_controls(cross)
+        excluded = self._all @ cross - on_controls
+        return np.stack([self.instrument, on_controls, excluded, self._first_stage])
+
+    def estimation_term(self, rows: Rows, maps: FloatArray) -> FloatArray:
+        """What estimating the instrument adds to the influence of mean(instrument * e)."""
+        instrument, controls, excluded, fitted = self._dot(maps, rows)
         return excluded * (rows.treatment - fitted) - instrument * controls
 
     def first_stage_f(self, classical: bool = False) -> float:
         """The instruments' robust, clustered or `classical` F in a linear first stage."""
-        sample, level = self._sample, self._sample.columns.n_level
-        coefficients = self._on_all @ self._treatment
-        maps = np.vstack([coefficients, self._on_all[level:]])
+        sample, coefficients = self._sample, self._first_stage
+        if np.isnan(self._strength) or self.count < 1:
+            return 0.0
+        if classical:
+            weights = sample.weight_vector()
+            rows = weights.sum() ** 2 / (weights @ weights) - self._ranks[0]
+            noise = (self._treatment[0] - coefficients @ self._treatment) / max(rows, 1)
+            return float(self._strength / self.count / noise) if noise > 0 else np.inf
+        (slopes,), covariance = self.reduced_forms(outcome=False)
+        precision, rank = symmetric_pseudo_inverse(covariance)
+        return float(slopes @ precision @ slopes) / rank if rank else 0.0
+
+    def reduced_forms(self, outcome: bool = True) -> tuple[FloatArray, FloatArray]:
+        """The instruments' coefficients in the outcome and the treatment, with their covariance."""
+        sample, columns = self._sample, self._sample.columns
+        fits = [*([self._all @ self._outcome] if outcome else []), self._first_stage]
+        own = np.arange(columns.n_level, columns.regressors.width)
+        picks = 1.0 * (own[:, None] == np.arange(len(self._first_stage)))
+        maps = np.vstack([*fits, picks @ self._all])
 
         def influence(span: slice) -> FloatArray:
             rows = Rows(sample, span)
-            values = maps @ rows.regressors
-            return (values[1:] * rows.masked(rows.treatment - values[0])).T
+            values, observed = self._dot(maps, rows), [rows.outcome, rows.treatment][-len(fits) :]
+            residuals = rows.masked(observed - values[: len(fits)])
+            return (residuals[:, None] * values[len(fits) :]).reshape(-1, len(rows.scores)).T
 
-        if classical:
-            weights = sample.weight_vector()
-            rows = weights.sum() ** 2 / (weights @ weights) - len(coefficients)
-            noise = (self._treatment[0] - coefficients @ self._treatment) / max(rows, 1)
-            covariance = noise * self._on_all[level:, level:]
-        else:
-            covariance = sample.sampling.covariance(influence)
-        precision, rank = symmetric_pseudo_inverse(covariance)
-        if np.isnan(self._strength) or not rank:
-            return 0.0
-        return float(coefficients[level:] @ precision @ coefficients[level:]) / rank
+        return np.array(fits)[:, own], sample.sampling.covariance(influence)
+
+    @cached_property
+    def _influence_maps(self) -> FloatArray:
+        if np.isnan(self.estimate):
+            return np.full((2, len(self.instrument)), np.nan)
+        controls = self._on_controls(self._outcome - self.estimate * self._treatment)
+        return np.stack([controls, self.instrument / self._strength])
+
+    def _on_controls(self, cross: FloatArray) -> FloatArray:
+        coefficients = np.zeros(len(cross))
+        coefficients[self._places] = self._controls @ cross[self._places]
+        return coefficients
+
+    def _dot(self, coefficients: FloatArray, rows: Rows) -> FloatArray:
+        columns = self._sample.columns
+        if columns.has_factors:
+            return columns.everything.dot(coefficients, rows.span)
+        return coefficients @ rows.regressors

@@ -73,11 +73,12 @@ class Shifted(Threshold):
     amounts: FloatArray
 
     def integral(self, rows: Rows) -> FloatArray:
-        return rows.sample.basis.integral(inside(rows.scores + self.amounts[rows.span]))
+        return rows.sample.basis.integral(_moved(rows.scores, self.amounts[rows.span].__add__))
 
     def slope(self, rows: Rows) -> FloatArray:
-        points = rows.scores + self.amounts[rows.span]
-        return rows.sample.basis.value(inside(points)) * (points == inside(points))
+        points = inside(rows.scores) + self.amounts[rows.span]
+        moved = _moved(rows.scores, self.amounts[rows.span].__add__)
+        return rows.sample.basis.value(moved) * (points == inside(points))
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +95,7 @@ class Transformed(Threshold):
         return basis.value(self._apply(rows.scores)) * _derivative(self._apply, rows.scores)
 
     def _apply(self, scores: FloatArray) -> FloatArray:
-        return inside(self.function(scores))
+        return _moved(scores, self.function)
 
 
 @dataclass(frozen=True, eq=False)
@@ -244,7 +245,7 @@ class Marginal(Target):
 
     def _weight(self, rows: Rows) -> FloatArray:
         if callable(self.policy):
-            return self.policy(rows.scores)
+            return self.policy(inside(rows.scores))
         if self.policy == "proportional":
             return rows.scores
         if isinstance(rows.sample.stage, IndexStage):
@@ -254,7 +255,7 @@ class Marginal(Target):
     def _weight_slope(self, rows: Rows, scores: FloatArray) -> FloatArray | float:
         stage = rows.sample.stage
         if callable(self.policy):
-            return _derivative(self.policy, scores)
+            return _derivative(self.policy, inside(scores)) * (scores == inside(scores))
         if self.policy == "proportional":
             return 1.0
         if not isinstance(stage, IndexStage):
@@ -287,8 +288,14 @@ def _at_a_margin(rows: Rows, values: FloatArray) -> FloatArray:
     return values * (np.abs(rows.scores - 0.5) < 0.5 - _CERTAIN)
 
 
+def _moved(scores: FloatArray, function: Callable[[FloatArray], FloatArray]) -> FloatArray:
+    """New scores, cut to the unit interval. An unclipped score keeps its part beyond it."""
+    excess = np.where((scores < 0) | (scores > 1), scores - inside(scores), 0)
+    return inside(function(scores - excess)) + excess
+
+
 def _derivative(function: Callable[[FloatArray], FloatArray], scores: FloatArray) -> FloatArray:
-    step = _STEP * np.minimum(scores, 1 - scores) + SCORE_MARGIN / 2
+    step = _STEP * np.abs(np.minimum(scores, 1 - scores)) + SCORE_MARGIN / 2
     return (function(scores + step) - function(scores - step)) / (2 * step)
 
 

@@ -12,6 +12,7 @@ import pandas as pd
 
 from mtereg.errors import OptionError
 from mtereg.options import check_numbers
+from mtereg.report.explained import SET_COLUMNS, holds_sets, set_words
 from mtereg.report.tables.grid import Cell, Number
 from mtereg.report.tables.markup import Raw
 
@@ -65,6 +66,9 @@ class Style:
         def get(*names: str) -> list[float]:
             return [float(row.get(name, math.nan)) for name in names]
 
+        if holds_sets(row):
+            decimals = self._decimals(get(*SET_COLUMNS))
+            return set_words(row, lambda value: _digits(value, decimals)), ""
         bound = is_bound(row)
         values = get("lower", "upper") if bound else get("estimate")
         errors = get("lower_se", "upper_se") if bound else get("std_error")

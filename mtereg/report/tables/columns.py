@@ -7,6 +7,7 @@ from typing import TypeGuard
 
 import pandas as pd
 
+from mtereg.report.explained import SET_COLUMNS, ExplainedFrame, holds_sets
 from mtereg.report.result import Result
 
 OBSERVATIONS = "Observations"
@@ -84,6 +85,8 @@ def frame_column(frame: pd.DataFrame) -> Column:
             "Each type's share, and its means. Always-takers are never seen untreated, nor "
             "never-takers treated."
         )
+    if holds_sets(frame):
+        notes.append(frame.note if isinstance(frame, ExplainedFrame) else "Confidence sets.")
     ours = frame.index.name == "statistic"
     estimands = frozenset(map(str, frame.index if ours else ()))
     return Column("", (), {"effects": frame}, {}, notes=tuple(notes), estimands=estimands)
@@ -95,8 +98,8 @@ def cluster_words(counts: Sequence[int]) -> str | None:
 
 
 def is_estimate_frame(value: object) -> TypeGuard[pd.DataFrame]:
-    """Whether this is a frame of estimates or bounds, as a result's methods give."""
-    needed = ({"estimate", "std_error"}, {"lower", "upper"})
+    """Whether this is a frame of estimates, bounds or sets, as a result's methods give."""
+    needed = ({"estimate", "std_error"}, {"lower", "upper"}, set(SET_COLUMNS))
     return isinstance(value, pd.DataFrame) and any(names <= set(value) for names in needed)
 
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, get_args
 
 from mtereg.options import check_choice, check_flag, check_integer, refuse_unused
+from mtereg.report.explained import holds_sets
 from mtereg.report.tables import gather, layout
 from mtereg.report.tables.cells import Below, Stars, Style, checked_stars
 from mtereg.report.tables.columns import absent_types, describes_types
@@ -84,7 +85,7 @@ def table(
     if digits is not None:
         digits = check_integer("digits", digits, 0, 15)
     fits, keys = gather.listed_fits(results)
-    if stars is True and all(map(describes_types, fits)):
+    if stars is True and all(describes_types(fit) or holds_sets(fit) for fit in fits):
         stars = False
     style, words = Style(below, checked_stars(stars), digits), Labels(labels)
     intervals = below == "conf_int" or (below != "none" and any(map(gather.lacks_errors, fits)))

@@ -1,0 +1,71 @@
+"""Confidence sets that hold a value t + s wherever s^2 <= c^2 Var(psi + s b) (Fieller, 1954)."""
+
+import numpy as np
+import pandas as pd
+from scipy import optimize, special
+
+from mtereg.arrays import FloatArray
+
+_ANGLES, _AGREE = 501, 0.05
+
+
+def fieller_sets(
+    index: pd.Index, values: FloatArray, variances: FloatArray, critical: FloatArray
+) -> pd.DataFrame:
+    """An interval, two rays with a gap between them, or the whole line, for each estimate.
+
+    The rows of `variances` are those of psi, its covariances with b, and those of b. A set is
+    bounded exactly if the strength, 1 / Var(b), exceeds the square of its critical value.
+    """
+    own, mixed, drift = variances * critical**2
+    lead = 1 - drift
+    with np.errstate(divide="ignore", invalid="ignore"):
+        root = np.sqrt(mixed**2 + lead * own)
+        low, high = np.sort(values + (mixed + np.outer([-1, 1], root)) / lead, axis=0)
+        strength = 1 / variances[2]
+    bounded, edge = lead > 0, np.where(np.isnan(values + own + lead), np.nan, np.inf)
+    columns = {
+        "conf_low": np.where(bounded, low, -edge),
+        "conf_high": np.where(bounded, high, edge),
+        "gap_low": np.where(bounded, np.nan, low),
+        "gap_high": np.where(bounded, np.nan, high),
+        "strength": np.where(np.isnan(edge), np.nan, strength),
+    }
+    return pd.DataFrame(columns, index=index.copy())
+
+
+def anderson_rubin(
+    coefficients: FloatArray, covariance: FloatArray, level: float
+) -> tuple[float, float, float, float] | None:
+    """The values b for which several reduced-form coefficients may be b times the first stage's.
+
+    `coefficients` has those two rows. The result is the ends of the set and of its widest gap, or
+    None if no b fits them all: the instruments then estimate different effects.
+    """
+    count, variances = coefficients.shape[1], np.diag(covariance).reshape(2, -1)
+    blocks, unit = covariance.reshape(2, count, 2, count), np.sqrt(np.mean(np.divide(*variances)))
+
+    def statistics(angles: FloatArray) -> FloatArray:
+        mix = np.column_stack([np.cos(angles), -unit * np.sin(angles)])
+        gaps, spread = mix @ coefficients, np.einsum("ta,aibj,tb->tij", mix, blocks, mix)
+        return np.einsum("ti,tij,tj->t", gaps, np.linalg.pinv(spread, hermitian=True), gaps)
+
+    # A strong set is narrower than any grid, so the grid is refined around its least point.
+    angles = np.linspace(-np.pi / 2, np.pi / 2, _ANGLES)
+    best = int(np.clip(statistics(angles).argmin(), 1, _ANGLES - 2))
+    angles = np.union1d(angles, np.linspace(angles[best - 1], angles[best + 1], _ANGLES))
+    found, limit = statistics(angles), special.chdtri(count, 1 - level)
+    if found.min() > min(special.chdtri(count - 1, _AGREE), limit):
+        return None
+    crossings = np.flatnonzero(np.diff(found > limit))
+    roots = [
+        unit
+        * np.tan(
+            optimize.brentq(lambda a: statistics(np.array([a]))[0] - limit, *angles[j : j + 2])
+        )
+        for j in crossings
+    ]
+    ends = np.array(roots if found[0] > limit else [-np.inf, *roots, np.inf])
+    gaps = np.vstack([ends[1:-1].reshape(-1, 2), [np.nan, np.nan]])
+    start, stop = gaps[np.nan_to_num(gaps[:, 1] - gaps[:, 0]).argmax()]
+    return ends[0], ends[-1], start, stop

@@ -1,0 +1,111 @@
+"""Warnings about weak and many instruments."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mtereg.errors import IdentificationWarning, InferenceWarning
+from mtereg.errors import MteregWarning as Note
+from mtereg.marginal.fit import Fit
+from mtereg.marginal.solvers.instrument import MANY_COLUMNS
+from mtereg.marginal.solvers.leave_out import own_shares
+from mtereg.marginal.targets.sets import headline_strengths, unserved
+from mtereg.propensity.index import IndexStage
+
+WEAK_F = 10.0
+_WEAK_MANY = 4.14  # for (F - 1) sqrt(K / 2), from Mikusheva and Sun (2022)
+_SEVERAL = 3
+# Each function in the curve may cost a factor of _STEP. Past that, strength needs no computing.
+_SURE, _STEP = 20, 30
+_FEW_UNITS, _MANY_PARAMETERS = 6, 50
+_MATTERS = 0.8  # a bias of the ATT less the ATU, in standard errors
+
+
+def strength_notes(fit: Fit) -> Iterator[Note]:
+    """Weak instruments, or strong ones whose scores are too close for the curve."""
+    statistic, count = fit.first_stage_f, max(fit.two_stage.count, 1)
+    limit, concentration = WEAK_F, count * statistic
+    if fit.sample.leave_out is not None:  # many weak instruments may be strong together
+        limit = min(WEAK_F, 1 + _WEAK_MANY * np.sqrt(2 / count))
+        concentration = count * (statistic - 1) ** 2 / (statistic + 1)
+    cure = "Report fit.confidence_sets(), which allows for that"
+    if unserved(fit):
+        cure = "A parametric fit has confidence_sets(), which allows for that"
+    elif count >= _SEVERAL and fit.sample.leave_out is None and statistic < WEAK_F:
+        cure = 'Use method="separate" with leave_out=True, and report fit.confidence_sets()'
+    consequence = f"The estimates may be biased and their intervals too short. {cure}"
+    if statistic < limit:
+        yield IdentificationWarning(
+            f"The instruments are weak (first-stage F = {statistic:.1f}, below {limit:.3g}). "
+            f"{consequence}."
+        )
+    elif has_strengths(fit) and concentration < _SURE * _STEP ** (fit.estimator.settings.size - 1):
+        weak = [f"{k} {v:.1f}" for k, v in headline_strengths(fit).items() if v < WEAK_F]
+        if weak:
+            settings = fit.estimator.settings
+            simpler = ", or fit a simpler curve" * (settings.size > 2)
+            if settings.method in ("efficient", "liv"):
+                simpler += '; method="separate" asks less of the instruments'
+            yield IdentificationWarning(
+                f"The instruments are weak for this curve (F = {statistic:.1f}). Strength, "
+                f"which should exceed {WEAK_F:g}: {', '.join(weak)}. {consequence}{simpler}."
+            )
+
+
+def has_strengths(fit: Fit) -> bool:
+    """Whether the fit has errors, and equations whose strength can be measured."""
+    return unserved(fit) is None and bool(np.isfinite(fit.effects.std_errors[:3]).any())
+
+
+def bias_notes(fit: Fit, obstacle: str | None) -> Iterator[Note]:
+    """For a fit that left nothing out, although the user did not say so.
+
+    Many instruments bias it by about sqrt(K / F) standard errors, times the strength of selection.
+    """
+    count = fit.two_stage.count
+    if obstacle is None or count < MANY_COLUMNS:
+        yield from _noise_notes(fit)
+    elif fit.first_stage_f < 10 * count:
+        yield IdentificationWarning(
+            f"With {count:,} instruments, each row's own treatment enters its score and biases the "
+            f"effects. leave_out= removes that bias, but does not go with {obstacle}. Compare a "
+            "fit that can use it, or pass leave_out=False to accept the bias."
+        )
+
+
+def _noise_notes(fit: Fit) -> Iterator[Note]:
+    """Many fixed effects make the score noisy, and noise in a regressor flattens its slope."""
+    sample, stage, settings = fit.sample, fit.sample.stage, fit.estimator.settings
+    if sample.leave_out is not None or not isinstance(stage, IndexStage) or settings.size == 1:
+        return
+    count, weights = len(stage.coefficients), sample.sampling.weight_vector()
+    if count < _MANY_PARAMETERS or settings.method == "contrast":
+        return
+    values = np.stack([stage.scores, sample.columns.treatment - stage.scores])
+    signal, noise = np.diag(np.cov(values, aweights=weights))
+    share = min(count * (weights @ weights) / weights.sum() ** 2 * noise / signal, 0.99)
+    gain = fit.effects.take(["ASG"])
+    if share * (abs(gain.values[0]) / (gain.std_errors[0] or np.nan) + 1) > _MATTERS * (1 - share):
+        cure = "Use leave_out=True"
+        if settings.method not in ("efficient", "liv", "separate"):
+            cure += ' with method="separate"'
+        yield IdentificationWarning(
+            f"With {count:,} coefficients in the first stage, about {share:.0%} of the score's "
+            f"variance is noise, which flattens the curve and biases the ATT and ATU. {cure}."
+        )
+
+
+def cell_notes(fit: Fit) -> Iterator[Note]:
+    """Leaving out cannot remove all the bias of fixed effects that rest on a handful of rows."""
+    sample, plan = fit.sample, fit.sample.leave_out
+    if plan is None:
+        return
+    weights, unit = sample.sampling.weight_vector(), "clusters" if plan.by_cluster else "rows"
+    for codes in sample.columns.absorbed:
+        count = 1 / np.median(own_shares(codes, plan.units, weights))
+        if count < _FEW_UNITS:
+            yield InferenceWarning(
+                f"A typical fixed effect has only about {count:.0f} {unit}, so the curve and the "
+                "effects that need it keep some bias. UJIVE does not. Compare coarser effects."
+            )
+            return

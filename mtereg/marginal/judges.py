@@ -1,0 +1,142 @@
+"""What `absorb` and `leave_out` allow, and the folds that the latter leaves out."""
+
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from mtereg.arrays import FloatArray, IntArray
+from mtereg.design import Design
+from mtereg.errors import IdentificationError, OptionError
+from mtereg.inference.sampling import Sampling
+from mtereg.marginal.columns import first_stage_keys
+from mtereg.marginal.settings import Settings
+from mtereg.marginal.solvers.instrument import MANY_COLUMNS
+from mtereg.marginal.solvers.leave_out import FOLDS, LeaveOut, own_shares, stretches
+from mtereg.marginal.solvers.sample import Columns
+from mtereg.numerics.factors import FactorMatrix, Projection
+from mtereg.numerics.links import LINKS
+from mtereg.numerics.regressors import Regressors
+from mtereg.options import check_flag
+from mtereg.propensity.choose import Propensity
+from mtereg.propensity.factors import FactorModel
+from mtereg.propensity.folds import FOLD_STREAM, assign_folds, content_order
+from mtereg.propensity.index import IndexStage
+
+_INDEXES = ("probit", "logit", "linear")
+_REGRESSIONS = ("efficient", "liv", "separate")
+
+
+def _is(propensity: Propensity, *names: str) -> bool:
+    return isinstance(propensity, str) and propensity in names
+
+
+def with_absorbed(settings: Settings, propensity: Propensity) -> Settings:
+    """Absorbed effects enter both stages linearly; refuse what they cannot enter."""
+    other = "or put the factors in common=, which builds their dummies"
+    if not _is(propensity, "linear"):
+        given = f"propensity={propensity!r}" if isinstance(propensity, str) else "this propensity="
+        raise OptionError(f'absorb= does not go with {given}. Use propensity="linear", {other}.')
+    if settings.by_default:
+        return replace(settings, method="separate")
+    if settings.method not in ("separate", "liv"):
+        given = f'method="{settings.method}"'
+        raise OptionError(f'absorb= does not go with {given}. Use "separate" or "liv", {other}.')
+    return settings
+
+
+def takes_codes(settings: Settings, propensity: Propensity) -> bool:
+    """Whether the fit can do without the judges' dummies."""
+    return _is(propensity, *_INDEXES) and settings.method in _REGRESSIONS
+
+
+def obstacle(settings: Settings, propensity: Propensity) -> str | None:
+    """What keeps a fit from leaving rows out, if anything."""
+    if settings.method not in _REGRESSIONS:
+        return f'method="{settings.method}"'
+    if not _is(propensity, *_INDEXES):
+        return "a first stage other than a probit, logit or linear one"
+    if _is(propensity, "linear") and settings.shape != "polynomial":
+        return f'shape="{settings.shape}" with a linear first stage'
+    return None
+
+
+def leaves_out(
+    given: bool | None, design: Design, settings: Settings, propensity: Propensity
+) -> bool:
+    """The option's value; by default, whether there are many instruments and it can apply."""
+    reason = obstacle(settings, propensity)
+    if given is None:
+        return reason is None and design.instruments[0].count >= MANY_COLUMNS
+    if check_flag("leave_out", given) and reason is not None:
+        raise OptionError(
+            f'leave_out=True does not go with {reason}. It needs method="efficient", "separate" '
+            'or "liv", and a probit, a logit, or a linear first stage with a polynomial.'
+        )
+    return given
+
+
+def plan_folds(
+    design: Design, columns: Columns, leverages: FloatArray | None, seed: int
+) -> LeaveOut:
+    """Deal out the clusters, or the rows where a cluster holds whole judges or cells."""
+    sampling, weights = design.sampling, design.sampling.weight_vector()
+    units = next((way for way in sampling.ways[::-1] if not _holds(way, design, columns)), None)
+    # Labels only break ties, so that another coding of the judges gives the same folds.
+    labels = content_order([*design.instruments[0].values.T, *(1.0 * c for c in columns.absorbed)])
+    values = (design.outcome, design.treatment, *design.covariates.values.T)
+    order = labels[content_order(column[labels] for column in values)]
+    dealt, rng = Sampling(design.nobs, clusters=units), np.random.default_rng([seed, FOLD_STREAM])
+    folds = assign_folds(FOLDS, order, np.zeros(design.nobs), dealt, rng)
+    own = np.arange(design.nobs) if units is None else units
+    return LeaveOut(
+        folds,
+        own,
+        leverages,
+        columns.everything.width,
+        stretches(columns.absorbed, columns.judges, own, weights),
+    )
+
+
+def _holds(clusters: IntArray, design: Design, columns: Columns) -> bool:
+    """Whether most rows' judge or cell lies in one cluster, or the clusters are too few to deal."""
+    weights, factors = design.sampling.weight_vector(), [*columns.judges, *columns.absorbed]
+    for block in (design.instruments[0], *filter(None, [design.parts.get("common")])):
+        counts = Counter(names[0] for names in block.column_variables if len(names) == 1)
+        factors += [pd.factorize(design.variable(name))[0] for name in counts if counts[name] > 1]
+    factors = [
+        codes for codes in factors if 2 * codes.max() < len(codes)
+    ]  # not a spline's variable
+    shares = (np.median(own_shares(codes, clusters, weights)) for codes in factors)
+    return clusters.max() + 1 < FOLDS or any(share > 0.9 for share in shares)
+
+
+def factor_model(design: Design, columns: Columns, name: str) -> FactorModel:
+    """The first stage of a design with judges or fixed effects."""
+    blocks = [design.block(key) for key in first_stage_keys(design)]
+    regressors, matrix = columns.regressors, columns.everything
+    if "first_stage" in design.parts:
+        regressors = Regressors(blocks[0].values)
+        matrix = FactorMatrix(regressors.rows(), design.absorbed)
+    width = sum(len(block.names) for block in blocks)
+    coded = [width - len(blocks[-1].names) + j for j in blocks[-1].coded]
+    return FactorModel(
+        "linear probability model" if name == "linear" else name,
+        regressors,
+        tuple(term for block in blocks for term in block.dense().names),
+        design.treatment,
+        LINKS.get(name),
+        matrix=matrix,
+        coded=(*coded, *range(width, width + len(design.absorbed))),
+    )
+
+
+def check_variation(columns: Columns, stage: IndexStage, sampling: Sampling) -> None:
+    """Refuse instruments that the fixed effects and covariates explain in full."""
+    left = stage.index - Projection(columns.controls, sampling.weight_vector()).fitted(stage.index)
+    if left.std() < 1e-7:
+        raise IdentificationError(
+            "The instruments do not vary given the fixed effects and the covariates, as when each "
+            "judge has a court of their own. Absorb less, so that a fixed effect holds several."
+        )

@@ -1,0 +1,97 @@
+"""Whether the instruments predict what they should not, and what they do to the treatment."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mtereg.arrays import FloatArray
+from mtereg.design.requests import evaluate_terms
+from mtereg.design.variants import without_controls
+from mtereg.errors import DataError
+from mtereg.inference.estimates import Estimates
+from mtereg.inference.options import Inference
+from mtereg.inference.sampling import Sampling
+from mtereg.inference.tests import tests_frame
+from mtereg.inference.variance import estimate_variance
+from mtereg.marginal.columns import make_columns
+from mtereg.marginal.fit import Fit
+from mtereg.marginal.solvers.sample import Sample
+from mtereg.marginal.targets.two_stage import TwoStage
+from mtereg.marginal.targets.ujive import Leniency
+from mtereg.numerics.factors import Projection
+
+
+def leniency(sample: Sample) -> tuple[FloatArray, Projection]:
+    """The instruments' part of a linear first stage, and the projection on the controls."""
+    if sample.leave_out is None:
+        controls = Projection(sample.columns.controls, sample.weight_vector())
+        return TwoStage(sample).instrument_values, controls
+    found = Leniency(sample)
+    return found.of(sample.columns.treatment), found.controls
+
+
+def first_stage_bins(fit: Fit, count: int = 20) -> tuple[FloatArray, FloatArray, pd.DataFrame]:
+    """Each row's leniency and weight, and the share treated, net of the controls, by its bins."""
+    (values, controls), treatment = leniency(fit.sample), fit.design.treatment
+    weights = controls.weights
+    net = treatment - controls.fitted(treatment) + np.average(treatment, weights=weights)
+    shares = np.arange(1, count) / count
+    edges = np.quantile(values, shares, weights=weights, method="inverted_cdf")
+    bins = np.searchsorted(np.unique(edges.round(9)), values.round(9))
+    mass, where, treated = (np.bincount(bins, weights * part) for part in (1, values, net))
+    seen = mass > 0
+    return (
+        values,
+        weights,
+        pd.DataFrame({"estimate": treated[seen] / mass[seen]}, where[seen] / mass[seen]),
+    )
+
+
+def balance_tests(fit: Fit, terms: str, data: Any, inference: Inference) -> pd.DataFrame:
+    """The instrumented "effect" of the treatment on each characteristic, which should be none."""
+    design, sample = fit.design, fit.sample
+    tested = evaluate_terms(design, terms, data)
+    if built := set(tested.variables) & set(design.instruments[0].variables) - _direct(fit):
+        raise DataError(f"{min(built)!r} is an instrument. Give what was settled before it.")
+    complete = np.isfinite(tested.values.sum(axis=1))
+    values = np.nan_to_num(tested.values.T)
+    columns = make_columns(without_controls(design, tested.variables))
+    kept = complete if sample.kept is None else complete & sample.kept
+    instrument, controls = leniency(replace(sample, columns=columns, kept=kept))
+    left, weights = values - controls.fitted(values), controls.weights
+    varies = left**2 @ weights > 1e-12 * ((values - values.mean(1, keepdims=True)) ** 2 @ weights)
+    if sample.leave_out is not None:
+        left *= sample.leave_out.stretch[0]
+    treatment = design.treatment - controls.fitted(design.treatment)
+    parts = np.vstack([left, treatment]).T * (instrument * (weights > 0))[:, None]
+    strength = sample.sampling.mean(parts[:, -1])
+
+    def slopes(sampling: Sampling) -> FloatArray:
+        return np.where(varies, sampling.mean(parts[:, :-1]) / strength, np.nan)
+
+    variance = estimate_variance(
+        slopes(sample.sampling),
+        sample.sampling,
+        inference,
+        analytic=lambda: sample.sampling.covariance(parts[:, :-1] / strength),
+        refit=slopes,
+    )
+    return _frame(variance.estimates(pd.Index(tested.names), slopes(sample.sampling)))
+
+
+def _direct(fit: Fit) -> set[str]:
+    blocks = (fit.design.covariates, *filter(None, [fit.design.parts.get("common")]))
+    return {name for block in blocks for name in block.variables}
+
+
+def _frame(estimates: Estimates) -> pd.DataFrame:
+    tests = [estimates.take([name]).wald(name) for name in estimates.index]
+    fixed = "it does not vary within the fixed effects and the other controls"
+    known = np.isfinite(estimates.values)
+    tests = [t if ok else replace(t, reason=fixed) for t, ok in zip(tests, known, strict=True)]
+    frame = tests_frame([*tests, estimates.at(np.flatnonzero(known)).wald("Joint")])
+    frame.insert(0, "estimate", np.append(estimates.values, np.nan))
+    frame.insert(1, "std_error", np.append(estimates.std_errors, np.nan))
+    return frame

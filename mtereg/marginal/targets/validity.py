@@ -1,0 +1,166 @@
+"""Tests of what valid instruments imply: the fit of the curve, and the compliers' densities."""
+
+from dataclasses import replace
+from typing import NamedTuple, cast
+
+import numpy as np
+import pandas as pd
+
+from mtereg.arrays import FloatArray
+from mtereg.errors import IdentificationError
+from mtereg.inference.estimates import Clustering, Estimates
+from mtereg.inference.sampling import Sampling
+from mtereg.inference.tests import WaldTest
+from mtereg.marginal.fit import Fit
+from mtereg.marginal.solvers.instrument import MANY_COLUMNS
+from mtereg.marginal.solvers.sample import Rows, Sample
+from mtereg.marginal.solvers.shapes import Polynomial, Shape
+from mtereg.marginal.solvers.terms import PooledTerms
+from mtereg.marginal.targets.balance import leniency
+from mtereg.marginal.targets.ujive import Leniency
+from mtereg.numerics.factors import FactorMatrix, Projection
+from mtereg.propensity.folds import content_order
+
+FIT, DENSITIES = "Fit of the curve", "Compliers' densities"
+_BINS, _DRAWS = 10, 2000
+_STREAM = 5
+
+
+def fit_test(fit: Fit, seed: int) -> WaldTest:
+    """That the instruments move the outcome only through the score, along the fitted curve."""
+    settings, values = fit.estimator.settings, fit.instrument.values
+    size = settings.size if settings.shape else 4
+    if values <= size + 1:
+        reason = f"the instruments have {values} values, and the curve uses them all"
+        return WaldTest(FIT, np.nan, 0, reason=reason)
+    if fit.design.instruments[0].count >= MANY_COLUMNS and settings.shape:
+        return _many_instruments(fit, seed)
+    sample = replace(fit.sample, leave_out=None)
+    if not settings.shape:
+        sample = replace(sample, basis=Polynomial(size - 1))
+    try:
+        terms = PooledTerms(sample, cast(Shape, sample.basis), settings.interact)
+    except IdentificationError:
+        return WaldTest(FIT, np.nan, 0, reason="the score varies too little")
+    return _few_instruments(fit, sample, terms, size + 1)
+
+
+def _few_instruments(fit: Fit, sample: Sample, terms: PooledTerms, power: int) -> WaldTest:
+    """Each instrument's quintiles, and the next power of the score, against the residual."""
+    rows, weights = Rows(sample, slice(None)), sample.weight_vector()
+    values = terms.values(rows, rows.treatment)
+    regressors = values + terms.slopes(rows, rows.treatment, rows.surprise)
+    extra = [(2 * rows.scores - 1) ** power]
+    for column in fit.design.instruments[0].values.T:
+        extra += [column <= edge for edge in _edges(column, weights, 5)]
+    stacked = np.vstack([values, regressors, rows.outcome, *extra])
+    controls, spread = Projection(sample.columns.controls, weights), np.std(extra, axis=1)
+    stacked -= controls.fitted(stacked)
+    values, regressors, (outcome,), tested = np.split(stacked, np.cumsum([len(values)] * 2 + [1]))
+    inverse = np.linalg.pinv(values * weights @ regressors.T)
+    residual = outcome - inverse @ (values @ (weights * outcome)) @ regressors
+    tested = tested - (tested * weights @ regressors.T @ inverse) @ values
+    tested = tested[np.sqrt(tested**2 @ weights / weights.sum()) > 1e-6 * spread]
+    moments = (tested * rows.masked(residual)).T
+    return _means(moments, pd.RangeIndex(len(tested)), sample.sampling).wald(FIT)
+
+
+def _many_instruments(fit: Fit, seed: int) -> WaldTest:
+    """The products of different rows' residuals, as in Chao et al. (2014), on a chi-squared scale.
+
+    Their variance comes from flipping the signs of one row's, or cluster's, residuals in each pair.
+    """
+    sample = fit.leaving_out
+    rows, map_, plan = Rows(sample, slice(None)), Leniency(sample), sample.leave_out
+    assert plan is not None
+    curves = fit.solution.effect @ rows.covariates
+    residual = rows.outcome - np.einsum(
+        "jn,jn->n", curves, rows.integral + rows.value * rows.surprise
+    )
+    residual -= map_.controls.fitted(residual)
+    weighted, count = map_.weights * residual, max(fit.two_stage.count - 1, 1)
+    rng, first = (
+        np.random.default_rng([seed, _STREAM]),
+        content_order([rows.outcome, rows.treatment]),
+    )
+    order = np.argsort(np.unique(plan.units[first], return_index=True)[1])
+    signs = np.empty((min(max(400 // count, 4), 40), len(order)))
+    signs[:, order] = rng.choice([-1.0, 1.0], signs.shape)
+    stretched = residual * plan.stretch[0]
+    products = map_.of(np.vstack([residual, signs[:, plan.units] * stretched]))
+    totals = [np.bincount(plan.units, map_.weights * stretched * row) for row in products[1:]]
+    scale = np.sqrt(np.mean(np.sum(np.square(totals), axis=1)) / count)
+    return WaldTest(FIT, max(count + 1 + float(weighted @ products[0] / scale), 0), count)
+
+
+class Densities(NamedTuple):
+    """The compliers' implied share in each bin of the outcome, net of the covariates, by arm."""
+
+    edges: list[FloatArray]
+    shares: Estimates
+
+
+def complier_densities(fit: Fit) -> Densities:
+    """Each bin's indicator in an arm, instrumented as in 2SLS (Imbens and Rubin, 1997)."""
+    sample, columns = fit.sample, fit.sample.columns
+    instrument, controls = leniency(sample)
+    weights, treatment = controls.weights, columns.treatment
+    covariates = FactorMatrix(columns.controls.dense, ())
+    instrument = (instrument - controls.fitted(instrument)) * (weights > 0)
+    instrument /= sample.sampling.mean(instrument * treatment) or np.nan
+    edges, moments, labels = [], [], []
+    for arm in (0, 1):
+        own = weights * (treatment == arm)
+        net = columns.outcome - Projection(covariates, own).fitted(columns.outcome)
+        net = (net / columns.outcome.std()).round(9) * columns.outcome.std()  # ties stay ties
+        net += np.average(columns.outcome, weights=own)
+        inner = _edges(net, own, _BINS)
+        ends = np.quantile(net, [0.005, 0.995], weights=own, method="inverted_cdf")
+        edges.append(np.r_[ends[0], inner, ends[1]])
+        bins = np.where(treatment == arm, np.searchsorted(inner, net), -1)
+        cells = (2.0 * arm - 1) * (bins == np.arange(len(inner) + 1)[:, None])
+        moments.append((cells - controls.fitted(cells)) * instrument)
+        labels += [(arm, place) for place in range(len(cells))]
+    index = pd.MultiIndex.from_tuples(labels)
+    return Densities(edges, _means(np.vstack(moments).T, index, sample.sampling))
+
+
+def density_test(fit: Fit, seed: int) -> tuple[float, int, float]:
+    """The largest t against a share of zero or more in any interval (Kitagawa, 2015).
+
+    Also the number of intervals, and the p-value. Those that hold by a wide margin are left out of
+    the null distribution (Andrews and Soares, 2010).
+    """
+    shares = complier_densities(fit).shares
+    arms, places = (shares.index.get_level_values(level).to_numpy() for level in (0, 1))
+    spans = [(a, i, j) for a, j in shares.index for i in range(j + 1)]
+    matrix = np.array([(arms == a) & (i <= places) & (places <= j) for a, i, j in spans], float)
+    values, vectors = np.linalg.eigh(np.nan_to_num(shares.covariance))
+    root = matrix @ (vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T)
+    errors = np.linalg.norm(root, axis=1)
+    if not (varies := errors > 1e-9).any():
+        return np.nan, 0, np.nan
+    statistics = -(matrix @ shares.values)[varies] / errors[varies]
+    close = statistics > -np.sqrt(np.log(fit.design.nobs))
+    noise = np.random.default_rng([seed, _STREAM]).standard_normal((len(values), _DRAWS))
+    draws = (root[varies][close] @ noise / errors[varies][close, None]).max(axis=0, initial=0)
+    worst = max(float(statistics.max()), 0)
+    return worst, int(varies.sum()), (1 + np.count_nonzero(draws >= worst)) / (1 + _DRAWS)
+
+
+def _edges(values: FloatArray, weights: FloatArray, count: int) -> FloatArray:
+    """Upper ends of all but the last of up to `count` bins; few values get a bin each."""
+    used = values[weights > 0]
+    edges = pd.unique(used)
+    if len(edges) > count:
+        shares = np.arange(1, count) / count - 1e-11
+        edges = np.quantile(values, shares, weights=weights, method="inverted_cdf")
+    return np.unique(edges[edges < used.max()])
+
+
+def _means(moments: FloatArray, index: pd.Index, sampling: Sampling) -> Estimates:
+    """Their covariance is taken about zero, so that few clusters cost power and not size."""
+    count = sampling.n_clusters
+    clustering = None if count is None else Clustering(count - 1, sampling.crossed is not None)
+    covariance = sampling.covariance(moments) if len(index) else np.empty((0, 0))
+    return Estimates(index, sampling.mean(moments), covariance, clustering)

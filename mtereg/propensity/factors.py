@@ -1,0 +1,97 @@
+"""A probit, logit or linear first stage with judges or fixed effects, held as codes."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mtereg.arrays import BoolArray, FloatArray
+from mtereg.errors import ConvergenceError, DataWarning, IdentificationError
+from mtereg.inference.sampling import Sampling
+from mtereg.numerics.factors import FactorMatrix, Projection
+from mtereg.numerics.links import Link
+from mtereg.propensity.index import IndexModel, IndexStage
+
+_MAX_STEPS = 100
+_EXACT, _ROUGH = 1e-9, 0.1  # Newton decrements after which one more step is the last
+_SURE = 1e-30  # the chance of the other treatment in a level that never has it
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FactorModel(IndexModel):
+    """W is `matrix`, whose dense columns are the `regressors`.
+
+    Attributes:
+        coded: The first-stage columns that hold the codes of the matrix's factors.
+    """
+
+    matrix: FactorMatrix
+    coded: tuple[int, ...]
+
+    def fit(
+        self, sampling: Sampling, start: FloatArray | None = None, rough: bool = False
+    ) -> IndexStage:
+        weights, matrix = sampling.weight_vector(), self.matrix
+        coefficients = np.zeros(matrix.width) if start is None else start.copy()
+        if self.link is not None:
+            return self._maximise(self.link, weights, coefficients, rough)
+        projection = Projection(matrix, weights, rough)
+        coefficients += projection.coefficients(self.treatment - matrix.dot(coefficients))
+        return self._linear(coefficients, projection)
+
+    def index(self, coefficients: FloatArray) -> FloatArray:
+        return self.matrix.dot(coefficients)
+
+    def rows(self, span: slice) -> Any:
+        return self.matrix.rows(span)
+
+    def encode(self, values: FloatArray) -> Any:
+        dense = self.regressors.encode(np.delete(values, self.coded, axis=1))
+        factors = [values[:, j].astype(int) for j in self.coded]
+        if any(
+            new.max() > old.max() for new, old in zip(factors, self.matrix.factors, strict=True)
+        ):
+            raise IdentificationError("The fit has no rows of that level. Choose another.")
+        return self.matrix.encode(dense, factors)
+
+    def _separation(self, direction: FloatArray) -> DataWarning:
+        raise IdentificationError(
+            "The instruments and the fixed effects predict the treatment exactly, so nothing is "
+            "left to chance. Check that none of them is built from the treatment."
+        )
+
+    def _maximise(
+        self, link: Link, weights: FloatArray, coefficients: FloatArray, rough: bool
+    ) -> IndexStage:
+        sign, certain = 2 * self.treatment - 1, self._pin(link, weights, coefficients)
+        weights = weights * ~certain
+        if not weights.any():
+            self._separation(coefficients)
+        level, slope, curvature = link.log_cdf(sign * self.index(coefficients))
+        for _ in range(_MAX_STEPS):
+            projection = Projection(self.matrix, weights * np.abs(curvature), rough)
+            gradient = self.matrix.cross(weights * sign * slope)
+            step = projection.solve(gradient, np.sqrt(weights @ slope**2))
+            if step @ gradient < (_ROUGH if rough else _EXACT):
+                return self.at(coefficients + step, projection)
+            total = weights @ level
+            for _ in range(40):
+                level, slope, curvature = link.log_cdf(sign * self.index(coefficients + step))
+                if weights @ level >= total - 1e-12 * abs(total):
+                    break
+                step /= 2
+            coefficients += step
+        raise ConvergenceError(f'The {link.name} did not converge. Use propensity="linear".')
+
+    def _pin(self, link: Link, weights: FloatArray, coefficients: FloatArray) -> BoolArray:
+        """Give each level with one treatment a coefficient that decides it; return its rows."""
+        certain, far = np.zeros(len(weights), dtype=bool), -link.quantile(np.array(_SURE))
+        for start, codes in zip(self.matrix.starts, self.matrix.factors, strict=False):
+            arms = (weights * ~certain * (self.treatment == arm) for arm in (0, 1))
+            untreated, treated = (np.bincount(codes, arm) > 0 for arm in arms)
+            levels = np.flatnonzero(untreated != treated)
+            coefficients[self.regressors.width + start + levels] = np.where(treated, far, -far)[
+                levels
+            ]
+            certain |= (untreated != treated)[codes]
+        return certain

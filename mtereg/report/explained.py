@@ -1,0 +1,56 @@
+"""Frames that print with words: confidence sets, and tests that need a reading."""
+
+import html
+import math
+import textwrap
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import pandas as pd
+
+from mtereg.report.numbers import format_number
+
+SET_COLUMNS = ("conf_low", "conf_high", "gap_low", "gap_high")
+
+
+class ExplainedFrame(pd.DataFrame):
+    """A DataFrame that prints with a `note`. Whatever is derived from it is a plain one."""
+
+    _metadata: ClassVar[list[str]] = ["note"]
+    note = ""
+
+    def __repr__(self) -> str:
+        paragraphs = (textwrap.fill(text, 80) for text in self.note.splitlines())
+        return "\n".join([self._shown().to_string(), *paragraphs])
+
+    def _repr_html_(self) -> str:
+        paragraphs = (f"<p>{html.escape(text)}</p>" for text in self.note.splitlines())
+        return self._shown().to_html() + "".join(paragraphs)
+
+    def _shown(self) -> pd.DataFrame:
+        frame = pd.DataFrame(self)
+        if holds_sets(frame):
+            frame = frame.assign(set=[set_words(row, format_number) for _, row in frame.iterrows()])
+            frame = frame[["set", "strength"]].round(1)
+        return frame
+
+
+def explained(frame: pd.DataFrame, *paragraphs: str) -> pd.DataFrame:
+    found = ExplainedFrame(frame)
+    found.note = "\n".join(paragraphs)
+    return found
+
+
+def holds_sets(value: object) -> bool:
+    """Whether this is a frame of confidence sets, or a row of one."""
+    return isinstance(value, pd.DataFrame | pd.Series) and all(c in value for c in SET_COLUMNS)
+
+
+def set_words(row: Any, number: Callable[[float], str]) -> str:
+    """A confidence set as an interval, as two rays, or as the whole line."""
+    low, high, start, stop = (float(row[name]) for name in SET_COLUMNS)
+    if math.isnan(low):
+        return "."
+    if math.isfinite(low):
+        return f"[{number(low)}, {number(high)}]"
+    return "any value" if math.isnan(start) else f"outside ({number(start)}, {number(stop)})"

@@ -1,0 +1,200 @@
+"""Absorbed fixed effects, judges held as codes, leaving out, UJIVE and balance."""
+
+import pickle
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import mtereg as mr
+
+FORMULA = "y ~ d | x | factor(judge)"
+PLAIN = {"method": "separate", "propensity": "linear", "leave_out": False}
+
+
+def courts(seed, cases=40, count=8):
+    """Five judges a court and three periods. The MTE is 1 + x / 2 - 1.2 (u - 1/2)."""
+    rng, judge = np.random.default_rng(seed), np.arange(5 * count * cases) // cases
+    n = len(judge)
+    period, x, k = rng.integers(3, size=n), rng.uniform(-1, 1, n), rng.random(n) - 0.5
+    own, level = 0.1 * (judge % 5 - 2), 0.04 * (period - 1)
+    d = own + level + 0.03 * x > k
+    y = 3 * level + 0.8 * x + 2 * k + 0.5 * rng.standard_normal(n) + d * (1 + x / 2 - 1.2 * k)
+    columns = {"y": y, "d": d * 1, "x": x, "judge": judge, "court": judge // 5, "period": period}
+    columns |= {"own": own, "age": rng.standard_normal(n), "w": rng.integers(1, 4, n)}
+    return pd.DataFrame(columns | {"defendant": np.arange(n) // 2, "cell": judge // 5 * 3 + period})
+
+
+@pytest.fixture(scope="module")
+def cases():
+    return courts(0, cases=150, count=4)
+
+
+@pytest.fixture(scope="module")
+def crowd():
+    """So many judges that they are held as codes."""
+    return courts(1, cases=60, count=22)
+
+
+def numbers(fit, columns=("estimate", "std_error")):
+    return pd.concat([fit.effects(), fit.curve([0.3, 0.8])])[list(columns)]
+
+
+@pytest.mark.parametrize(
+    ("absorb", "common"),
+    [
+        ("court:period", "factor(cell)"),
+        ("court + period", "factor(court) + factor(period)"),
+        (["court", "period"], "factor(court) + factor(period)"),
+    ],
+)
+@pytest.mark.parametrize(
+    "options", [{}, {"weights": "w", "cluster": "defendant"}, {"method": "liv"}], ids=str
+)
+def test_absorbing_equals_the_dummies(cases, absorb, common, options):
+    formula, options = "y ~ d | x | own", PLAIN | options
+    ours, dummies = (mr.mte(formula, cases, **options, **fixed) for fixed in
+                     ({"absorb": absorb}, {"common": common}))  # fmt: skip
+    assert_allclose(numbers(ours), numbers(dummies), rtol=1e-6)
+    policy = {"own": lambda z: z + 0.05}
+    assert_allclose(ours.prte(policy).iloc[:, :2], dummies.prte(policy).iloc[:, :2], rtol=1e-6)
+    assert_allclose(ours.first_stage().loc["own"], dummies.first_stage().loc["own"], rtol=1e-6)
+
+
+@pytest.mark.parametrize("propensity", ["probit", "logit", "linear"])
+def test_codes_equal_hand_made_dummies(crowd, propensity):
+    dummies = pd.get_dummies(crowd["judge"], prefix="j", drop_first=True, dtype=float)
+    options = {"propensity": propensity, "leave_out": False, "weights": "w"}
+    by_hand = mr.mte(f"y ~ d | x | {' + '.join(dummies)}", crowd.join(dummies), **options)
+    coded = mr.mte(FORMULA, crowd, **options)
+    assert_allclose(numbers(coded), numbers(by_hand), rtol=1e-5)
+    assert_allclose(coded.first_stage().iloc[:, :2], by_hand.first_stage().iloc[:, :2], atol=1e-6)
+
+
+def test_ujive_is_the_textbook_formula():
+    data = courts(2, cases=15, count=3)
+    controls = np.c_[pd.get_dummies(data["cell"]), data["x"]].astype(float)
+    everything = np.c_[controls, pd.get_dummies(data["judge"])].astype(float)
+    full, short = (matrix @ np.linalg.pinv(matrix) for matrix in (everything, controls))
+    ratios = np.diag(full - short) / (1 - np.diag(full))
+    instrument = (full - short - ratios[:, None] * (np.eye(len(data)) - full)) @ data["d"]
+    found = mr.mte(FORMULA, data, absorb="cell").effects()
+    assert list(found.index[-2:]) == ["2SLS", "UJIVE"]
+    assert_allclose(found["estimate"].iloc[-1], instrument @ data["y"] / (instrument @ data["d"]))
+
+
+def test_patent_examiners_match_manyiv(public_data):
+    data = public_data("patent_examiners.csv")
+    data = data[data.groupby("examiner")["examiner"].transform("size") >= 15]
+    formula = "ln_total_patents_appl ~ dallowed | 1 | factor(examiner)"
+    fit = mr.mte(formula, data, absorb="ind_year")
+    assert fit.nobs == 12_420
+    assert_allclose(fit.effects()["estimate"][-2:], [0.348149166, 0.408953253], atol=1e-6)
+    assert_allclose(fit.effects().loc["UJIVE", "std_error"], 0.122035, atol=1e-6)
+
+
+def test_leaving_out_removes_the_bias():
+    data, truth = mr.simulate.judges(courts=200, cases=25)
+    model = mr.MTE(FORMULA, data, absorb="court:period")
+    for name in ("ATE", "ATT"):
+        ours, plain = (model.fit(leave_out=flag).effects().loc[name] for flag in (None, False))
+        assert abs(ours["estimate"] - truth[name]) < 2 * ours["std_error"] < 0.12
+        assert plain["conf_high"] < truth[name] - 0.1
+
+
+def test_errors_agree_with_the_jackknife_of_whole_courts():
+    model = mr.MTE(FORMULA, courts(4, cases=100, count=40), absorb="cell", cluster="court")
+    ours, refits = (model.fit(vcov=kind).effects() for kind in ("analytic", "jackknife"))
+    assert_allclose(ours["std_error"], refits["std_error"], rtol=0.2)
+
+
+@pytest.mark.parametrize("options", [{"absorb": "cell"}, {"cluster": "defendant"}], ids=str)
+def test_order_coding_and_units_do_not_matter(crowd, options):
+    other = crowd.sample(frac=1, random_state=0).assign(y=1000 * crowd["y"])
+    other["judge"] = "J" + (7 * other["judge"] % 113).astype(str)
+    expected = numbers(mr.mte(FORMULA, crowd, **options))
+    assert_allclose(numbers(mr.mte(FORMULA, other, **options)) / 1000, expected, rtol=1e-4)
+
+
+def test_lone_rows_are_dropped_and_counted(cases):
+    extra = cases.iloc[:3].assign(cell=[90, 91, 0], judge=[0, 1, 99])
+    fit = mr.mte(FORMULA, pd.concat([cases, extra], ignore_index=True), absorb="cell")
+    assert fit.nobs == len(cases)
+    assert "singleton" in str(fit.summary())
+    assert "leverage of one" in str(fit.summary())
+    assert_allclose(numbers(fit), numbers(mr.mte(FORMULA, cases, absorb="cell")), rtol=1e-5)
+
+
+def test_clusters_are_left_out_whole_unless_they_hold_judges(crowd):
+    words = {
+        name: dict(mr.mte(FORMULA, crowd, absorb="cell", cluster=name)._facts())["Leave-out"]
+        for name in ("defendant", "judge")
+    }
+    assert words["defendant"].startswith("clusters")
+    assert words["judge"].startswith("rows (the clusters are too few, or hold whole judges")
+
+
+@pytest.mark.parametrize("options", [{}, {"absorb": "cell"}], ids=str)
+def test_a_refit_that_starts_at_its_solution_converges(crowd, options):
+    fit = mr.mte(FORMULA, crowd.assign(g=crowd["court"] % 5), cluster="g", **options)
+    assert np.isfinite(fit.effects()["std_error"]).all()
+
+
+def test_later_requests_work_after_pickling(crowd):
+    fit = mr.mte(FORMULA, crowd, absorb="cell")
+    copy = pickle.loads(pickle.dumps(fit))
+    for ask in (lambda f: f.prte(lambda p: p + 0.05), lambda f: f.effects(subgroup="x > 0")):
+        pd.testing.assert_frame_equal(ask(copy), ask(fit))
+    pd.testing.assert_frame_equal(copy.balance("age", data=crowd), fit.balance("age"))
+    assert "UJIVE" in mr.table(copy).to_text()
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"absorb": "cell", "propensity": "probit"}, "absorb= does not go with propensity='pro"),
+        ({"absorb": "cell", "method": "efficient"}, 'absorb= does not go with method="efficient"'),
+        ({"leave_out": True, "method": "mle"}, 'leave_out=True does not go with method="mle"'),
+        ({"leave_out": "yes"}, "leave_out"),
+    ],
+)
+def test_unsupported_combinations_are_refused_by_name(cases, options, words):
+    with pytest.raises(mr.OptionError, match=words):
+        mr.mte(FORMULA, cases, **options)
+
+
+def test_judges_that_the_effects_absorb_are_refused(cases):
+    with pytest.raises(mr.MteregError, match=r"(?i)absorb"):
+        mr.mte(FORMULA, cases, absorb="judge")
+
+
+def test_a_fit_that_cannot_leave_out_warns_unless_told(cases):
+    with pytest.warns(mr.IdentificationWarning, match="own treatment enters its score"):
+        mr.mte(FORMULA, cases, method="mle")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*own treatment")
+        mr.mte(FORMULA, cases, method="mle", leave_out=False)
+
+
+def test_balance_is_2sls_on_the_characteristic(cases):
+    formula = "{} ~ d | x | own"
+    found = mr.mte(formula.format("y"), cases, absorb="cell").balance("age")
+    expected = mr.mte(formula.format("age"), cases, absorb="cell").effects().loc["2SLS"]
+    assert_allclose(found.loc["age", "estimate"], expected["estimate"])
+    assert_allclose(found.loc["age", "std_error"], expected["std_error"], rtol=0.05)
+
+
+def test_balance_sees_sorted_cases_and_not_selection(crowd):
+    data = crowd.assign(priors=crowd["age"] + 2 * crowd["own"], risk=crowd["y"] - crowd["d"])
+    found = mr.mte(FORMULA, data, absorb="cell").balance("priors + risk + x + period")["p_value"]
+    assert max(found["priors"], found["Joint"]) < 1e-4
+    assert min(found["risk"], found["x"]) > 0.01
+    assert np.isnan(found["period"])
+
+
+def test_the_leniency_plot_shows_a_rising_first_stage(crowd):
+    ax = mr.mte(FORMULA, crowd, absorb="cell").plot("leniency")
+    line = max((line for a in ax.figure.axes for line in a.lines), key=lambda a: len(a.get_xdata()))
+    assert np.corrcoef(line.get_xydata().T)[0, 1] > 0.8
