@@ -94,8 +94,6 @@ def curved_columns(design: Design, covariates: Regressors) -> tuple[int, ...]:
 
 def unsloped(design: Design, basis: ScoreBasis) -> set[str]:
     """The data columns behind the covariates that are not among `basis.sloped`."""
-    sloped, behind = (
-        basis.covariates.kept[list(basis.sloped)] - 1,
-        design.covariates.column_variables,
-    )
+    sloped = basis.covariates.kept[list(basis.sloped)] - 1
+    behind = design.covariates.column_variables
     return {name for j, names in enumerate(behind) if j not in sloped for name in names}
