@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 import mtereg as mr
+from benchmarks.measure import peak_megabytes
 
 FORMULA = f"y ~ d | {' + '.join(f'x{j}' for j in range(1, 11))} | z"
 QUANTILES = np.arange(2, 19) / 20
@@ -41,3 +42,8 @@ def scaling(n):
 if __name__ == "__main__":
     for name, run, limit in cases():
         print(f"{name}: {seconds(run):.2f} s (limit {limit:.2f} s)")
+    small, large = scaling(100_000), scaling(1_000_000)
+    slower, larger = (measure(large) / measure(small) for measure in (seconds, peak_megabytes))
+    print(
+        f"uqe, ten times the rows: {slower:.1f} times the time (13), {larger:.1f} the memory (11)"
+    )

@@ -2,26 +2,37 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from mtereg.arrays import BoolArray
 from mtereg.design import Design
 from mtereg.errors import (
+    ConvergenceError,
     ExtrapolationWarning,
+    IdentificationError,
     IdentificationWarning,
     InferenceWarning,
     MteregWarning,
 )
 from mtereg.inference.sampling import Sampling
+from mtereg.numerics.regressors import Regressors
 from mtereg.report.numbers import format_number
-from mtereg.unconditional.columns import excluded_terms
+from mtereg.unconditional.columns import (
+    allowed_products,
+    excluded_terms,
+    first_stage_blocks,
+    product_terms,
+)
 from mtereg.unconditional.estimator import Estimator, Solution
 from mtereg.unconditional.solvers.functionals import Statistics, quantile_name
+from mtereg.unconditional.solvers.products import Candidates
 from mtereg.unconditional.solvers.quantiles import Quantiles
 from mtereg.unconditional.solvers.series import SeriesFit
 from mtereg.unconditional.solvers.take_up import TakeUp
 from mtereg.unconditional.targets.effects import PolicyEffects, policy_query
+from mtereg.unconditional.targets.policy import Policy
 
 _WEAK = 10.0  # the squared t statistic, as in Staiger and Stock's rule for F
 _AGAINST = 0.25
@@ -31,6 +42,7 @@ _WINDOW_NOISE = 0.14  # the squared gap between the kernel and one twice as wide
 _TAIL_ROWS = 10
 _SMOOTHING_BIAS = 0.1
 _SHRINKAGE = 0.1
+_MATERIAL = 0.5  # standard errors; such a bias brings 95% coverage down to 92%
 
 
 def strength(
@@ -81,6 +93,61 @@ def _joint_f(design: Design, take_up: TakeUp, effects: PolicyEffects) -> float:
     versions = effects.first_stage, stage.estimates(stage.bread / design.nobs)
     tests = [estimates.take(names).wald("") for estimates in versions]
     return float(np.fmin.reduce([test.statistic / max(test.df, 1) for test in tests]))
+
+
+def first_stage_terms(
+    design: Design,
+    estimator: Estimator,
+    policy: Policy,
+    statistics: Statistics,
+    effects: PolicyEffects,
+) -> Iterator[MteregWarning]:
+    """Warn if the instruments need further terms, and adding those moves an effect.
+
+    The first stage says whom the policy moves. An equal shift in a lone instrument is safe
+    without it: the series then finds the average derivative whatever the first stage's form.
+    """
+    stage, sampling, excluded = estimator.stage, design.sampling, excluded_terms(design)
+    lone = len(excluded) == policy.slopes.shape[1] == 1 and not np.ptp(policy.slopes)
+    if lone or stage.model.expand or not estimator.relative:
+        return
+    blocks, held = first_stage_blocks(design), np.isin(stage.model.names, excluded)
+    candidates = Candidates(
+        stage.model.regressors, allowed_products(blocks) & (held | held[:, None])
+    )
+    residual = stage.residual(slice(None))
+    added = candidates.significant(residual[None], sampling.weight_vector() * residual**2, sampling)
+    if added is None:
+        return
+    regressors = Regressors(*(block.values for block in blocks), candidates.columns(added))
+    names = added.names(stage.model.names)
+    model = replace(stage.model, regressors=regressors, names=names, expand=added)
+    try:
+        richer = replace(estimator, stage=model.fit(sampling), shift=policy.shift(model))
+        moved = _largest_move(richer.solve(statistics), statistics, effects)
+    except (IdentificationError, ConvergenceError):
+        return
+    if moved.size > _MATERIAL:
+        where = "first_stage=" if "first_stage" in design.parts else "the instruments"
+        yield IdentificationWarning(
+            "The first stage has the wrong form, so it mistakes whom the policy moves: further "
+            f"terms change the effect on {moved.name} by {moved.size:.1f} standard errors. Add "
+            f"{' + '.join(product_terms(added, blocks)[:4])} to {where}, or pass "
+            'propensity="series".'
+        )
+
+
+class _Move(NamedTuple):
+    name: str
+    size: float
+
+
+def _largest_move(other: Solution, statistics: Statistics, effects: PolicyEffects) -> _Move:
+    """The effect that another solution changes most, and by how many standard errors."""
+    own, values = effects.components["effect"], other.values(policy_query)
+    change = statistics.combination() @ values[: len(statistics.columns)] - own.values
+    sizes = np.abs(change) / np.where(own.std_errors > 0, own.std_errors, np.inf)
+    return _Move(own.index[int(sizes.argmax())], float(sizes.max()))
 
 
 def two_way_flows(take_up: TakeUp, sampling: Sampling) -> Iterator[MteregWarning]:
@@ -172,12 +239,9 @@ def ridge_shrinkage(
     basis, series = estimator.basis, solution.series
     if estimator.relative:
         free = replace(solution, series=replace(series, penalty=0 * estimator.penalty))
-        values = free.values(policy_query)[: len(statistics.columns)]
-        ridged = effects.components["effect"]
-        change = np.abs(statistics.combination() @ values - ridged.values)
-        if not (moved := change > ridged.std_errors).any():
+        if (moved := _largest_move(free, statistics, effects)).size <= 1:
             return
-        harm = f"moves the effect on {ridged.index[moved][0]} by more than its standard error"
+        harm = f"moves the effect on {moved.name} by more than its standard error"
     else:
         score = np.zeros(basis.width)
         score[basis.covariates.width] = basis.spread

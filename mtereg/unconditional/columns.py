@@ -1,35 +1,43 @@
 """From a Design to the columns of the first stage and of the series."""
 
+import re
 from collections import Counter
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from mtereg.arrays import BoolArray, FloatArray
 from mtereg.design import Design
 from mtereg.design.block import Block
 from mtereg.numerics.regressors import Regressors
+from mtereg.propensity.series import Polynomial
 from mtereg.unconditional.solvers.basis import ScoreBasis
+from mtereg.unconditional.solvers.products import Added, Candidates, Tails
 
 DISCRETE = 10  # an instrument with at most so many values
 _RARE = 30  # rows; a slope of their own would fit fewer too closely for their errors to show
 
 
 def level_keys(design: Design) -> list[str]:
-    """The blocks that enter the outcome."""
+    """The names of the blocks that enter the outcome."""
     return ["covariates", *(["common"] if "common" in design.parts else [])]
+
+
+def level_blocks(design: Design) -> list[Block]:
+    return [design.block(key) for key in level_keys(design)]
 
 
 def level_variables(design: Design) -> set[str]:
     """The data columns behind them."""
-    return {name for key in level_keys(design) for name in design.block(key).variables}
+    return {name for block in level_blocks(design) for name in block.variables}
 
 
 def first_stage_blocks(design: Design) -> list[Block]:
     """The blocks that make up the first stage, side by side. The last has the instruments."""
     if "first_stage" in design.parts:
         return [design.block("first_stage")]
-    return [design.block(key) for key in (*level_keys(design), "instruments")]
+    return [*level_blocks(design), design.block("instruments")]
 
 
 def excluded_terms(design: Design) -> list[str]:
@@ -79,17 +87,66 @@ def sloped_columns(design: Design, covariates: Regressors) -> tuple[int, ...]:
     return tuple(np.flatnonzero(np.isin(covariates.kept - 1, chosen)).tolist())
 
 
-def curved_columns(design: Design, covariates: Regressors) -> tuple[int, ...]:
-    """The columns of `covariates` that hold a continuous variable with no other term of its own."""
-    blocks = [design.block(key) for key in level_keys(design)]
-    behind = [names for block in blocks for names in block.column_variables]
-    counts, values = Counter(behind), (column for block in blocks for column in block.values.T)
-    chosen = [
-        j
-        for j, (names, column) in enumerate(zip(behind, values, strict=True))
-        if len(names) == counts[names] == 1 and few_values(column) is None
+def extended_covariates(
+    design: Design, covariates: Regressors, index: FloatArray, ranks: FloatArray
+) -> tuple[Regressors, Added | None]:
+    """The covariates with the curves and products that might confound the instruments.
+
+    `index` is the first stage's and `ranks` are the outcome's.
+    """
+    blocks = level_blocks(design)
+    values = [column for block in blocks for column in block.values.T]
+    terms = [name for block in blocks for name in block.names]
+    free = np.flatnonzero(allowed_products(blocks).diagonal()).tolist()
+    continuous = {j: values[j] for j in free if few_values(values[j]) is None}
+    tails = Tails.among(continuous, design.sampling)
+    names = tuple(f"asinh({terms[j]})" for j in tails.columns)
+    if names:
+        squashed = tails(np.column_stack([values[j] for j in tails.columns]))
+        blocks.append(Block(squashed, names, names, tuple((name,) for name in names)))
+        covariates = Regressors(*(block.values for block in blocks))
+    candidates = Candidates(covariates, allowed_products(blocks))
+    if found := candidates.confounders(index, ranks, design.sampling):
+        covariates = Regressors(*(block.values for block in blocks), candidates.columns(found))
+        names += tuple(product_terms(found, blocks, brief=True))
+    return covariates, Added(tails, found, names) if names else None
+
+
+def allowed_products(blocks: list[Block]) -> BoolArray:
+    """Which of the blocks' columns may be multiplied together, or raised to powers.
+
+    Only each variable's first term takes part, and no interaction or fixed effect. The columns
+    of one term are not combined.
+    """
+    names = [name for block in blocks for name in block.names]
+    behind = [variables for block in blocks for variables in block.column_variables]
+    terms, first = [_term(name) for name in names], dict[tuple[str, ...], str]()
+    widths = Counter(terms)
+    usable = [
+        len(variables) == 1
+        and first.setdefault(variables, term) == term
+        and widths[term] < DISCRETE
+        for term, variables in zip(terms, behind, strict=True)
     ]
-    return tuple(np.flatnonzero(np.isin(covariates.kept - 1, chosen)).tolist())
+    labels = np.array(terms)
+    allowed = (labels[:, None] != labels) | np.diag(labels == np.array(names))
+    return np.asarray(allowed & np.outer(usable, usable))
+
+
+def product_terms(polynomial: Polynomial, blocks: list[Block], brief: bool = False) -> list[str]:
+    """The formula terms that hold some products of the columns; `brief` sums up the powers."""
+    terms = [_term(name) for block in blocks for name in block.names]
+    power = "powers of {}" if brief else "I({}^{})"
+    written = (
+        power.format(terms[i], len(rest) + 2) if i == j else f"{terms[i]}:{terms[j]}"
+        for i, j, *rest in polynomial.products
+    )
+    return list(dict.fromkeys(written))
+
+
+def _term(column: str) -> str:
+    """A column's name without its level."""
+    return re.sub(r"\[[^\[]*\]$", "", column)
 
 
 def unsloped(design: Design, basis: ScoreBasis) -> set[str]:

@@ -39,6 +39,8 @@ def facts(
         series += f", up to degree {estimator.basis.interact} times the covariates"
     if estimator.ridge:
         series += f", ridge {estimator.ridge:g}"
+    if added := estimator.basis.added:
+        series += f"; adds {', '.join(added.names)}"
     bandwidths, fourth_order = estimator.smoothing(levels)
     span = " to ".join(dict.fromkeys(f"{h:.4g}" for h in (bandwidths.min(), bandwidths.max())))
     stage = f"{estimator.stage.label}; average derivative {format_number(derivative['estimate'])}"

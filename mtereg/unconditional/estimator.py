@@ -8,11 +8,13 @@ import numpy as np
 from scipy import linalg
 
 from mtereg.arrays import FloatArray, IntArray
+from mtereg.design import Design
 from mtereg.inference.options import Inference
 from mtereg.inference.sampling import Sampling
 from mtereg.inference.variance import Variance, estimate_variance
 from mtereg.numerics.links import Link
 from mtereg.propensity.index import IndexStage
+from mtereg.unconditional.columns import extended_covariates, sloped_columns
 from mtereg.unconditional.solvers.basis import ScoreBasis, Term
 from mtereg.unconditional.solvers.functionals import Statistics
 from mtereg.unconditional.solvers.influence import Linearisation, Parts
@@ -20,6 +22,8 @@ from mtereg.unconditional.solvers.outcomes import Outcomes
 from mtereg.unconditional.solvers.quantiles import Distribution, Smoothing
 from mtereg.unconditional.solvers.series import Contrast, Sample, SeriesFit
 from mtereg.unconditional.solvers.take_up import Shift, take_up
+
+_CERTAIN = 1e-5  # a score's distance from 0 or 1
 
 
 class Query(Protocol):
@@ -145,14 +149,29 @@ class Estimator:
     def with_index(self, sloped: tuple[int, ...] = ()) -> "Estimator":
         """The same with a polynomial in both the score and the covariates' index."""
         basis = replace(self.basis, sloped=sloped)
-        return self.with_basis(basis.with_index(self.stage.index, self.sampling))
+        return self.with_basis(basis.with_index(self._tempered_index(), self.sampling))
 
-    def doubly_robust(self, sloped: tuple[int, ...], curved: tuple[int, ...]) -> "Estimator":
-        """The same with the doubly robust series."""
+    def doubly_robust(self, design: Design) -> "Estimator":
+        """The same with the doubly robust series, and the further covariates that it needs."""
         ranks = np.empty(len(self.outcome))
         ranks[self._order] = self._distribution.ranks()
-        basis = replace(self.basis, sloped=sloped)
-        return self.with_basis(basis.doubly_robust(self.stage.index, ranks, self.sampling, curved))
+        given, index, tempered = self.basis.covariates, self.stage.index, self._tempered_index()
+        covariates, added = extended_covariates(design, given, index, ranks)
+        sloped = sloped_columns(design, given)
+        basis = replace(self.basis, covariates=covariates, added=added, sloped=sloped)
+        return self.with_basis(basis.doubly_robust(index, tempered, ranks, self.sampling))
+
+    def _tempered_index(self) -> FloatArray:
+        """The first stage's index, with its mean in the rows that a fixed effect separates.
+
+        Their own is arbitrarily large, and its powers would swamp those of the other rows.
+        """
+        stage = self.stage
+        if not (stage.notes and self.relative):
+            return stage.index
+        uncertain = np.abs(stage.scores - 0.5) < 0.5 - _CERTAIN
+        weights = self.sampling.weight_vector() * uncertain
+        return np.where(uncertain, stage.index, np.average(stage.index, weights=weights))
 
     def with_basis(self, basis: ScoreBasis) -> "Estimator":
         """The same with another series; the outcomes are not sorted again."""

@@ -39,7 +39,12 @@ from mtereg.unconditional.solvers.basis import ScoreBasis
 from mtereg.unconditional.solvers.functionals import Functionals, Statistics, choose_statistics
 from mtereg.unconditional.solvers.quantiles import silverman
 from mtereg.unconditional.targets.effects import policy_effects
-from mtereg.unconditional.targets.policy import choose_instrument, differentiate, index_shift
+from mtereg.unconditional.targets.policy import (
+    DISCRETE_CURE,
+    choose_instrument,
+    differentiate,
+    index_shift,
+)
 
 PropensityName: TypeAlias = Literal["probit", "logit", "series"]
 
@@ -140,7 +145,15 @@ class UQE:
             if name is None
             else differentiate(design, self._key, name, size)
         )
-        stage = self._first_stage(propensity, propensity_degree)
+        try:
+            stage = self._first_stage(propensity, propensity_degree)
+        except IdentificationError as error:
+            if cells is None:
+                raise
+            raise IdentificationError(
+                f"{error} The instruments are also discrete ({cells} values), and uqe needs a "
+                f"continuous one; {DISCRETE_CURE}"
+            ) from None
         centre, spread = float(stage.scores.mean()), float(stage.scores.std())
         varying = int(np.count_nonzero(self._covariates.kept <= len(design.covariates.names)))
         estimator = Estimator(
@@ -157,8 +170,7 @@ class UQE:
         )
         # Discrete instruments have no density, whose slope the doubly robust series estimates.
         if covariate_index is None and cells is None and self._covariates.width > 1:
-            choices = columns.sloped_columns, columns.curved_columns
-            estimator = estimator.doubly_robust(*(f(design, self._covariates) for f in choices))
+            estimator = estimator.doubly_robust(design)
         elif covariate_index or (covariate_index is None and size is not None and np.ptp(size)):
             estimator = estimator.with_index()
         estimator, solution, lowered = self._solve(estimator, statistics)
@@ -174,7 +186,7 @@ class UQE:
             *self._unlisted_instruments(),
             *self._targeting_notes(estimator.basis),
             *lowered,
-            *weak,
+            *(weak or checks.first_stage_terms(design, estimator, policy, statistics, effects)),
             *checks.two_way_flows(take_up, sampling),
             *checks.ridge_shrinkage(estimator, solution, statistics, effects),
             *checks.doubtful_densities(solution.sample.outcomes.quantiles, sampling),
@@ -191,8 +203,7 @@ class UQE:
 
     @cached_property
     def _covariates(self) -> Regressors:
-        design = self._design
-        return Regressors(*(design.block(key).values for key in columns.level_keys(design)))
+        return Regressors(*(block.values for block in columns.level_blocks(self._design)))
 
     def _size(self, name: str | None) -> tuple[FloatArray | None, str]:
         """g(W), and the policy in words."""
@@ -255,7 +266,7 @@ class UQE:
         blocks = columns.first_stage_blocks(design)
         names = tuple(name for block in blocks for name in block.names)
         matrices, treatment = [block.values for block in blocks], design.treatment
-        given = (name for key in columns.level_keys(design) for name in design.block(key).names)
+        given = (name for block in columns.level_blocks(design) for name in block.names)
         levels = frozenset(name for name in given if name.endswith("]"))
         if propensity != "series":
             refuse_unused('without propensity="series"', propensity_degree=degree)

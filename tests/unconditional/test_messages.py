@@ -75,6 +75,12 @@ def test_the_weak_instrument_warning_needs_no_other_errors(data):
     assert bare.warnings == model.fit().warnings != ()
 
 
+def test_an_offer_that_only_some_get_points_to_mte(data):
+    offered = data.assign(offer=data["z1"] > 0, d=data["d"] * (data["z1"] > 0))
+    with pytest.raises(mr.IdentificationError, match="needs a continuous one; mte estimates"):
+        mr.uqe("y ~ d | x | offer", offered)
+
+
 def test_later_requests_warn_too(data):
     fit = mr.uqe("pmax(y, -0.5) ~ d | x | z1", data, quantiles=0.8)
     with pytest.warns(mr.IdentificationWarning, match="mass point"):

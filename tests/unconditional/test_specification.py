@@ -48,7 +48,7 @@ def test_the_doubly_robust_estimate_by_brute_force(n, shift):
     def basis(index):
         p, v = stats.norm.cdf(index), index - s
         terms = [p, p**2, p**3, p * x, p * w, p * u, s**2, s**3, t**2, t**3, s * t]
-        large = [s**4, s**5, t**4, t**5, v * t**3, x**2, w**2, u**2] if n >= 10_000 else []
+        large = [s**4, s**5, t**4, t**5, v * t**3] if n >= 10_000 else []
         return np.column_stack([levels, *terms, v, v**2, v**3, v * t**2, *large])
 
     def quantile(level):
@@ -57,7 +57,7 @@ def test_the_doubly_robust_estimate_by_brute_force(n, shift):
     step = 1e-5 * (1 if shift == "index" else a[4] + 2 * a[5] * z)
     change = weight @ (basis(first @ a + step) - basis(first @ a - step))
     q, centre = quantile(0.2), stats.norm.ppf(0.2)
-    h = 1.06 * n**-0.2 * np.diff(quantile(stats.norm.cdf([centre - 0.5, centre + 0.5])))
+    h = 2.12 * n**-0.2 * np.abs(quantile(stats.norm.cdf([centre - 0.5, centre + 0.5])) - q).min()
     density = weight @ (stats.norm.pdf(y, q, h) * (3 - ((y - q) / h) ** 2) / 2)
     mean, above, treated = (
         change @ sm.WLS(1.0 * r, basis(first @ a), weight).fit().params
@@ -102,6 +102,15 @@ def test_a_rare_level_gets_no_slope_of_its_own():
         assert (np.abs(fit.params - plain.params) < 0.2 * plain.bse).all()
 
 
+def test_levels_in_which_all_are_treated_change_little():
+    data = without_effect(10_000).assign(level=np.arange(10_000) % 10)
+    data.loc[:29, ["level", "d"]] = 10, 1
+    with pytest.warns(mr.DataWarning, match="perfectly for 30 rows"):
+        whole = mr.uqe(FORMULA, data, quantiles=0.5, common="factor(level)")
+    rest = mr.uqe(FORMULA, data[30:], quantiles=0.5, common="factor(level)")
+    assert_allclose(whole.bias(), rest.bias(), atol=0.02)
+
+
 def test_the_density_follows_a_skewed_outcome():
     """By the chain rule, the effect on exp(k y) is k exp(k q) times that on y."""
     data = mr.simulate.policy_shift(20_000).data
@@ -112,6 +121,14 @@ def test_the_density_follows_a_skewed_outcome():
     assert_allclose(local.curve()["estimate"], np.exp(q) * logs, rtol=0.04)
     assert local.warnings == ()
     assert plain.params["q10"] > 1.3 * local.params["q10"]
+
+
+def test_the_kernel_does_not_reach_from_a_long_tail_into_the_bulk():
+    data = mr.simulate.policy_shift(4000).data
+    q, k = data["y"].quantile(0.9), 1.6 / data["y"].std()
+    logs, levels = (mr.uqe(f"{y} ~ d | 1 | z", data) for y in ("y", f"exp({k} * y)"))
+    assert levels.params["q90"] == pytest.approx(k * np.exp(k * q) * logs.params["q90"], rel=0.1)
+    assert levels.warnings == ()
 
 
 def test_rounding_the_outcome_changes_little():
@@ -137,7 +154,7 @@ def test_a_small_atom_that_fills_the_window_is_reported():
 
 
 def test_a_heavy_ridge_is_reported():
-    data = without_effect(10_000, lambda x, w: w**2 - 1)
+    data = without_effect(10_000).eval("y = y + x")
     with pytest.warns(mr.InferenceWarning, match="by more than its standard error"):
         mr.uqe(FORMULA, data, ridge=3)
 

@@ -97,6 +97,11 @@ def bent(s):
     return s.a + 0.25 * (s.w**2 - 1)
 
 
+def interacted(size):
+    """An index in which the pull of the first of two instruments depends on w."""
+    return lambda s: 0.5 * s.x + s.z * (0.5 + size * np.tanh(s.w)) + 0.6 * s.b
+
+
 def unequal(count, spread=1.0):
     return lambda n: [unequal_clusters(n, count, spread)]
 
@@ -116,6 +121,12 @@ QUADRATIC = {
     "index": lambda s: 0.6 * s.x + 0.7 * s.z + 0.1 * s.z**2 + 0.15 * s.z * s.x,
     "formula": "y ~ d | x + w | z + I(z^2) + z:x",
 }
+TWO = {"gain": lambda s: 1 + s.w, "formula": "y ~ d | x + w | z + b"}
+PRODUCT = {
+    "z": lambda s: s.a + 0.3 * s.w * s.b,
+    "level": lambda s: s.x + 0.4 * s.w * s.b,
+    "formula": "y ~ d | x + w + b | z",
+}
 DUMMIES = {
     "level": lambda s: 0.5 * s.x + s.w + 0.4 * s.c,
     "clusters": unequal(30, 0.6),
@@ -132,6 +143,12 @@ HEALTHY = {
     "Bent z: its mean is quadratic in w": Population(bent),
     "Bent z, 20,000 rows": Population(bent, rows=20_000),
     "Mean of z has x w": Population(lambda s: s.a + 0.25 * s.x * s.w),
+    "z and y both quadratic in w": Population(bent, level=lambda s: s.x + 0.3 * s.w**2),
+    "z and y both have w b": Population(**PRODUCT),
+    "z and y both have w b, 30 clusters": Population(**PRODUCT, clusters=unequal(30), rows=2000),
+    "z and y both linear in the log of a covariate": Population(
+        lambda s: s.a + 0.4 * s.w, recorded=lambda data: data.assign(w=np.exp(1.5 * data["w"]))
+    ),
     "Spread of z depends on w": Population(lambda s: s.a * np.exp(0.3 * s.w)),
     "Exponential z, no effect": Population(
         lambda s: rescaled(s.a, stats.expon(-1)),
@@ -151,6 +168,7 @@ HEALTHY = {
         **ONE,
     ),
     "Skewed outcome, 10,000 rows": Population(**ALONE, skew=0.6, rows=10_000),
+    "Very skewed outcome": Population(skew=1.0),
     "Skewed outcome, bent z": Population(bent, skew=0.4),
     "Outcome rounded to 0.1": Population(recorded=lambda data: data.assign(y=data["y"].round(1))),
     "First stage with log(z)": Population(
@@ -190,6 +208,7 @@ HEALTHY = {
 FAULTY = {
     "z set by 20 unequal clusters": Population(**ALONE, clusters=unequal(20), shared=1, rows=2000),
     "Weak instrument": Population(index=lambda s: 0.6 * s.x + 0.04 * s.z),
+    "Two instruments, z w left out": Population(index=interacted(0.4), **TWO),
     "Binary instrument": Population(lambda s: 1.0 * (s.a > 0)),
     "Count outcome": Population(recorded=lambda data: data.assign(y=data["y"].round().clip(0))),
     "Outcome censored near q10": Population(
@@ -218,8 +237,30 @@ HELD_OUT = {
         weighted=True,
         clusters=unequal(60, 0.7),
     ),
+    "Distance that falls with income, wages in levels": Population(
+        lambda s: np.exp(0.5 * s.a - 0.25 * s.w + 0.1 * s.x**2),
+        lambda s: 0.2 - 1.1 * np.log(s.z) + 0.3 * s.x + 0.3 * s.w,
+        lambda s: 0.4 * s.w + 0.5 * s.x - 0.2 * s.x**2,
+        skew=0.4,
+        recorded=lambda data: data.assign(w=np.exp(data["w"])),
+        formula="y ~ d | x + w | log(z)",
+        rows=6000,
+    ),
+    "Slopes by sex in z and y, weights, two instruments": Population(
+        lambda s: s.a + 0.5 * s.x * (s.w > 0),
+        lambda s: 0.3 * s.x + 0.5 * s.z + 0.4 * s.b - 0.4 * (s.w > 0),
+        lambda s: (0.3 + 0.7 * s.x) * (s.w > 0) + 0.2 * s.x,
+        recorded=lambda data: data.assign(w=data["w"] > 0),
+        formula="y ~ d | x + w | z + b",
+        weighted=True,
+    ),
+    "Shift for x > 0, whose response is left out": Population(
+        index=lambda s: 0.4 * s.x + s.z * (0.7 + 0.25 * s.w),
+        gain=lambda s: 1 + 0.7 * s.w,
+        size=lambda s: s.x > 0,
+        options={"shift_by": "x > 0"},
+    ),
 }
-# The covariates' squares joined the large-sample series because of this design.
 HEALTHY["Heavy-tailed z, 20,000 rows"] = replace(
     HELD_OUT["Heavy-tailed z, logistic v, a factor"], rows=20_000
 )
@@ -243,5 +284,16 @@ DESIGNS = [
     *(design(*pair) for pair in HEALTHY.items()),
     Design("Bounds for a shift of the index", bounds, coverage=Rate(0.90)),
     *(design(*pair, healthy=False) for pair in FAULTY.items()),
-    *(design(*pair, held_out=True) for pair in HELD_OUT.items()),
+    Design(
+        "Two instruments, a slight z w left out",
+        Population(index=interacted(0.08), **TWO),
+        healthy=False,
+        limit="the term is about two errors from zero, so no test finds it often",
+    ),
+    Design(
+        "z and y both jump at one value of w",
+        Population(lambda s: s.a + 0.5 * (s.w > 0.5), level=lambda s: s.x + 0.7 * (s.w > 0.5)),
+        limit="no polynomial follows a jump",
+    ),
+    *(design(name, p, "left out" not in name, held_out=True) for name, p in HELD_OUT.items()),
 ]

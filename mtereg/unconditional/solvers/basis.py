@@ -11,6 +11,7 @@ from mtereg.arrays import FloatArray, IntArray
 from mtereg.inference.sampling import Sampling
 from mtereg.numerics.linalg import inverse
 from mtereg.numerics.regressors import Regressors
+from mtereg.unconditional.solvers.products import Added
 
 Rows: TypeAlias = slice | IntArray
 
@@ -18,13 +19,12 @@ _LARGE = 10_000  # rows from which the doubly robust series is longer
 
 
 class Term(NamedTuple):
-    """P^p V^v S^s T^t times a column of the covariates (0 is the constant) to the power 1 + x."""
+    """P^p V^v S^s T^t times a column of the covariates (0 is the constant)."""
 
     p: int = 0
     v: int = 0
     s: int = 0
     t: int = 0
-    x: int = 0
     column: int = 0
 
     def lowered(self, variable: int) -> "Term":
@@ -45,13 +45,11 @@ class Robust:
         ranks: The coefficients of T on the covariates.
         explained: Those of the first stage's index.
         spread: The standard deviation of the rest of that index.
-        curved: Columns whose squares join in a large sample, for curvature that S and T miss.
     """
 
     ranks: FloatArray
     explained: FloatArray
     spread: float
-    curved: tuple[int, ...]
 
     def terms(self, degree: int, nobs: int) -> list[Term]:
         extra = int(nobs >= _LARGE and degree > 1)
@@ -59,7 +57,6 @@ class Robust:
         terms = [Term(s=k) for k in powers] + [Term(t=k) for k in powers]
         terms += [Term(p=1, s=1), Term(p=1, t=1), *[Term(s=1, t=1)] * (degree > 1)]
         terms += [Term(v=k) for k in range(1, degree + 1)]
-        terms += [Term(x=1, column=column) for column in self.curved * extra]
         return terms + [Term(v=1, t=k) for k in range(2, degree + extra)]
 
 
@@ -74,7 +71,7 @@ class ScoreBasis:
     Some terms may repeat earlier ones; the regressions leave those out.
 
     Attributes:
-        covariates: The constant, X and the common covariates.
+        covariates: The constant, X, the common covariates and those in `added`.
         varying: How many of those columns are not common, so that effects may vary with them.
         degree: The polynomial's total degree.
         interact: The degree of the polynomial that multiplies X.
@@ -83,6 +80,7 @@ class ScoreBasis:
         sloped: Columns that multiply P even without `interact`.
         index: The coefficients of S on `covariates`, or None.
         robust: The doubly robust terms, or None.
+        added: The functions of the user's covariates that the data called for, or None.
     """
 
     covariates: Regressors
@@ -94,6 +92,7 @@ class ScoreBasis:
     sloped: tuple[int, ...] = ()
     index: FloatArray | None = None
     robust: Robust | None = None
+    added: Added | None = None
 
     def with_index(self, first_stage: FloatArray, sampling: Sampling) -> "ScoreBasis":
         """The polynomial in P and S, the standardised projection of the first stage's index."""
@@ -101,17 +100,13 @@ class ScoreBasis:
         return replace(self, index=index if index.any() else None, robust=None)
 
     def doubly_robust(
-        self,
-        first_stage: FloatArray,
-        ranks: FloatArray,
-        sampling: Sampling,
-        curved: tuple[int, ...],
+        self, first_stage: FloatArray, tempered: FloatArray, ranks: FloatArray, sampling: Sampling
     ) -> "ScoreBasis":
-        """The basis with the terms of `Robust`."""
-        slopes, standard = self._project(sampling, first_stage, ranks)
+        """The basis with the terms of `Robust`: V from `first_stage`, and S from `tempered`."""
+        slopes, standard = self._project(sampling, first_stage, tempered, ranks)
         spread = np.sqrt(sampling.mean((first_stage - self.covariates.dot(slopes[0])) ** 2))
-        robust = Robust(standard[1], slopes[0], max(float(spread), 1e-6), curved)
-        return replace(self, index=standard[0], robust=robust)
+        robust = Robust(standard[2], slopes[0], max(float(spread), 1e-6))
+        return replace(self, index=standard[1], robust=robust)
 
     def _project(self, sampling: Sampling, *targets: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Coefficients on the covariates, a row per target; then those of the standardised fit."""
@@ -149,7 +144,7 @@ class ScoreBasis:
 
         Each arm is extrapolated to the other's scores, which powers of V would make erratic.
         """
-        return np.flatnonzero([t.column < self.varying and not (t.v or t.x) for t in self.terms])
+        return np.flatnonzero([t.column < self.varying and not t.v for t in self.terms])
 
     def fill(self, rows: Rows, scores: FloatArray, index: FloatArray, out: FloatArray) -> None:
         """Write into `out` the basis of some rows, given their scores and first-stage index."""
@@ -162,8 +157,7 @@ class ScoreBasis:
             variables[1] = (index - covariates @ robust.explained) / robust.spread
             variables[3] = covariates @ robust.ranks
         for target, source, variable in self._products:
-            factor = out[:, source] if variable == 4 else variables[variable]
-            np.multiply(out[:, source], factor, out=out[:, target])
+            np.multiply(out[:, source], variables[variable], out=out[:, target])
 
     @cached_property
     def _places(self) -> dict[Term, int]:
@@ -193,7 +187,8 @@ class ScoreBasis:
     def by_power(self, covariates: FloatArray) -> FloatArray:
         """Rows that pick each power's coefficient, from the first up, at one row of covariates."""
         powers, _, index_powers, *_, columns = np.transpose(self.terms)
-        row = self.covariates.encode(covariates[None, :])[0]
+        given = covariates[None, :]
+        row = self.covariates.encode(self.added(given) if self.added else given)[0]
         index = 1.0 if self.index is None else row @ self.index
         chosen = np.arange(1, self.degree + 1)[:, None] == powers
         return chosen * row[columns] * index**index_powers

@@ -72,10 +72,13 @@ class Distribution:
     def local_bandwidths(self, levels: FloatArray) -> FloatArray:
         """Silverman's rule, with the spread of the outcome around each quantile in place of sd(Y).
 
-        For a normal outcome the two agree. For a skewed one, the window follows the density.
+        For a normal outcome the two agree. For a skewed one, the window follows the density. The
+        spread is twice that on the shorter side, lest the kernel reach from a tail into the bulk.
         """
-        low, high = (self.quantile(special.ndtr(special.ndtri(levels) + s)) for s in (-0.5, 0.5))
-        return 1.06 * (high - low) * len(self.ordered) ** -0.2
+        ends = [self.quantile(special.ndtr(special.ndtri(levels) + s)) for s in (-0.5, 0.5)]
+        sides = np.abs(ends - self.quantile(levels))
+        spread = np.where(sides.all(axis=0), 2 * sides.min(axis=0), sides.sum(axis=0))
+        return 1.06 * spread * len(self.ordered) ** -0.2
 
     def smooth(self, values: FloatArray, smoothing: Smoothing) -> FloatArray:
         """Three rows: the density at each value, its slope and an estimate of its bias."""

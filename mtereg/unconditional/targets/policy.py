@@ -23,7 +23,7 @@ from mtereg.unconditional.solvers.take_up import Shift
 _STEP, _PROBE = 1e-5, 5e-3  # in standard deviations of the instrument
 _JUMP = 1e-2  # the share of a column's range that no smooth term covers in one step
 _CHUNK = 2**17
-_DISCRETE_CURE = "mte estimates the effects on the mean that such instruments identify."
+DISCRETE_CURE = "mte estimates the effects on the mean that such instruments identify."
 _SMOOTH_CURE = "Enter it as a number, through smooth terms, or name another instrument in shift=."
 
 
@@ -101,7 +101,7 @@ def index_shift(nobs: int, size: FloatArray | None, cells: int | None) -> Policy
     """The location shift of Corollary 7, given how many values discrete instruments take."""
     note = IdentificationWarning(
         f"The instruments are discrete ({cells} values), so the effects of a small shift in the "
-        f"index rest on functional form. {_DISCRETE_CURE}"
+        f"index rest on functional form. {DISCRETE_CURE}"
     )
     notes = () if cells is None else (note,)
     return Policy(np.empty(0, int), np.empty((nobs, 0)), notes, 1.0 if size is None else size)
@@ -140,7 +140,7 @@ def differentiate(design: Design, key: str, name: str, size: FloatArray | None) 
                 f"The shifted instrument {name} is discrete ({len(values)} values), so a small "
                 "shift in it is never observed and the effects rest on the first stage's "
                 "functional form. Name a continuous instrument in shift= if you have one; "
-                f"otherwise {_DISCRETE_CURE}"
+                f"otherwise {DISCRETE_CURE}"
             )
         )
     columns += sum(len(other.names) for other in first_stage_blocks(design)[:-1])
