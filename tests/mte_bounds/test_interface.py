@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mtereg as mr
+from benchmarks.scorecard.designs.mte_bounds import judge_sample
 
 
 @pytest.fixture(scope="module")
@@ -91,7 +92,7 @@ def test_unbounded_targets_are_infinite_and_say_why(offers):
 @pytest.mark.parametrize(
     ("formula", "options", "message"),
     [
-        ("y ~ d | factor(g) | z", {"cluster": "g"}, "no intervals: 40 clusters"),
+        ("y ~ d | 1 | z", {"cluster": np.arange(4000) % 4}, "no intervals: 4 clusters"),
         ("y ~ d | 1 | z + I(g == 0)", {"cluster": "g"}, "in under 4 clusters"),
         ("y ~ d | x | z", {"subset": np.arange(4000) < 30}, "under 10 rows"),
         ("y ~ d | g | z", {}, "rest on the outcome's being linear"),
@@ -154,6 +155,33 @@ def test_plots_draw_the_frames(fit):
     ax = fit.plot("sensitivity", target="ATU")
     assert ax.get_yticklabels()[-1].get_text() == "+ Separable"
     assert ax.get_xlabel() == "Bounds on the ATU on y (95% interval)"
+
+
+def test_a_plot_shades_infinite_bounds_without_losing_its_scale(offers):
+    ax = mr.mte_bounds("y ~ d | 1 | z", offers, outcome_range=None, decreasing="MTE").plot()
+    (low, high), shaded = ax.get_ylim(), ax.collections[0].get_paths()[0]
+    assert -1 < low < high < 1
+    corners = [(0.1, high), (0.1, low), (0.9, high), (0.9, low)]
+    assert shaded.contains_points(corners).tolist() == [True, False, False, True]
+
+
+def test_slivers_beyond_the_scores_do_not_set_a_plots_scale(lines):
+    fit = mr.mte_bounds("y ~ d | x | z", lines, vcov="none")
+    lower, upper = fit.plot().lines[:2]
+    assert_allclose(lower.get_ydata(), upper.get_ydata(), atol=1e-6)
+    assert np.ptp(fit.curve(1)[["lower", "upper"]].to_numpy()) > 5
+
+
+def test_noisy_judge_scores_warn_and_then_are_refused():
+    def fit(*sizes, **options):
+        data = judge_sample(0, *sizes)
+        return mr.mte_bounds("y ~ d | x | factor(judge)", data, shape="polynomial", **options)
+
+    assert fit(30, 100, 0.5, 0.5).warnings == ()
+    assert "With 19 instruments, noise" in fit(20, 100).warnings[0]
+    with pytest.raises(mr.IdentificationError, match=r"With 299 instruments.*cluster by judge"):
+        fit(300, 20)
+    assert "With 99 instruments, noise" in fit(100, 60, vcov="none").warnings[0]
 
 
 def test_a_result_survives_pickling_and_edits_of_its_frames(fit):

@@ -73,6 +73,28 @@ def test_the_jackknife_matches_refits_without_each_cluster(lines):
     )
 
 
+def test_a_dummy_for_each_cluster_matches_the_separate_approach(lines):
+    data, formula = lines.assign(g=lines["g"] % 20), "y ~ d | x + factor(g) | z"
+    ours = mr.mte_bounds(formula, data, cluster="g", **UNLIMITED).effects()
+    theirs = mr.mte(formula, data, cluster="g", method="separate").effects()[:3]
+    assert_allclose(half_widths(ours), half_widths(theirs), rtol=0.06)
+
+
+def test_unequal_weights_lower_the_degrees_of_freedom(offers):
+    weights = np.where(offers.index < 100, 1000.0, 1)
+    fit = mr.mte_bounds("y ~ d | 1 | z", offers, weights=weights)
+    assert fit.degrees_of_freedom["ATE"] == pytest.approx(
+        weights.sum() ** 2 / (weights @ weights) - 1
+    )
+
+
+def test_small_cells_do_not_inflate_the_specification_test():
+    people = scorecard.population(np.linspace(0.15, 0.85, 20), (0.1, 0.7), (0.2, 0.9))
+    samples = (people.sample(1000, replace=True, weights="w", random_state=s) for s in range(40))
+    fits = (mr.mte_bounds("y ~ d | 1 | z", data, **UNLIMITED) for data in samples)
+    assert sum(fit.tests().loc["Assumptions", "p_value"] < 0.05 for fit in fits) <= 4
+
+
 def test_two_ways_add_their_variances(lines):
     def variance(cluster):
         fit = mr.mte_bounds("y ~ d | x | z", lines, cluster=cluster, vcov="analytic", **UNLIMITED)

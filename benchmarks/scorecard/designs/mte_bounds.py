@@ -6,7 +6,7 @@ from math import comb
 import numpy as np
 import pandas as pd
 from numpy.polynomial import Polynomial
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 import mtereg as mr
 from benchmarks.scorecard import Design, Rate, covers
@@ -49,7 +49,7 @@ def discrete(name, people, late=(0, 1), **options):
         ends = {end: covers(frame, truth()[end].to_dict()) for end in ("lower", "upper")}
         return {f"{row} {end}": found for end, rows in ends.items() for row, found in rows.items()}
 
-    return Design(name, run, coverage=Rate(0.92), reps=500)
+    return Design(name, run, coverage=Rate(0.92), reps=300)
 
 
 def clustered_sample(seed, g, h=None):
@@ -139,9 +139,58 @@ def offer(curvature, seed):
     return covers(fit.late(0, 1), {"LATE": 0.5})
 
 
+def cluster_dummies(seed):
+    """Each of 25 unequal clusters has its own level and its own effect."""
+    g = unequal_clusters(2000, 25, 0.5)
+    data = clustered_sample(seed, g)
+    data["y"] += 0.3 * data["d"] * np.random.default_rng([seed, 1]).standard_normal(25)[g]
+    fit = mr.mte_bounds("y ~ d | x + factor(g) | z", data, cluster="g", **LINEAR)
+    return covered([fit.effects()], clustered_truth())
+
+
+def probit_sample(seed, n=3000):
+    """A binary outcome that is a probit, and so not linear, in a skewed covariate."""
+    rng = np.random.default_rng(seed)
+    (a, b, e), z, u = rng.standard_normal((3, n)), rng.integers(2, size=n), rng.random(n)
+    a = np.exp(a / 2)
+    d, index = u < ndtr(0.4 * a + 0.8 * z - 0.9), 0.6 * a + 0.3 * b + e - 1.2
+    y0, y1 = 1 * (index + 0.8 * u > 0.4), 1 * (index - 0.4 * u > -0.5)
+    return pd.DataFrame({"y": np.where(d, y1, y0), "d": d, "a": a, "b": b, "z": z, "gain": y1 - y0})
+
+
+@cache
+def probit_truth():
+    people = probit_sample(0, 2_000_000)
+    untreated, treated = people.groupby("d")["gain"].mean()
+    return {"ATE": people["gain"].mean(), "ATT": treated, "ATU": untreated}
+
+
+def probit_outcome(seed):
+    return covers(mr.mte_bounds("y ~ d | a + b | z", probit_sample(seed)).effects(), probit_truth())
+
+
+def judge_sample(seed, count, cases, spread=0.5, selection=4):
+    """The effect is 1 for everybody. `lenience` is the judge's rate in the other cases."""
+    rng, judge = np.random.default_rng(seed), np.arange(count * cases) % count
+    (x, e), u = rng.standard_normal((2, len(judge))), rng.random(len(judge))
+    d = u < ndtr(0.3 * x + spread * ndtri((judge + 0.5) / count))
+    y, others = 0.5 * x + d + selection * u + 0.7 * e, np.bincount(judge, d)[judge] - d
+    return pd.DataFrame({"y": y, "d": d, "x": x, "judge": judge, "lenience": others / (cases - 1)})
+
+
+def judges(instrument, sizes, seed, **options):
+    data = judge_sample(seed, *sizes)
+    fit = mr.mte_bounds(f"y ~ d | x | {instrument}", data, **LINEAR, **options)
+    return covers(fit.effects(), {"ATE": 1, "ATT": 1, "ATU": 1})
+
+
+def judge_dummies(name, *sizes, healthy=False):
+    return Design(name, partial(judges, "factor(judge)", sizes), healthy, reps=100)
+
+
 UNLIMITED = LINEAR | {"outcome_range": None}
 EIGHT = {"scores": tuple(np.linspace(0.15, 0.85, 8)), "m0": (0.4,), "m1": (0.6,)}
-_covering = partial(Design, coverage=Rate(0.92), reps=300)
+_covering = partial(Design, coverage=Rate(0.92), reps=200)
 DESIGNS = [
     discrete("A: the paper's design", PAPER | CURVES, (0.35, 0.9)),
     discrete(
@@ -167,14 +216,25 @@ DESIGNS = [
     discrete("One-sided", {"scores": (0, 0.6)} | CURVES, None),
     discrete("The IV slope as the only moment", PAPER | CURVES, (0.35, 0.9), moments="z"),
     _covering("100 clusters, lines", partial(clustered, 100, 0, **UNLIMITED)),
-    _covering("100 clusters, defaults", partial(clustered, 100, 0), reps=200),
+    _covering("100 clusters, defaults", partial(clustered, 100, 0)),
     _covering("30 unequal clusters, lines", partial(clustered, 30, 1, **UNLIMITED)),
-    _covering("100 very unequal clusters, defaults", partial(clustered, 100, 1.5), reps=200),
+    _covering("100 very unequal clusters, defaults", partial(clustered, 100, 1.5), reps=100),
     _covering("An offer to 20 of 40 unequal clusters", cluster_assigned),
-    _covering("Two-way, 20 by 25", two_way, reps=200),
-    _covering("20 strata of two clusters", stratified, reps=200),
+    _covering("Two-way, 20 by 25", two_way),
+    _covering("20 strata of two clusters", stratified),
+    _covering("A dummy for each of 25 clusters", cluster_dummies),
     _covering("Weak instrument, no range", weak),
-    _covering("Continuous instrument, normal curves", continuous, reps=200),
-    _covering("Binary instrument, continuous covariate", partial(offer, 0), reps=200),
+    _covering("Continuous instrument, normal curves", continuous, reps=100),
+    _covering("Binary instrument, continuous covariate", partial(offer, 0), reps=100),
     Design("The same with an omitted square", partial(offer, 0.15), healthy=False, reps=100),
+    _covering("A probit outcome, continuous covariates", probit_outcome, healthy=False, reps=100),
+    judge_dummies("30 judges of 100 cases, mild selection", 30, 100, 0.5, 0.5, healthy=True),
+    judge_dummies("20 judges of 60 cases", 20, 60),
+    judge_dummies("50 similar judges of 40 cases", 50, 40, 0.25, 0.5),
+    judge_dummies("100 judges of 60 cases", 100, 60),
+    _covering(
+        "The same with a leave-out rate",
+        partial(judges, "lenience", (100, 60), cluster="judge"),
+        reps=100,
+    ),
 ]

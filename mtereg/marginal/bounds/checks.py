@@ -6,7 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mtereg.arrays import FloatArray
-from mtereg.errors import DataWarning, ExtrapolationWarning, IdentificationWarning, InferenceWarning
+from mtereg.errors import (
+    DataWarning,
+    ExtrapolationWarning,
+    IdentificationError,
+    IdentificationWarning,
+    InferenceWarning,
+)
 from mtereg.errors import MteregWarning as Note
 from mtereg.inference.added_terms import AddedTerms
 from mtereg.inference.options import Inference
@@ -16,7 +22,7 @@ from mtereg.marginal.bounds.solvers.curves import score_quantiles
 from mtereg.marginal.bounds.solvers.data import ByRow, Data, distinct
 from mtereg.marginal.bounds.solvers.influence import Part, joint_covariance
 from mtereg.marginal.bounds.targets import STANDARD
-from mtereg.marginal.solvers.instrument import FEW_ROWS
+from mtereg.marginal.solvers.instrument import FEW_ROWS, MANY_COLUMNS
 from mtereg.numerics.linalg import symmetric_pseudo_inverse
 from mtereg.report.numbers import format_p_value
 from mtereg.words import listing
@@ -24,6 +30,7 @@ from mtereg.words import listing
 ASSUMPTIONS, FIRST_STAGE = "Assumptions", "First stage"
 _LEVELS = {ASSUMPTIONS: 0.05, FIRST_STAGE: 0.01}
 _FEW_CLUSTERS = 4
+_NOTABLE, _GRAVE = 0.9, 1.5  # a bias, in standard errors
 _SMOOTH = 10  # values of the instruments, below which they cannot trace a curve
 _MOST_ROWS = 100_000  # on which the first stage is tested
 
@@ -118,6 +125,8 @@ def fit_notes(fit: Fit, tests: dict[str, Test]) -> Iterator[Note]:
         )
     yield from problem_notes(fit, fit.standard, list(STANDARD))
     yield from _cell_notes(fit)
+    if (bias := _noise_bias(fit)) > _NOTABLE:
+        yield IdentificationWarning(_noise_words(fit, bias))
     many = not fit.data.has_few_cells and fit.data.sample.columns.n_covariates > 1
     if many and fit.moments is None and (values := fit.instrument.values) < _SMOOTH:
         yield ExtrapolationWarning(
@@ -136,12 +145,13 @@ def fit_notes(fit: Fit, tests: dict[str, Test]) -> Iterator[Note]:
 def _cures(fit: Fit) -> str:
     settings, covariates = fit.settings, fit.data.sample.columns.n_covariates > 1
     linear = covariates and not fit.data.has_few_cells
+    given = settings.outcome_range != OPEN and not settings.observed
     cures = {
         "a more flexible shape": settings.shape != "nonparametric",
         "fewer monotone curves": bool(settings.directions),
         "a wider effect_range": settings.effect_range != OPEN,
-        "a wider outcome_range": settings.outcome_range != OPEN
-        and (linear or not settings.observed),
+        "a wider outcome_range": given,
+        'outcome_range="observed", which spares extreme covariates': given and linear,
         "squares, products or factors of the covariates": covariates,
         "interact=True": covariates and not settings.interact,
     }
@@ -166,11 +176,54 @@ def problem_notes(fit: Fit, problem: Problem, names: Sequence[str]) -> Iterator[
         units = (
             f"{sampling.n_clusters or sampling.nobs:,} {'clusters' if sampling.ways else 'rows'}"
         )
+        cure = 'shape="polynomial" with a low degree'
+        if fit.moments is not None:
+            cure = "fewer terms in moments="
+        elif fit.settings.interact:
+            cure = "interact=False, or fewer covariates"
         yield InferenceWarning(
             f"There are no intervals: {units} are too few for the covariance of "
-            f"{len(problem.equations.values)} moments. Use fewer covariates (and no dummy for each "
-            "cluster), a polynomial of low degree, or fewer terms through moments=."
+            f"{problem.count} moments. Use {cure}."
         )
+
+
+def refuse_noisy_scores(fit: Fit) -> None:
+    """No intervals where they would often miss. Without any, `fit_notes` warns instead."""
+    if fit.inference.vcov != "none" and (bias := _noise_bias(fit)) > _GRAVE:
+        raise IdentificationError(_noise_words(fit, bias))
+
+
+def _noise_words(fit: Fit, bias: float) -> str:
+    return (
+        f"With {fit.data.n_instruments:,} instruments, noise in the scores biases the bounds by up "
+        f"to {bias:.1f} standard errors. Replace the dummies by one instrument, such as the rate "
+        "at which each judge treats the other cases, and cluster by judge. For point estimates, "
+        "mte removes this bias with leave_out=True."
+    )
+
+
+def _noise_bias(fit: Fit) -> float:
+    """About how many standard errors the noise of many estimated scores moves the effects.
+
+    Noise in a regressor shrinks its slope by its share of the variance, so this is that share
+    times the t ratio of the score's slopes in the two arms, given the covariates, plus one for
+    that ratio's own error. Steps between few cells fit no slope.
+    """
+    data, steps = fit.data, fit.data.has_few_cells and fit.settings.shape == "nonparametric"
+    if steps or data.n_instruments < MANY_COLUMNS:
+        return 0.0
+
+    def given_covariates(products: FloatArray) -> FloatArray:
+        slopes = np.linalg.lstsq(products[:-2, :-2], products[:-2, -2:], rcond=1e-10)[0]
+        return products[-2:, -2:] - products[-2:, :-2] @ slopes
+
+    scores, share = data.stage.scores, data.shares @ data.shares
+    noise = data.n_instruments * share * (data.shares @ (scores * (1 - scores)))
+    signal = max(given_covariates(data.products.sum(axis=0))[0, 0] - noise, noise / 10)
+    arms = np.array([given_covariates(products) for products in data.products])
+    explained = (arms[:, 0, 1] ** 2 / np.maximum(arms[:, 0, 0], 1e-12)).sum()
+    left = max(arms[:, 1, 1].sum() - explained, 1e-12)
+    return float(noise / signal * (np.sqrt(explained / (share * left)) + 1))
 
 
 def _cell_notes(fit: Fit) -> Iterator[Note]:

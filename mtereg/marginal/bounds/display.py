@@ -42,9 +42,10 @@ def facts(fit: Fit, tests: dict[str, Test]) -> Iterator[tuple[str, str]]:
         )
         yield "Form in x", f"the covariates {effect}, linearly in their terms"
     source = " (the sample's range)" * settings.observed
-    if (below := settings.reach[0] < 1) | (above := settings.reach[1] < 1):
-        subject = "imposed" if below and above else f"the {'low' if below else 'high'} end imposed"
-        source += f", {subject} halfway from the mean covariates to each row's"
+    if settings.reach < 1:
+        source += (
+            f", imposed {settings.reach:.0%} of the way from the mean covariates to each row's"
+        )
     yield "Y0 and Y1", range_words(settings.outcome_range) + source
     yield "MTE", range_words(settings.effect_range)
     yield "Monotone", f"{direction_words(settings)} in u" if settings.directions else "no curve"

@@ -1,7 +1,7 @@
 """A fit, which turns each request into programs over its equations and restrictions."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from types import SimpleNamespace
 from typing import Any, cast
@@ -39,6 +39,7 @@ class Problem:
     Attributes:
         fitted: Coefficients that obey the restrictions and fit the equations best.
         covariance: None if no intervals were asked for.
+        count: The equations, less those that only set the slopes of separable covariates.
     """
 
     equations: Equations
@@ -46,6 +47,7 @@ class Problem:
     fitted: FloatArray
     goals: Sequence[Goal]
     covariance: Covariance | None
+    count: int
     nobs: int
     _intervals: dict[tuple[float, bool], FloatArray] = field(default_factory=dict)
 
@@ -65,14 +67,15 @@ class Problem:
 
     @property
     def is_crowded(self) -> bool:
-        """Whether the clusters or rows are too few for the covariance to have an inverse."""
-        count = len(self.equations.values)
-        return self.covariance is not None and self.covariance.reference.rank <= count
+        """Whether the clusters or rows are too few for the covariance of those equations."""
+        return self.covariance is not None and self.covariance.reference.rank <= self.count
 
     def inversion(self) -> Inversion:
         assert self.covariance is not None
         working = WorkingSet(self.restrictions)
-        return Inversion(self.equations, self.covariance, working, self.fitted, self.nobs)
+        return Inversion(
+            self.equations, self.covariance, working, self.fitted, self.count, self.nobs
+        )
 
     @one_thread()
     def intervals(self, level: float, uniform: bool) -> FloatArray:
@@ -149,6 +152,8 @@ class Fit:
     def with_terms(self, added: ByRow | None) -> Problem:
         """No target, but all the conditional means and these further terms in each arm."""
         equations, part = conditional_means(self.data, self.curves, added)
+        # Small cells make many such terms overshoot, the more so with a binary outcome.
+        equations = replace(equations, cushion=3 * equations.cushion)
         return self._solved(self.curves, equations, [part], [])
 
     def _problem(self, curves: Curves, goals: Goals) -> Problem:
@@ -168,4 +173,7 @@ class Fit:
         if vcov != "none":
             parts.insert(1, first_stage_part(data.stage, sampling, vcov == "jackknife"))
             covariance = joint_covariance(parts, sampling, self.inference)
-        return Problem(equations, restrictions, fitted, goals, covariance, data.nobs)
+        count = len(equations.values)
+        if not (equations.sampled or curves.interact):
+            count = max(count - 2 * (curves.n_covariates - 1), 2)
+        return Problem(equations, restrictions, fitted, goals, covariance, count, data.nobs)

@@ -97,6 +97,7 @@ class MTEBounds:
                 None if moments is None else (moments, moment_terms(design, moments, self._reading))
             )
         fit = Fit(design, data, settings, inference, terms)
+        checks.refuse_noisy_scores(fit)
         tests, covariance = checks.run_tests(fit), fit.standard.covariance
         notes = [*design.notes, *notes, *inference.notes, *checks.fit_notes(fit, tests)]
         variance = "none" if covariance is None else covariance.label

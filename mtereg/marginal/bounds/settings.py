@@ -29,7 +29,7 @@ OutcomeRange: TypeAlias = Literal["observed"] | Range
 CurveNames: TypeAlias = str | Sequence[str] | None
 
 OPEN = (-math.inf, math.inf)
-_SHARED = 0.01  # of the sample
+_LEAST_REACH = 0.01
 _MAX_DEGREE, _MAX_KNOTS, _DEFAULT_KNOTS = 15, 50, 2
 
 
@@ -39,7 +39,7 @@ class Settings:
 
     Attributes:
         observed: Whether the outcome's range is the sample's.
-        reach: How far from the covariates' mean, as a share, each end of that range applies.
+        reach: How far from the covariates' mean, as a share, that range applies.
         directions: Each monotone curve, with 1 if it rises and -1 if it falls.
     """
 
@@ -49,7 +49,7 @@ class Settings:
     interact: bool
     outcome_range: tuple[float, float]
     observed: bool
-    reach: tuple[float, float]
+    reach: float
     effect_range: tuple[float, float]
     directions: tuple[tuple[str, int], ...]
 
@@ -98,11 +98,9 @@ class Settings:
                 f"lie between {low - high:g} and {high - low:g}. Change one of the two."
             )
         places = _check_knots(knots, data) if shape == "spline" else ()
-        directions, observed = (
-            _check_directions(increasing, decreasing),
-            isinstance(outcome_range, str),
-        )
-        reach = (_reach(data, low), _reach(data, high)) if observed else (1.0, 1.0)
+        directions = _check_directions(increasing, decreasing)
+        observed = isinstance(outcome_range, str)
+        reach = _reach(data, (low, high)) if observed else 1.0
         return cls(
             shape, degree, places, interact, (low, high), observed, reach, effects, directions
         )
@@ -149,15 +147,22 @@ class Settings:
         yield self
 
 
-def _reach(data: Data, end: float) -> float:
-    """An extreme that many rows share is a limit of the outcome; any other is the sample's.
+def _reach(data: Data, ends: tuple[float, float]) -> float:
+    """As far as the covariates use up half of the room between an arm's mean and these ends.
 
-    The unseen response of someone with extreme covariates may well lie beyond the latter, and
-    forcing it inside would bias the covariates' slopes.
+    A model that is linear in many covariates often leaves the range at the most extreme rows, as
+    linear probabilities do. Forcing it inside would bias its slopes, and flatten the curves in u.
     """
-    columns = data.sample.columns
-    shared = data.shares @ (columns.outcome == end) >= _SHARED + data.shares.max()
-    return 1.0 if shared or data.has_few_cells or columns.n_covariates == 1 else 0.5
+    if data.has_few_cells:
+        return 1.0
+    shares = [1.0]
+    for products in data.products:
+        slopes = np.linalg.lstsq(products[:-2, :-2], products[:-2, -1], rcond=1e-10)[0]
+        shifts = data.outskirts[0] @ slopes[1:]
+        for sign, end in zip((-1, 1), _standard(ends, data.centre, data), strict=True):
+            if (spread := (sign * shifts).max()) > 0:
+                shares.append(sign * (end - slopes[0]) / (2 * spread))
+    return max(round(float(min(shares)), 2), _LEAST_REACH)
 
 
 def _standard(ends: tuple[float, float], centre: float, data: Data) -> tuple[float, float]:

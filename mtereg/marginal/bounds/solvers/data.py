@@ -91,6 +91,11 @@ class Data:
         return self.sample.sampling.nobs
 
     @property
+    def n_instruments(self) -> int:
+        """The first stage's coefficients beyond those of the covariates."""
+        return len(self.stage.coefficients) - self.sample.columns.n_covariates
+
+    @property
     def has_few_cells(self) -> bool:
         return self.cells is not None and bool(self.cells.max() < FEW_CELLS)
 
@@ -125,6 +130,17 @@ class Data:
         distances = np.linalg.norm(values, axis=1)
         order = np.argsort(-distances)
         return values[order], distances[order]
+
+    @cached_property
+    def products(self) -> FloatArray:
+        """Each arm's part of the mean cross-products of the covariates, score and outcome."""
+        treatment, size = self.sample.columns.treatment, self.sample.columns.n_covariates + 2
+        total = np.zeros((2, size, size))
+        for span in row_blocks(self.nobs, size):
+            rows = np.c_[self.covariates(span), self.stage.scores[span], self.outcome[span]]
+            for arm in (0, 1):
+                total[arm] += (rows.T * (self.shares[span] * (treatment[span] == arm))) @ rows
+        return total
 
     def groups(self, columns: Iterable[FloatArray]) -> Groups:
         """The cells, split by further columns."""

@@ -65,7 +65,7 @@ class Reference:
 
     Attributes:
         rank: The highest rank that the covariance can have.
-        degrees: That, scaled down for clusters of unequal size.
+        degrees: That, scaled down for unequal clusters or weights.
     """
 
     rank: int
@@ -114,7 +114,9 @@ def joint_covariance(parts: Sequence[Part], sampling: Sampling, inference: Infer
     ]
     units = sampling.n_clusters or sampling.nobs
     rank = max(units - (1 if sampling.strata is None else int(sampling.strata.max()) + 1), 1)
-    degrees = rank * (min(sampling.effective_clusters(), units) - 1) / (units - 1)
+    weights = sampling.weight_vector()
+    effective = min(sampling.effective_clusters(), weights.sum() ** 2 / (weights @ weights), units)
+    degrees = rank * (effective - 1) / (units - 1)
     if (clustering := found[0].clustering) is not None:
         rank = min(rank, clustering.most)
     label = found[0].label

@@ -73,10 +73,11 @@ class Inversion:
         covariance: Covariance,
         working: WorkingSet,
         fitted: FloatArray,
+        count: int,
         nobs: int,
     ) -> None:
         self._equations, self._covariance, self._working = equations, covariance, working
-        self._fitted, self._unit = fitted, nobs**-0.5
+        self._fitted, self._count, self._unit = fitted, count, nobs**-0.5
         self._shared = equations.errors(fitted).shape[1]
         self._ridge = _RIDGE / max(np.abs(working.limits).max(initial=0) / 10, 1)
         self.overall = self._minimiser(None)(0.0)
@@ -91,7 +92,7 @@ class Inversion:
         reference, least = self._covariance.reference, self.overall.statistic
         minimum = cache(self._minimiser(goal))
         inner = least + reference.critical(1, level)
-        outer = max(reference.critical(len(self._equations.values) + 1, level), inner)
+        outer = max(reference.critical(self._count + 1, level), inner)
         inner = outer if uniform else inner
 
         def accepts(value: float) -> bool:

@@ -28,12 +28,14 @@ def least_squares(
     inverse = linalg.lapack.dtrtri(factor[:, :-1])[0]
     free = centre + inverse @ factor[:, -1]
     while True:
-        found, binding = free, working.matrix[:0]
-        excess = working.matrix @ free - working.limits
+        found, excess = free, working.matrix @ free - working.limits
+        binds = np.zeros(len(excess), dtype=bool)
         if excess.max(initial=0) > _SETTLED:
             step, multipliers = _shortest(working.matrix @ inverse, excess)
-            found, binding = free - inverse @ step, working.matrix[multipliers > 0]
+            found, binds = free - inverse @ step, multipliers > 0
         if not working.extend(found):
+            binding = working.matrix[binds]
+            working.prune(binds)
             return found, binding
 
 

@@ -3,10 +3,11 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 
-from mtereg.arrays import FloatArray, IntArray
+from mtereg.arrays import BoolArray, FloatArray, IntArray
 from mtereg.marginal.bounds.solvers.curves import Curves
 
 # What each curve takes of the untreated and the treated response.
@@ -40,17 +41,17 @@ class Restrictions:
         ranges: Mapping[str, tuple[float, float]],
         directions: Mapping[str, int],
         outskirts: tuple[FloatArray, FloatArray],
-        reach: tuple[float, float],
+        reach: float,
     ) -> "Restrictions":
         """From each curve's range, and +1 or -1 for each that rises or falls.
 
-        `reach` is that of the two ends of the responses' range.
+        `reach` is that of the responses' range.
         """
         controls = curves.controls()
         found = [
-            (name, sign * controls, sign * end, 1.0 if name == "MTE" else share)
+            (name, sign * controls, sign * end, 1.0 if name == "MTE" else reach)
             for name, ends in ranges.items()
-            for sign, end, share in zip((-1, 1), ends, reach, strict=True)
+            for sign, end in zip((-1, 1), ends, strict=True)
             if np.isfinite(end)
         ]
         steps = np.diff(controls, axis=0)
@@ -106,17 +107,25 @@ class WorkingSet:
         means = np.zeros((count, restrictions.covariates.shape[1]))
         self.matrix = restrictions.matrix(np.arange(count), means)
         self.limits = restrictions.limits
-        self._held: set[tuple[int, int]] = set()
+        self._held: list[tuple[int, int]] = []
 
     def extend(self, coefficients: FloatArray) -> bool:
         """Add what these coefficients violate, and say whether there was any."""
         if not (len(self.limits) and self._all.covariates.size):
             return False
         failing, rows = self._all.violated(coefficients)
-        new = sorted(set(zip(failing.tolist(), rows.tolist(), strict=True)) - self._held)
+        new = sorted(set(zip(failing.tolist(), rows.tolist(), strict=True)) - set(self._held))
         if new:
-            self._held.update(new)
+            self._held += new
             failing, rows = np.transpose(new)
             self.matrix = np.r_[self.matrix, self._all.matrix(failing, self._all.covariates[rows])]
             self.limits = np.r_[self.limits, self._all.limits[failing]]
         return bool(new)
+
+    def prune(self, binding: BoolArray) -> None:
+        """Once many were gained, drop those that do not bind, as each slows every solution."""
+        first = len(self._all.limits)
+        if len(self._held) > first + 2 * self.matrix.shape[1]:
+            self._held = list(compress(self._held, binding[first:]))
+            kept = binding | (np.arange(len(binding)) < first)
+            self.matrix, self.limits = self.matrix[kept], self.limits[kept]
