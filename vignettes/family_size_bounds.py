@@ -42,17 +42,26 @@ print(restricted.prte(lambda p: p + 0.02).round(3))
 
 # %% [markdown]
 # More data do better than more assumptions. Twins at the second birth give even the most
-# reluctant mothers a third child, which identifies the effect on the untreated. The last column
-# is `mte`'s straight line through the same-sex compliers.
+# reluctant mothers a third child, which identifies the effect on the untreated, if having twins
+# is like having two children in turn. The last column is `mte`'s straight line through the
+# same-sex compliers: it warns that nearly all of each effect is extrapolated.
 
 # %%
-twins = mr.mte_bounds(f"{formula} + multi2nd", mothers)
-fits = {"Same sex": plain, "Restricted": restricted, "With twins": twins}
+twins = mr.mte_bounds("worked ~ morekids | 1 | multi2nd", mothers)
+fits = {"Same sex": plain, "Restricted": restricted, "Twins": twins}
 table = mr.table(fits | {"Line": mr.mte(formula, mothers)}, keep=["ATE", "ATT", "ATU"], digits=2)
 print(table)
+
+# %% [markdown]
+# Using both instruments would assume more than these data allow. Every mother of twins has a
+# third child, so the sexes of her first two should not predict her work. They do, and the fit
+# warns that the data reject its assumptions.
+
+# %%
+print(mr.mte_bounds(f"{formula} + multi2nd", mothers).tests().round(3))
 
 output = Path("output")
 output.mkdir(exist_ok=True)
 (output / "family_size_bounds.tex").write_text(table.to_latex(caption="A third child and work"))
-twins.plot().figure.savefig(output / "family_size_envelope.png", dpi=150)
+plain.plot().figure.savefig(output / "family_size_envelope.png", dpi=150)
 restricted.plot("sensitivity").figure.savefig(output / "family_size_assumptions.png", dpi=150)

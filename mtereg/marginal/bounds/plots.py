@@ -1,7 +1,7 @@
 """Figures of MTE bounds."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -15,38 +15,49 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _GRID = np.linspace(0, 1, 21)
-_INSIDE = 1e-6
+_INSIDE, _SLIVER = 1e-6, 0.02
 
 
 def outline(fit: Fit) -> FloatArray:
-    """Points that trace the envelope: a grid, the knots, and both sides of each jump."""
+    """Points that trace the envelope: a grid, the knots, and both sides of each jump.
+
+    A sliver beyond the scores is left out, as its wide bounds would set the scale of the plot.
+    """
     curves = fit.curves
     jumps = curves.breaks.points if curves.degree else curves.knots
     points = np.r_[
         _GRID, curves.knots[~np.isin(curves.knots, jumps)], jumps - _INSIDE, jumps + _INSIDE
     ]
-    return np.unique(points.clip(_INSIDE, 1 - _INSIDE))
+    points = np.unique(points.clip(_INSIDE, 1 - _INSIDE))
+    for low, high in curves.free:
+        if high - low < _SLIVER and (low == 0 or high == 1):
+            points = points[(points < low) | (high < points)]
+    return points
 
 
 def plot_envelopes(
     ax: "Axes", fit: Fit, frames: Mapping[str, pd.DataFrame], interval: str | None, effect: bool
 ) -> "Axes":
     """Shade between each frame's bounds, and more lightly over its interval."""
-    first, open_ended = drawing.series_count(ax) == 0, False
+    first = drawing.series_count(ax) == 0
     for label, frame in frames.items():
         style, points = drawing.next_style(ax), frame.index.to_numpy(dtype=float)
-        lower, upper, low, high = np.where(np.isfinite(frame), frame, np.nan).T
-        open_ended |= bool(np.isinf(frame.to_numpy()[:, : 4 if interval else 2]).any())
+        lower, upper, low, high = frame.to_numpy().T
         ax.plot(points, lower, label=drawing.plain(label), **style)
         del style["gid"]  # both edges are one series
         ax.plot(points, upper, **style)
-        ax.fill_between(points, lower, upper, color=style["color"], alpha=0.25, linewidth=0)
-        if interval and np.isfinite(high - low).any():
-            ax.fill_between(
-                points, low, high, color=style["color"], alpha=0.1, lw=0, label=interval
-            )
-    if open_ended:
-        drawing.remark(ax, "Where an edge or the shading is missing, it is infinite.")
+        _shade(ax, points, np.array([lower, upper]), color=style["color"], alpha=0.25)
+        if interval and not np.isnan(low).all():
+            ends = np.array([low, high])
+            _shade(ax, points, ends, color=style["color"], alpha=0.1, label=interval)
+    remarks = {
+        "Flat stretches bound the mean over them.": (np.diff(fit.curves.free) >= _SLIVER).any(),
+        "Shading off the plot is unbounded.": any(
+            np.isinf(f.values).any() for f in frames.values()
+        ),
+    }
+    if text := " ".join(words for words, applies in remarks.items() if applies):
+        drawing.remark(ax, text)
     if first:
         if effect:
             drawing.draw_reference(ax)
@@ -56,3 +67,12 @@ def plot_envelopes(
     ax.set_xlim(0, 1)
     subject = f"{'Marginal effect on' if effect else 'Mean of'} {fit.design.info.outcome}"
     return drawing.finish(ax, "Unobserved resistance to treatment, u", subject)
+
+
+def _shade(ax: "Axes", points: FloatArray, ends: FloatArray, **style: Any) -> None:
+    """Fill between two rows of ends. Infinite ones run off the plot, and leave its scale alone."""
+    finite = np.isfinite(ends)
+    ax.update_datalim(np.c_[np.broadcast_to(points, ends.shape)[finite], ends[finite]])
+    limits, far = ax.dataLim.frozen(), 1e3 * (np.abs(ends[finite]).max(initial=0) or 1)
+    ax.fill_between(points, *ends.clip(-far, far), linewidth=0, **style)
+    ax.dataLim.set(limits)
