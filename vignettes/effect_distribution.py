@@ -45,18 +45,21 @@ print(fit.effects()[["estimate", "std_error"]].assign(truth=lambda f: f.index.ma
 # %% [markdown]
 # Tutoring adds about two points on average, and about 92% of pupils gain, so one in twelve does
 # worse. The smallest singular value is far above 0.1, so the proxies separate the types well, and
-# neither falsification test rejects.
+# neither falsification test rejects. The model's ATE agrees with the plain difference in means,
+# shown beneath it, and nothing warns that ability is continuous rather than of three kinds.
 #
 # ## The whole distribution
 
 # %%
 fit.plot(band="uniform").figure.savefig(output / "effect_cdf.png", dpi=150)
 print(fit.bounds([0]).round(3))
+print(fit.bounds([0], assume="increasing").round(3))
 print(fit.quantiles([0.05, 0.25, 0.75, 0.95]).round(3))
 
 # %% [markdown]
 # Randomisation alone gives the dashed bounds: anywhere from no one to two fifths of pupils could
-# be harmed. The narrow band inside them is bought with the three assumptions, so report both. The
+# be harmed. Assuming that pupils who do better untreated tend to do better treated lowers that
+# ceiling. The narrow band inside is bought with the three assumptions, so report both. The
 # worst-served 5% lose about a third of a point or more; the best-served 5% gain over four.
 #
 # ## Do the gains go to those who need them?
@@ -72,6 +75,19 @@ fit.plot("types").figure.savefig(output / "effect_types.png", dpi=150)
 # about 0.5. The gradient across types is much flatter, from 2.4 to 1.5. The rest is luck: under
 # assumption 3, a pupil with a bad draw without tutoring gets a fresh draw with it. The types' mean
 # effects do not rest on that assumption, so they are the safer finding.
+#
+# ## Whom could a school target?
+#
+# Nobody's untreated score is known in advance, but the baseline score is. `given` describes a range
+# of it, whose limits must be among its cut points.
+
+# %%
+binned = model.fit(bins={"before": [1.5, 2, 2.5]})
+low, high = binned.given(x=(None, 1.5)), binned.given(x=(2.5, None))
+print(mr.table({"Low baseline": low, "High baseline": high}))
+
+# %% [markdown]
+# Pupils with a low baseline gain more on average, but their gains are far more unequal.
 #
 # ## Questions of your own
 #

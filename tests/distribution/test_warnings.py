@@ -38,8 +38,8 @@ def test_the_outcome_reveals_a_type_that_binary_proxies_cannot():
 def test_copies_of_rows_in_clusters_raise_no_alarm(data):
     copies = pd.concat([data.head(700)] * 10).reset_index(names="person")
     fit = mr.dte(F, copies, types=3, cluster="person")
-    assert not any(" look" in text for text in fit.warnings)
-    assert any(" look" in text for text in mr.dte(F, copies, types=3).warnings)
+    assert not any("overstated" in text for text in fit.warnings)
+    assert any("overstated" in text for text in mr.dte(F, copies, types=3).warnings)
 
 
 def test_tests_count_the_second_way_of_clustering(data):

@@ -18,8 +18,11 @@ _CLEAR_LEAD = 10
 _ROUGH = 0.1  # of log-likelihood, left to gain when a fit stops
 
 
-def misfit_notes(experiments: list[Experiment], types: int) -> list[MteregWarning]:
-    """A warning of a continuous type or of too few types, from each covariate cell's rows."""
+def misfit_notes(experiments: list[Experiment], types: int, rejected: bool) -> list[MteregWarning]:
+    """A warning of a continuous type or of too few types, from each covariate cell's rows.
+
+    If the proxies' rank test has already `rejected` this many types, that is not said again.
+    """
     leads = [sieve_lead(experiment) for experiment in experiments]
     lead = sum(over(types) for over in leads)
     over_more = sum(over(types + 1) for over in leads) if lead > _CLEAR_LEAD else 0.0
@@ -33,6 +36,8 @@ def misfit_notes(experiments: list[Experiment], types: int) -> list[MteregWarnin
             f"adjusted log-likelihood. {harm} {cure}"
         )
         return [IdentificationWarning(text)]
+    if rejected:
+        return []
     if lead > _CLEAR_LEAD:
         sign = f"{types + 1} fit better, by {lead - over_more:.0f} in adjusted log-likelihood"
     elif summed([outcome_rank_test(e, types) for e in experiments]).p_value < _SIZE:

@@ -57,7 +57,7 @@ def fit_continuous(columns: Columns, plan: BinPlan, randomised: bool) -> TypeFit
         ContinuousType.of(experiment.outcome, sieve, found, ranges, counts),
         sampling,
         "continuous",
-        "Sieve, continuous type",
+        "Sieve",
         tuple(facts.items()),
         {"proxy_correlation": correlation},
         tests,

@@ -42,7 +42,7 @@ def fit_finite(
 ) -> TypeFit:
     """Fit the `given` number of types in each dimension, or choose it."""
     rows, evidence = columns.by_cell, evidence_on_types(columns)
-    types, reason, notes = _number_of_types(given, plans, evidence)
+    types, reason, too_few = _number_of_types(given, plans, evidence)
     fits = []
     for cell in rows.cells:
         try:
@@ -52,10 +52,10 @@ def fit_finite(
                 raise
             raise IdentificationError(f"In the cell {cell.name}: {error}") from None
     found = Diagnostics.pooled([fit.diagnostics for fit in fits], randomised)
-    notes = [*(note for fit in fits for note in fit.notes), *notes, *found.notes()]
+    notes = [*(note for fit in fits for note in fit.notes), *too_few, *found.notes()]
     notes += small_cell_notes(len(fits), rows.sampling.nobs)
     if len(types) == 1:
-        notes += misfit_notes([cell.experiments[0] for cell in rows.cells], types[0])
+        notes += misfit_notes([cell.experiments[0] for cell in rows.cells], types[0], bool(too_few))
 
     figures = {"smallest_singular_value": found.smallest_singular_value}
     names = ("singular_untreated", "singular_treated", "singular_outcome_proxy")

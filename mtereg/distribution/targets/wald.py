@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy import special
@@ -77,13 +78,14 @@ class CellScores:
         if self.obstacle is not None:
             return WaldTest(hypothesis, math.nan, count, reason=self.obstacle)
         added = self.padding * influence.T @ influence
-        covariance = influence.T @ (self.squares[:, None] * influence) + added
-        ridge = (1e-12 * np.trace(covariance) + 1e-20) * np.eye(count)
-        statistic = float(values @ np.linalg.solve(covariance + ridge, values))
-        effects = (
-            np.linalg.solve(covariance + ridge, clustered + added + ridge)
-            for clustered in self._covariances(influence)
-        )
+        independent = influence.T @ (self.squares[:, None] * influence)
+        ridge = (1e-12 * np.trace(independent + added) + 1e-20) * np.eye(count)
+        relative = partial(np.linalg.solve, independent + added + ridge)
+        statistic, effects = float(values @ relative(values)), []
+        for clustered in self._covariances(influence):
+            # The added rows are as alike within clusters as the real ones are on average.
+            alike = np.trace(relative(clustered)) / np.trace(relative(independent + ridge))
+            effects.append(relative(clustered + max(alike, 1) * added + ridge))
         corrected = (_rao_scott(statistic, matrix, self.freedom) for matrix in effects)
         return WaldTest(hypothesis, min(corrected, default=statistic), count)
 
