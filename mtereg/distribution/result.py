@@ -1,6 +1,6 @@
 """The result of `dte`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Literal, TypeAlias, get_args
@@ -25,9 +25,14 @@ from mtereg.distribution.solvers.linearised import Linearised, stacked
 from mtereg.distribution.solvers.pairs import JointLaw, Statistic
 from mtereg.distribution.solvers.solution import Subgroup
 from mtereg.distribution.targets import baseline, estimands
-from mtereg.distribution.targets.bounds import bound_frame, increasing_bounds, makarov_bounds
+from mtereg.distribution.targets.bounds import (
+    MakarovSearch,
+    bound_frame,
+    increasing_bounds,
+    makarov_bounds,
+)
 from mtereg.distribution.targets.expectation import PairFunction, expectation
-from mtereg.distribution.targets.experiment import difference_in_means
+from mtereg.distribution.targets.experiment import Marginals, design_based, difference_in_means
 from mtereg.distribution.targets.quantiles import EffectQuantiles
 from mtereg.distribution.targets.rank import evidence_frame
 from mtereg.distribution.targets.roots import Moment, root
@@ -243,10 +248,10 @@ class DTEResult(Result):
     ) -> pd.DataFrame:
         """Bounds on the cdf that let Y(1) and Y(0) depend on each other within a type.
 
-        They use the arms' own outcomes, within any covariate cells. For a subgroup, a treatment
-        that is not randomised or a continuous type with covariates, they use the model's
-        distributions of Y(0) and Y(1). The intervals are approximate: a bound near 0 or 1 is
-        biased inwards.
+        They use the arms' own outcomes, adjusted for any covariates as in `experimental_ate`.
+        For a subgroup or a treatment that is not randomised, they use the model's distributions
+        of Y(0) and Y(1). The Makarov intervals allow for the search over outcomes, so they can
+        reach further than the errors suggest.
 
         Args:
             points: Effects, as for `curve`.
@@ -257,11 +262,16 @@ class DTEResult(Result):
         if assume is not None:
             check_choice("assume", assume, ("increasing",))
         grid = self._points(points)
-        bounds = partial(makarov_bounds if assume is None else increasing_bounds, grid)
-        statistic = partial(_without_types, bounds) if self._margins_observed else bounds
-        return bound_frame(
-            self._frame(self._estimate(statistic, pd.Index(np.tile(grid, 2))), level)
-        )
+        index, level = pd.Index(np.tile(grid, 2)), self._level(level)
+        if assume is not None:
+            statistic = partial(_composed, partial(increasing_bounds, grid), self._marginals)
+            return bound_frame(self._frame(self._estimate(statistic, index), level), 0.0)
+        marginals = self._marginals(self._estimator.law())
+        search = MakarovSearch.of(grid, marginals)
+        labels = pd.Index([*index, *np.concatenate(search.knots)], dtype=float)
+        found = self._estimate(partial(_composed, search.statistic, self._marginals), labels)
+        frame, seed = self._frame(found.at(slice(len(index))), level), self._info.inference.seed
+        return bound_frame(frame, search.allowances(marginals, found.covariance, level, seed))
 
     @property
     def types(self) -> Types:
@@ -355,8 +365,7 @@ class DTEResult(Result):
             return plots.draw_baseline(ax, frame, self.params["ATE"], outcome, label)
         grid, law = np.unique(self._points(points)), self._estimator.law()
         frame = self.curve(grid, level=level, band=drawn, rearranged=True)
-        margins = law.without_types() if self._margins_observed else law
-        bounds = makarov_bounds(grid, margins).values.reshape(2, -1)
+        bounds = makarov_bounds(grid, self._marginals(law)).values.reshape(2, -1)
         steps = len(grid) > 1 and np.array_equal(grid, EffectQuantiles(law).few_effects())
         return plots.draw_cdf(ax, frame, bounds, steps, outcome, label, band != "none")
 
@@ -376,9 +385,11 @@ class DTEResult(Result):
         return found.frame(self._level(level), band, self._info.inference.seed)
 
     @property
-    def _margins_observed(self) -> bool:
-        """Whether each arm, within any cells, is a random sample of the people described."""
-        return self._compared is not None and self._fit.covariates is None
+    def _marginals(self) -> Callable[[JointLaw], Marginals]:
+        """The experiment's own if it is randomised and shows the people described."""
+        if self._compared is None:
+            return _modelled
+        return partial(design_based, self._fit.covariates)
 
     def _profiles(self, request: str) -> pd.DataFrame:
         if self._fit.profiles is None:
@@ -451,8 +462,16 @@ def _together(parts: Sequence[Statistic], law: JointLaw) -> Linearised:
     return stacked(*(part(law) for part in parts))
 
 
-def _without_types(statistic: Statistic, law: JointLaw) -> Linearised:
-    return statistic(law.without_types())
+def _modelled(law: JointLaw) -> Marginals:
+    return law
+
+
+def _composed(
+    bounds: Callable[[Marginals], Linearised],
+    marginals: Callable[[JointLaw], Marginals],
+    law: JointLaw,
+) -> Linearised:
+    return bounds(marginals(law))
 
 
 def _named_after(function: object, otherwise: str) -> pd.Index:

@@ -80,3 +80,23 @@ def test_many_small_cells_are_flagged():
     data = mr.simulate.latent_types(6000).data.assign(g=np.arange(6000) % 40)
     with pytest.warns(mr.InferenceWarning, match="40 covariate cells of about 150 rows"):
         mr.dte(F, data, covariates="factor(g)", types=2, starts=1, vcov="none")
+
+
+def test_a_discrete_type_is_flagged_behind_a_covariate_that_blurs_it():
+    data = mr.simulate.latent_types(4000, proxies="continuous", design="weak").data
+    age = np.random.default_rng(0).normal(size=4000)
+    blurred = data.assign(age=age, **{name: data[name] + age for name in "yxz"})
+    with pytest.warns(mr.IdentificationWarning, match="looks discrete.*one slope for both arms"):
+        mr.dte(F, blurred, types="continuous", covariates="age", vcov="none")
+
+
+def test_outcomes_with_little_noise_are_not_shrunk_apart_but_flagged():
+    data = populations.precise(4000, np.random.default_rng(0), noise=0.15)
+    with pytest.warns(mr.InferenceWarning, match="move almost as one"):
+        fit = mr.dte(F, data, types="continuous")
+    assert fit.params["variance"] == pytest.approx(2 * 0.15**2, abs=0.015)
+
+
+def test_too_few_types_are_said_once(data):
+    fit = mr.dte(F, data, types=2, starts=2)
+    assert sum("overstated" in text for text in fit.warnings) == 1

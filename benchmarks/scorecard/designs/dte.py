@@ -44,21 +44,30 @@ def true_subgroups(people):
 
 
 def others(fit):
-    """A root, and the upper ends of both kinds of bounds as if they were estimates."""
-    ends = pd.concat([fit.bounds([0]), fit.bounds([0], assume="increasing")])
-    estimate, error = ends["upper"], ends["upper_se"]
-    columns = {"estimate": estimate, "std_error": error, "conf_low": estimate - 1.96 * error}
-    bounds = pd.DataFrame(columns | {"conf_high": estimate + 1.96 * error})
-    return pd.concat([fit.solve(expectile), bounds]).set_axis(["root", "Makarov", "increasing"])
+    frames = fit.solve(expectile), fit.bounds([0]), fit.bounds([0], assume="increasing")
+    return pd.concat(frames).set_axis(["root", "Makarov", "increasing"])
 
 
 def true_others(people):
+    """A root, and both kinds of bounds on the cdf at zero, which must be covered whole."""
     y1, y0 = people["y1"].to_numpy(), people["y0"].to_numpy()
-    root = optimize.brentq(lambda theta: expectile(y1, y0, theta).mean(), -5, 5)
     own = np.arange(1, len(y0) + 1) / len(y0)
-    other = np.searchsorted(np.sort(y1), np.sort(y0)) / len(y1)
-    upper = 1 - (own - other).max(), np.minimum(other / own, 1).mean()
-    return pd.Series([root, *upper], ["root", "Makarov", "increasing"])
+    other = np.searchsorted(np.sort(y1), np.sort(y0), "right") / len(y1)
+    lower = np.maximum((other - own)[:-1] / (1 - own[:-1]), 0).mean()
+    return {
+        "root": optimize.brentq(lambda theta: expectile(y1, y0, theta).mean(), -5, 5),
+        "Makarov": (max((other - own).max(), 0), 1 - (own - other).max()),
+        "increasing": (lower, np.minimum(other / own, 1).mean()),
+    }
+
+
+def makarov(fit):
+    return fit.bounds([0]).set_axis(["Makarov"])
+
+
+def anything(people):
+    """Equal distributions of Y(0) and Y(1) put no bounds on the cdf at zero."""
+    return {"Makarov": (0, 1)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,6 +130,13 @@ SAMPLED = {
     "O: a root and bounds": Study(
         populations.selected, 1500, SELECTED, estimands=(others, true_others)
     ),
+    "No effect: Makarov bounds": Study(
+        populations.unaffected,
+        1000,
+        {"types": 2, "starts": 2},
+        estimands=(makarov, anything),
+    ),
+    "Counts, five-point proxies": Study(populations.counted, 2000, SIEVE),
     "G, weighted": Study(populations.normal, 2000, SIEVE | {"weights": "weight"}),
     "S, weighted": Study(populations.stratified, 2000, {"covariates": "g", "weights": "weight"}),
     "20 unequal clusters": Study(partial(SITES, 100, 1), 2000, BY_SITE),
@@ -142,22 +158,26 @@ SAMPLED = {
         SIEVE | {"cluster": "site", "covariates": "factor(site)"},
     ),
 }
-DEFAULTS = {
+FLAWED = {
     "G, default types": Study(populations.normal, 2000),
     "P, default types": Study(populations.panel, 3000),
     "W: blurred types": Study(populations.blurred, 2000),
     "H: heavy tails": Study(populations.heavy, 2000),
+    "Continuous, little noise": Study(populations.precise, 2000, SIEVE),
 }
 
 TOLERANCE = Rate(0.89, 0.99)
+APPROXIMATE = "the sieve's intervals leave out its approximation error"
 DESIGNS = [
-    # P has heavy tails. B is only reported: its intervals leave out the approximation error.
     *(
-        Design(name, study, name[0] not in "PB", None if name[0] == "B" else TOLERANCE, 200)
+        Design(name, study, name[0] != "P", TOLERANCE, 200)  # P has heavy tails
         for name, study in EXTENSIONS.items()
+        if name[0] != "B"
     ),
+    Design("B: far from normal", EXTENSIONS["B: far from normal"], reps=200, limit=APPROXIMATE),
+    Design("t errors", Study(populations.fat_tailed, 3000, SIEVE), reps=100, limit=APPROXIMATE),
     *(Design(name, study, coverage=Rate(0.89), reps=100) for name, study in SAMPLED.items()),
-    *(Design(name, study, healthy=False, reps=100) for name, study in DEFAULTS.items()),
+    *(Design(name, study, healthy=False, reps=100) for name, study in FLAWED.items()),
 ]
 
 

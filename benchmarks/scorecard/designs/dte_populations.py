@@ -86,6 +86,31 @@ def selected(n, rng):
     return _frame(rng, y0, y1, 0.3 + 0.2 * k, x=k + 0.5 * c, z=k + 0.5 * e)
 
 
+def unaffected(n, rng):
+    """Two types, and a treatment that changes nothing."""
+    j, (a, c, e) = rng.integers(2, size=n), rng.standard_normal((3, n))
+    return _frame(rng, 1.5 * j + 0.7 * a, 1.5 * j + 0.7 * a, x=j + 0.4 * c, z=j + 0.4 * e)
+
+
+def precise(n, rng, noise=0.3):
+    """A normal type that nearly fixes the outcomes."""
+    u, a, b, c, e = rng.standard_normal((5, n))
+    return _frame(rng, u + noise * a, 0.3 + u + noise * b, x=u + 0.4 * c, z=u + 0.4 * e)
+
+
+def fat_tailed(n, rng):
+    """A normal type whose errors all have a t distribution with 5 degrees of freedom."""
+    u, (a, b, c, e) = rng.standard_normal(n), 0.5 * rng.standard_t(5, (4, n))
+    return _frame(rng, u + a, 0.4 + u + b, x=u + c, z=u + e)
+
+
+def counted(n, rng):
+    """A normal type, a count for the outcome, and proxies on five-point scales."""
+    u, noise = rng.standard_normal(n), 0.7 * rng.standard_normal((2, n))
+    x, z = np.digitize(u + noise, [-1.5, -0.5, 0.5, 1.5])
+    return _frame(rng, *rng.poisson(np.exp([0.5 + 0.5 * u, 0.8 + 0.4 * u])), x=x, z=z)
+
+
 def sites(rng, *ways, treat_whole=False, spread=0.75):
     """Two types in clusters, which shift the types' shares and so the effects."""
     n = len(ways[0])

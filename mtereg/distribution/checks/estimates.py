@@ -62,7 +62,7 @@ def range_notes(effects: Estimates, shares: FloatArray) -> list[MteregWarning]:
         return []
     text = (
         f"The estimates are not those of a distribution: "
-        f"{' and '.join(fault for fault, found in faults.items() if found)}. Sampling noise does "
+        f"{'; '.join(fault for fault, found in faults.items() if found)}. Sampling noise does "
         "this when the truth is near the limit; a wide miss means too many types or a wrong model."
     )
     return [IdentificationWarning(text)]
@@ -117,8 +117,8 @@ def experiment_notes(compared: Estimates) -> list[MteregWarning]:
     """Warnings from the model's ATE, the experiment's own and their gap, in that order."""
     (model, own, gap), (model_error, own_error, _) = compared.values, compared.std_errors
     both = (
-        f"The model's ATE, {model:.3g} (error {model_error:.2g}), {{}} the experiment's own, "
-        f"{own:.3g} ({own_error:.2g})"
+        f"The model's ATE, {_short(model, 3)} (error {_short(model_error, 2)}), {{}} the "
+        f"experiment's own, {_short(own, 3)} ({_short(own_error, 2)})"
     )
     if abs(gap) > own_error and compared.frame(0.95)["p_value"].iloc[2] < CLEAR_REJECTION:
         text = (
@@ -133,3 +133,7 @@ def experiment_notes(compared: Estimates) -> list[MteregWarning]:
         )
         return [IdentificationWarning(text)]
     return []
+
+
+def _short(value: float, digits: int) -> str:
+    return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e9 else f"{value:.{digits}g}"

@@ -5,17 +5,21 @@ from collections.abc import Callable
 import numpy as np
 
 from mtereg.arrays import FloatArray
+from mtereg.distribution.solvers.binning import MASS_POINT, Tally
 from mtereg.distribution.solvers.cells import Cuts, Experiment
 from mtereg.distribution.solvers.classes import diagonal_membership, latent_classes
-from mtereg.distribution.solvers.sieve import FEWEST_VALUES, PROXY_GRID, D, Sieve
+from mtereg.distribution.solvers.continuous import ContinuousType
+from mtereg.distribution.solvers.sieve import FEWEST_VALUES, PROXY_GRID, ROUGH, Y0, Y1, D, Sieve
+from mtereg.distribution.solvers.solution import Subgroup
 from mtereg.distribution.targets.rank import outcome_rank_test
 from mtereg.distribution.targets.wald import CellScores, summed
-from mtereg.errors import IdentificationWarning, MteregWarning
+from mtereg.errors import IdentificationWarning, InferenceWarning, MteregWarning
+from mtereg.inference.sampling import Sampling
 
 WEAK_CORRELATION = 0.25
 _SIZE = 0.01
 _CLEAR_LEAD = 10
-_ROUGH = 0.1  # of log-likelihood, left to gain when a fit stops
+_TIGHT = 0.85
 
 
 def misfit_notes(experiments: list[Experiment], types: int, rejected: bool) -> list[MteregWarning]:
@@ -51,9 +55,9 @@ def misfit_notes(experiments: list[Experiment], types: int, rejected: bool) -> l
     return [IdentificationWarning(text)]
 
 
-def discrete_notes(experiment: Experiment) -> list[MteregWarning]:
+def discrete_notes(experiment: Experiment, covariates: FloatArray | None) -> list[MteregWarning]:
     """A warning if two or three types fit far better than a continuous one."""
-    over = sieve_lead(experiment)
+    over = sieve_lead(experiment if covariates is None else _net_of(covariates, experiment))
     lead = -min(over(2), over(3))
     if lead < 2 * _CLEAR_LEAD:
         return []
@@ -61,7 +65,51 @@ def discrete_notes(experiment: Experiment) -> list[MteregWarning]:
         f"The type looks discrete: a few types fit better than a continuous one, by {lead:.0f} in "
         'adjusted log-likelihood, so the intervals may miss. Use types="auto".'
     )
+    if covariates is not None:
+        text += (
+            " That takes no numeric covariate; subtracting its part, with one slope for both arms, "
+            "from the outcome and the proxies leaves everyone's effect as it is."
+        )
     return [IdentificationWarning(text)]
+
+
+def _net_of(covariates: FloatArray, experiment: Experiment) -> Experiment:
+    """Each variable less its regression on the covariates, unless that would split mass points."""
+    root, controls = np.sqrt(experiment.sampling.weight_vector()), experiment.arm_sizes[0]
+    columns = np.column_stack([np.ones(len(root)), covariates])
+
+    def residuals(tally: Tally, rows: slice) -> FloatArray:
+        values = tally.values[tally.codes]
+        if np.diff(tally.cumulative, prepend=0).max() >= MASS_POINT:
+            return values
+        slopes = np.linalg.lstsq(columns[rows] * root[rows, None], values * root[rows])[0]
+        return values - columns[rows] @ slopes
+
+    arms = slice(controls), slice(controls, None)
+    y, z = (
+        np.concatenate(list(map(residuals, tallies, arms)))
+        for tallies in (experiment.outcome, experiment.treatment_proxy)
+    )
+    x = residuals(experiment.outcome_proxy, slice(None))
+    order = np.lexsort([y, np.arange(len(y)) >= controls])
+    return Experiment.of(y[order], controls, x[order], z[order], experiment.sampling.take(order))
+
+
+def tight_notes(solution: ContinuousType, sampling: Sampling) -> list[MteregWarning]:
+    """A warning if the two outcomes move almost as one, which the sieve cannot resolve."""
+    weights = solution.law(sampling, solution.parameters, Subgroup()).pair_weights[0]
+    shares = weights.sum(axis=1), weights.sum(axis=0)
+    scores = [solution.sieve.measures[number].shifts[:, 0] for number in (Y0, Y1)]
+    control, treated = (s - share @ s for s, share in zip(scores, shares, strict=True))
+    spread = np.sqrt((shares[0] @ control**2) * (shares[1] @ treated**2))
+    if (together := control @ weights @ treated) <= _TIGHT * spread + 1e-12:
+        return []
+    text = (
+        f"Y(0) and Y(1) move almost as one (their normal scores' correlation is "
+        f"{together / spread:.2f}). The sieve resolves so little noise poorly, so the intervals of "
+        'the variance, shares and quantiles often miss. Report bounds(assume="increasing") too.'
+    )
+    return [InferenceWarning(text)]
 
 
 def sieve_lead(experiment: Experiment) -> Callable[[int], float]:
@@ -77,14 +125,14 @@ def sieve_lead(experiment: Experiment) -> Callable[[int], float]:
     cuts, sampling = Cuts((y0, y1), x, (z0, z1)), experiment.sampling
     sieve, cells = Sieve.of(experiment, cuts), experiment.cells(cuts)
     counts, table = sieve.counts(sampling), cells.table(sampling)
-    smooth = sieve.log_probabilities(sieve.maximise(counts, sieve.start(counts), _ROUGH).parameters)
+    smooth = sieve.log_probabilities(sieve.maximise(counts, sieve.start(counts), ROUGH).parameters)
     free = np.array([len(measure.shares) - 1 for measure in sieve.measures])
     shapes = np.minimum(free, [measure.shapes.shape[1] for measure in sieve.measures])
     scores, occupied = CellScores.of(cells, sampling), table.ravel() > 0
 
     def lead(count: int) -> float:
         start = diagonal_membership(table.shape[-1], count)
-        fitted = latent_classes(table, start, 0.01 * _ROUGH / sampling.nobs).fitted
+        fitted = latent_classes(table, start, 0.01 * ROUGH / sampling.nobs).fitted
         gaps = np.zeros(table.size)
         gaps[occupied] = smooth - np.log(fitted.ravel()[occupied])
         gap = float(table.ravel() @ gaps)

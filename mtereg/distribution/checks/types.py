@@ -128,6 +128,7 @@ class Diagnostics:
                 "estimates may change with the bins and their intervals may mislead. Use "
                 f"{'fewer types or ' * (self.types > 2)}more informative proxies."
             )
+            text += ' If the type may be continuous, try types="continuous".' * (self.types > 3)
             notes.append(IdentificationWarning(text))
         elif self.closest_types.p_value > SIZE:
             text = (

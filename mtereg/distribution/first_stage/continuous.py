@@ -3,14 +3,19 @@
 import numpy as np
 
 from mtereg.arrays import FloatArray
-from mtereg.distribution.checks.misfit import WEAK_CORRELATION, discrete_notes, rank_correlation
+from mtereg.distribution.checks.misfit import (
+    WEAK_CORRELATION,
+    discrete_notes,
+    rank_correlation,
+    tight_notes,
+)
 from mtereg.distribution.checks.types import rejection_notes
 from mtereg.distribution.columns import Columns
 from mtereg.distribution.fit import TypeFit
 from mtereg.distribution.settings import ARMS, BinPlan
 from mtereg.distribution.solvers.cells import Cells, Experiment
 from mtereg.distribution.solvers.continuous import ContinuousType
-from mtereg.distribution.solvers.sieve import NODE_WEIGHTS, D, Maximum, Sieve
+from mtereg.distribution.solvers.sieve import NODE_WEIGHTS, ROUGH, D, Maximum, Sieve
 from mtereg.distribution.targets.falsification import SAME_SHARES
 from mtereg.distribution.targets.wald import CellScores
 from mtereg.errors import (
@@ -23,7 +28,6 @@ from mtereg.inference.tests import WaldTest
 from mtereg.numerics.regressors import Regressors
 from mtereg.words import listing
 
-_ROUGH = 0.1  # of log-likelihood, left to gain in a fit that is only a start
 _RARE, _MANY = 0.02, 0.05  # a chance of an arm, and a share of rows with less
 
 
@@ -34,7 +38,7 @@ def fit_continuous(columns: Columns, plan: BinPlan, randomised: bool) -> TypeFit
     counts = sieve.counts(sampling)
     start = sieve.start(counts)
     if covariates is not None:
-        start = sieve.maximise(counts, start, _ROUGH).parameters
+        start = sieve.maximise(counts, start, ROUGH).parameters
         sieve, start = sieve.with_covariates(covariates, start)
         counts = sieve.counts(sampling)
     found = sieve.maximise(counts, start)
@@ -43,8 +47,8 @@ def fit_continuous(columns: Columns, plan: BinPlan, randomised: bool) -> TypeFit
     correlation = rank_correlation(experiment, covariates)
     tests = (_same_types_test(sieve, found, experiment),) if randomised else ()
     notes += [*_fit_notes(sieve, found, counts, correlation), *rejection_notes(tests)]
-    if covariates is None:
-        notes += discrete_notes(experiment)
+    solution = ContinuousType.of(experiment.outcome, sieve, found, ranges, counts)
+    notes += [*discrete_notes(experiment, covariates), *tight_notes(solution, sampling)]
     facts = {
         "Method": "sieve likelihood, which is this package's own and not the paper's. Its "
         "intervals leave out the sieve's approximation error.",
@@ -54,7 +58,7 @@ def fit_continuous(columns: Columns, plan: BinPlan, randomised: bool) -> TypeFit
         f"(weak below {WEAK_CORRELATION:g})",
     }
     return TypeFit(
-        ContinuousType.of(experiment.outcome, sieve, found, ranges, counts),
+        solution,
         sampling,
         "continuous",
         "Sieve",

@@ -235,6 +235,13 @@ class JointLaw:
         totals = self.pooled([cell.totals(kernels) for cell in self.cells])
         return totals.ratios(picks[:-1], picks[-1:])
 
+    def differences(
+        self, treated: Sequence[FloatArray], control: Sequence[FloatArray]
+    ) -> Linearised:
+        """E a(Y(1)) - E b(Y(0)) for each a and b, given at the distinct outcomes."""
+        pairs = zip(treated, control, strict=True)
+        return self.means([partial(CellLaw.difference, treated=a, control=b) for a, b in pairs])
+
     def product(self, treated: FloatArray, control: FloatArray) -> Kernel:
         """The kernel of a(Y(1)) b(Y(0)), given a and b at the distinct outcomes."""
         return lambda cell: cell.product(treated, control)

@@ -28,12 +28,14 @@ _OBSERVED = ((Y0, X, Z0, D), (Y1, X, Z1, D))
 # Bins, and the normal scores that their cut points span.
 PROXY_GRID = (8, 1.6)
 FEWEST_VALUES = 5
+ROUGH = 0.1  # of log-likelihood, left to gain in a fit that is only a start or a check
 
 _NODES = np.linspace(-4, 4, 33)
 NODE_WEIGHTS = special.softmax(-(_NODES**2) / 2)
 # The log-likelihood loses these multiples of the squared coefficients. The two small ones only
-# keep an empty bin, or a dummy that predicts a bin perfectly, at a finite value.
-_SHAPE_PENALTY, _SLOPE_PENALTY, _LEVEL_PENALTY = 1.5, 0.02, 1e-4
+# keep an empty bin, or a dummy that predicts a bin perfectly, at a finite value. The levels of
+# a variable with little noise run into the hundreds, so theirs must be very small.
+_SHAPE_PENALTY, _SLOPE_PENALTY, _LEVEL_PENALTY = 1.5, 0.02, 1e-7
 _WAVES = 2
 _START = 1.3
 _BLOCK = 1024
@@ -127,12 +129,10 @@ class Maximum:
 
     Attributes:
         root: The Cholesky factor of the penalised information, from outer products of scores.
-        log_likelihood: Its value without the penalty.
     """
 
     parameters: FloatArray
     root: FloatArray
-    log_likelihood: float
     converged: bool
 
 
@@ -218,7 +218,7 @@ class Sieve:
 
     def maximise(self, counts: FloatArray, start: FloatArray, tolerance: float = 1e-7) -> Maximum:
         """Climb until about `tolerance` is left to gain, updating the information on the way."""
-        found = Maximum(start, self._root(start, counts), -np.inf, False)
+        found = Maximum(start, self._root(start, counts), False)
         for steps in _ROUNDS:
             found = self.climb(counts, found, steps, tolerance)
             found = replace(found, root=self._root(found.parameters, counts))
@@ -242,8 +242,7 @@ class Sieve:
         options = {"maxiter": steps, "gtol": limit, "ftol": 0, "maxcor": 30}
         found = minimize(loss, np.zeros(len(back)), jac=True, method="L-BFGS-B", options=options)
         parameters = start.parameters + back @ found.x
-        value = float(self.penalty @ parameters**2 - found.fun)
-        return Maximum(parameters, start.root, value, bool(np.abs(found.jac).max() < 3 * limit))
+        return Maximum(parameters, start.root, bool(np.abs(found.jac).max() < 3 * limit))
 
     def influence(self, found: Maximum, counts: FloatArray, gradients: FloatArray) -> FloatArray:
         """Each unit's influence on functions of the parameters, given a gradient in each row."""

@@ -3,19 +3,25 @@
 Each function gives the lower bounds at the points, then the upper bounds.
 """
 
-from functools import cache, partial
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 import pandas as pd
 
-from mtereg.arrays import FloatArray
-from mtereg.distribution.solvers.linearised import Linearised
-from mtereg.distribution.solvers.pairs import CellLaw, JointLaw, ranks
+from mtereg.arrays import FloatArray, IntArray
+from mtereg.distribution.solvers.linearised import Linearised, stacked
+from mtereg.distribution.solvers.pairs import ranks
+from mtereg.distribution.targets.experiment import Marginals
 
 _ROUNDING = 1e-12
+_KNOTS = 32
+_DRAWS = 4000
+_NEAR = 2.5  # standard errors of the distance from the maximum, within which an outcome may be it
 
 
-def makarov_bounds(points: FloatArray, law: JointLaw) -> Linearised:
+def makarov_bounds(points: FloatArray, law: Marginals) -> Linearised:
     """Makarov's bounds (Fan and Park 2010). Influence values hold each maximiser fixed.
 
         sup P(Y(1) <= y) - P(Y(0) < y - effect)  <=  P(Y(1) - Y(0) <= effect)
@@ -23,22 +29,98 @@ def makarov_bounds(points: FloatArray, law: JointLaw) -> Linearised:
 
     The strict inequality keeps the lower bound sharp when the outcome has mass points.
     """
-    cdfs = [np.append(0, np.cumsum(law.mass(arm))) for arm in (0, 1)]
-    # Each bound is a constant plus cdfs[1] less cdfs[0], at these numbers of distinct outcomes.
-    counts = np.empty((2, 2, len(points)), dtype=int)
-    for side, arm in enumerate((1, 0)):
-        for number, point in enumerate(points):
-            others = ranks(arm, law.support(arm), law.support(1 - arm), point)
-            gaps = cdfs[arm][1:] - cdfs[1 - arm][others]
-            best = int(np.argmax(gaps >= gaps.max() - _ROUNDING))
-            counts[arm, side, number], counts[1 - arm, side, number] = best + 1, others[best]
-    below = counts.reshape(2, -1)
+    cdfs = _cdfs(law)
+    below = np.transpose([counts[:, best].tolist() for counts, _, best in _gaps(points, law, cdfs)])
     values = np.repeat([0, 1], len(points)) + cdfs[1][below[1]] - cdfs[0][below[0]]
-    control, treated = ([np.arange(len(cdfs[arm]) - 1) < k for k in below[arm]] for arm in (0, 1))
+    control, treated = (_lowest(below[arm], arm, law) for arm in (0, 1))
     return _moving_with(values, treated, control, law)
 
 
-def increasing_bounds(points: FloatArray, law: JointLaw) -> Linearised:
+@dataclass(frozen=True, eq=False)
+class MakarovSearch:
+    """What the search for each bound's maximum adds to its interval.
+
+    The largest of many noisy gaps overshoots, most of all where the true gaps are flat, as when
+    the treatment does nothing. So the interval takes its quantile from the largest noise among
+    the outcomes that may be the maximiser (Fang and Santos 2019). That noise is simulated from
+    the covariance of the two cdfs at some knots.
+
+    Attributes:
+        knots: For each arm, numbers of its distinct outcomes, at even steps of its cdf.
+        nearest: For each arm, the knot nearest to each number of its distinct outcomes.
+    """
+
+    points: FloatArray
+    knots: list[IntArray]
+    nearest: list[IntArray]
+
+    @classmethod
+    def of(cls, points: FloatArray, law: Marginals) -> "MakarovSearch":
+        knots: list[IntArray] = []
+        nearest: list[IntArray] = []
+        for cdf in map(np.maximum.accumulate, _cdfs(law)):
+            steps = np.linspace(0, 1 - _ROUNDING, _KNOTS + 1)
+            own = np.unique(np.searchsorted(cdf, steps).clip(max=len(cdf) - 1))
+            knots.append(own)
+            nearest.append(np.searchsorted((cdf[own[1:]] + cdf[own[:-1]]) / 2, cdf))
+        return cls(points, knots, nearest)
+
+    def statistic(self, law: Marginals) -> Linearised:
+        """The bounds, then the cdf of Y(0) at its knots, then that of Y(1)."""
+        (first, second), cdfs = self.knots, _cdfs(law)
+        control = [-f for f in _lowest(np.append(first, 0 * second), 0, law)]
+        treated = _lowest(np.append(0 * first, second), 1, law)
+        heights = _moving_with(np.append(cdfs[0][first], cdfs[1][second]), treated, control, law)
+        return stacked(makarov_bounds(self.points, law), heights)
+
+    def allowances(
+        self, law: Marginals, covariance: FloatArray, level: float, seed: int
+    ) -> FloatArray:
+        """How much further out each limit lies, given the covariance of `statistic`."""
+        count = 2 * len(self.points)
+        if not np.isfinite(covariance := covariance[count:, count:]).all():
+            return np.zeros(count)
+        sizes, axes = np.linalg.eigh(covariance)
+        root = axes * np.sqrt(np.where(sizes > 1e-10 * sizes[-1], sizes, 0)) @ axes.T
+        noise = root @ np.random.default_rng(seed).standard_normal((len(root), _DRAWS))
+        (control, treated), width = np.split(noise, [len(self.knots[0])]), len(self.knots[1])
+        found = []
+        for counts, gaps, best in _gaps(self.points, law, _cdfs(law)):
+            pairs = self.nearest[0][counts[0]] * width + self.nearest[1][counts[1]]
+            starts = np.flatnonzero(np.diff(pairs, prepend=-1))
+            moves = treated[pairs[starts] % width] - control[pairs[starts] // width]
+            own = treated[pairs[best] % width] - control[pairs[best] // width]
+            behind = gaps[best] - np.maximum.reduceat(gaps, starts)
+            near = behind <= _NEAR * (moves - own).std(axis=1) + _ROUNDING
+            reach = np.quantile([moves[near].max(axis=0), own], (1 + level) / 2, axis=1)
+            found.append(reach[0] - reach[1])
+        return np.array(found)
+
+
+def _cdfs(law: Marginals) -> list[FloatArray]:
+    """Each arm's mass on none, one, two and so on of its lowest distinct outcomes."""
+    return [np.append(0, np.cumsum(law.mass(arm))) for arm in (0, 1)]
+
+
+def _gaps(
+    points: FloatArray, law: Marginals, cdfs: list[FloatArray]
+) -> Iterator[tuple[IntArray, FloatArray, int]]:
+    """For each Makarov bound: the places in `cdfs` [arm, candidate], their gaps, and the best."""
+    for arm in (1, 0):
+        own = np.arange(1, len(cdfs[arm]))
+        for point in points:
+            others = ranks(arm, law.support(arm), law.support(1 - arm), point)
+            gaps = cdfs[arm][1:] - cdfs[1 - arm][others]
+            best = int(np.argmax(gaps >= gaps.max() - _ROUNDING))
+            yield np.array([others, own] if arm else [own, others]), gaps, best
+
+
+def _lowest(counts: IntArray, arm: int, law: Marginals) -> list[FloatArray]:
+    """The indicators of these numbers of an arm's lowest distinct outcomes."""
+    return [(np.arange(len(law.support(arm))) < count).astype(np.float32) for count in counts]
+
+
+def increasing_bounds(points: FloatArray, law: Marginals) -> Linearised:
     """Frandsen and Lefgren's (2021) bounds, for outcomes stochastically increasing in each other.
 
     With F = P(Y(1) <= y + effect), the chance of at most that effect given Y(0) = y lies between
@@ -46,7 +128,7 @@ def increasing_bounds(points: FloatArray, law: JointLaw) -> Linearised:
     the bounds sharp when the outcome has mass points.
     """
     mass = law.mass(0)
-    control, treated = (np.append(0, np.cumsum(m)).clip(0, 1) for m in (mass, law.mass(1)))
+    control, treated = (cdf.clip(0, 1) for cdf in _cdfs(law))
     values, gains, losses = [], [], []
     for upper in (0, 1):
         own = control[1:] if upper else control[:-1]
@@ -71,18 +153,19 @@ def _from_here_on(terms: FloatArray) -> FloatArray:
 
 
 def _moving_with(
-    values: FloatArray, treated: list[FloatArray], control: list[FloatArray], law: JointLaw
+    values: FloatArray, treated: list[FloatArray], control: list[FloatArray], law: Marginals
 ) -> Linearised:
     """Bounds that move with E a(Y(1)) - E b(Y(0)), given each one's a and b at the outcomes."""
-    pairs = zip(treated, control, strict=True)
-    kernels = [partial(CellLaw.difference, treated=a, control=b) for a, b in pairs]
-    means = cache(lambda: law.means(kernels))  # draws and plots need only the values
+    means = cache(lambda: law.differences(treated, control))  # draws need only the values
     found = Linearised(np.clip(values, 0, 1), lambda rows: means().influence(rows))
     return found.as_probabilities()
 
 
-def bound_frame(frame: pd.DataFrame) -> pd.DataFrame:
+def bound_frame(frame: pd.DataFrame, allowances: FloatArray | float) -> pd.DataFrame:
     """A bound frame from the estimate frame of the lower and then the upper bounds."""
+    frame = frame.assign(
+        conf_low=frame["conf_low"] - allowances, conf_high=frame["conf_high"] + allowances
+    )
     lower, upper = frame.iloc[: len(frame) // 2], frame.iloc[len(frame) // 2 :]
     columns = {
         "lower": lower["estimate"],

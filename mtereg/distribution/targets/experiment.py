@@ -1,30 +1,94 @@
-"""The average effect that random assignment gives without any types."""
+"""What random assignment gives without any types: each outcome's distribution, and the ATE."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Protocol
 
 import numpy as np
 
 from mtereg.arrays import FloatArray
-from mtereg.distribution.solvers.linearised import Linearised
+from mtereg.distribution.solvers.linearised import Linearised, joined
 from mtereg.distribution.solvers.pairs import JointLaw
-from mtereg.distribution.targets.estimands import mean_and_variance
+
+
+class Marginals(Protocol):
+    """The distributions of Y(0) and of Y(1), with nothing on how they are joined."""
+
+    def support(self, arm: int) -> FloatArray:
+        """The arm's distinct outcomes, in order."""
+
+    def mass(self, arm: int) -> FloatArray:
+        """The distribution of Y(arm) over them."""
+
+    def differences(
+        self, treated: Sequence[FloatArray], control: Sequence[FloatArray]
+    ) -> Linearised:
+        """E a(Y(1)) - E b(Y(0)) for each a and b, given at the distinct outcomes."""
+
+
+def design_based(covariates: FloatArray | None, law: JointLaw) -> Marginals:
+    """The arms' own outcomes, within covariate cells or after a regression in each arm."""
+    if covariates is None:
+        return law.without_types()
+    return _Regressed(law, np.column_stack([np.ones(len(covariates)), covariates]))
 
 
 def difference_in_means(covariates: FloatArray | None, law: JointLaw) -> Linearised:
-    """The arms' difference within covariate cells, or after a regression in each arm.
+    control, treated = (law.support(arm) - law.centres[arm] for arm in (0, 1))
+    found = design_based(covariates, law).differences([treated], [control])
+    return found.linear(np.eye(1), law.centres[1] - law.centres[0])
 
-    The regressions' predictions are compared over the whole sample.
-    """
-    if covariates is None:
-        return mean_and_variance(law.without_types()).linear(np.eye(1, 2))
-    columns = np.column_stack([np.ones(len(covariates)), covariates])
-    means, shares = law.sampling.mean(columns), law.sampling.weight_vector() / len(columns)
-    gains, errors = np.zeros(len(columns)), np.zeros(len(columns))
-    for arm, rows in enumerate((slice(law.controls), slice(law.controls, None))):
-        outcome = (law.support(arm) - law.centres[arm])[law.outcome[arm].codes]
-        weighted = columns[rows].T * shares[rows]
-        inverse = np.linalg.pinv(weighted @ columns[rows], 1e-12, hermitian=True)
-        fitted, sign = columns @ (inverse @ (weighted @ outcome)), 2 * arm - 1
-        gains += sign * fitted
-        errors[rows] = sign * (outcome - fitted[rows]) * (columns[rows] @ (inverse @ means))
-    gain = shares @ gains
-    value = np.array([gain + law.centres[1] - law.centres[0]])
-    return Linearised(value, lambda rows: (errors[rows] + gains[rows] - gain)[:, None])
+
+@dataclass(frozen=True, eq=False)
+class _Regressed:
+    """`Marginals` from each arm's least-squares predictions, averaged over the whole sample."""
+
+    law: JointLaw
+    columns: FloatArray
+
+    @cached_property
+    def _arms(self) -> list[FloatArray]:
+        return np.split(self.columns, [self.law.controls])
+
+    @cached_property
+    def _means(self) -> FloatArray:
+        return self.law.sampling.mean(self.columns)
+
+    @cached_property
+    def _fits(self) -> list[tuple[FloatArray, FloatArray]]:
+        """For each arm, (X'WX)^-1, and the sums of WX by distinct outcome [column, outcome]."""
+        shares, fits = self.law.sampling.weight_vector() / len(self.columns), []
+        for columns, own, tally in zip(
+            self._arms, np.split(shares, [self.law.controls]), self.law.outcome, strict=True
+        ):
+            weighted = columns.T * own
+            sums = np.array([np.bincount(tally.codes, column) for column in weighted], float)
+            fits.append((np.linalg.pinv(weighted @ columns, 1e-12, hermitian=True), sums))
+        return fits
+
+    def support(self, arm: int) -> FloatArray:
+        return self.law.support(arm)
+
+    def mass(self, arm: int) -> FloatArray:
+        inverse, sums = self._fits[arm]
+        return self._means @ inverse @ sums
+
+    def differences(
+        self, treated: Sequence[FloatArray], control: Sequence[FloatArray]
+    ) -> Linearised:
+        functions = control, treated
+        slopes = [
+            inverse @ np.transpose([sums @ function for function in own])
+            for (inverse, sums), own in zip(self._fits, functions, strict=True)
+        ]
+        values = self._means @ (slopes[1] - slopes[0])
+
+        def influence(arm: int, rows: slice) -> FloatArray:
+            columns, codes = self._arms[arm][rows], self.law.outcome[arm].codes[rows]
+            residuals = np.transpose([f[codes] for f in functions[arm]]) - columns @ slopes[arm]
+            factors = (2 * arm - 1) * columns @ (self._fits[arm][0] @ self._means)
+            return factors[:, None] * residuals + columns @ (slopes[1] - slopes[0]) - values
+
+        pieces = [partial(influence, arm) for arm in (0, 1)]
+        return Linearised(values, joined(pieces, [len(columns) for columns in self._arms]))
