@@ -42,8 +42,8 @@ class MakarovSearch:
 
     The largest of many noisy gaps overshoots, most of all where the true gaps are flat, as when
     the treatment does nothing. So the interval takes its quantile from the largest noise among
-    the outcomes that may be the maximiser (Fang and Santos 2019). That noise is simulated from
-    the covariance of the two cdfs at some knots.
+    the outcomes that may be the maximiser. That noise is simulated from the covariance of
+    the two cdfs at some knots.
 
     Attributes:
         knots: For each arm, numbers of its distinct outcomes, at even steps of its cdf.
