@@ -35,10 +35,12 @@ def choice_section(
     one_group: pd.DataFrame,
     instruments: Sequence[str],
     last: Sequence[str],
+    thin: frozenset[str],
 ) -> Section:
     """The shares and choice equations beside the one-group model, as in the paper's Table 3.
 
     The `instruments` and the terms that go `last` are shown however many others there are.
+    `thin` columns, such as a dummy for each cluster, have no errors and are left out.
     """
     columns = {f"Group {j}": pd.DataFrame(first_stage.loc[j]) for j in first_stage.index.unique(0)}
     if len(columns) > 1:
@@ -49,8 +51,10 @@ def choice_section(
     table = _side_by_side(columns)
     terms = sorted(table.index, key=lambda t: (t.startswith("membership: "), t in instruments))
     terms = [*(term for term in terms if term not in last), *last]
+    hidden = [term for term in terms if term.removeprefix("membership: ") in thin]
+    terms = [term for term in terms if term not in hidden]
     spare = [term for term in terms[2:] if term not in (*instruments, *last)]
-    hidden = spare[max(_MAX_TERMS - len(terms) + len(spare), 0) :]
+    hidden += spare[max(_MAX_TERMS - len(terms) + len(spare), 0) :]
     note = f"{len(hidden)} more term(s) in first_stage()." if hidden else ""
     return Section("First stage", table.loc[[t for t in terms if t not in hidden]], note)
 

@@ -9,7 +9,7 @@ from mtereg.errors import IdentificationError, MteregWarning, emit
 from mtereg.formula import Layout, parse
 from mtereg.groups.checks.choices import choice_notes, known_notes, misfit_notes
 from mtereg.groups.checks.membership import correlation_notes, membership_notes, share_notes
-from mtereg.groups.checks.outcomes import ridge_notes
+from mtereg.groups.checks.outcomes import normality_notes, ridge_notes
 from mtereg.groups.columns import MEMBERSHIP, build_equations, first_stage_key
 from mtereg.groups.estimator import estimate
 from mtereg.groups.first_stage import choice_estimates, fit_choices
@@ -178,6 +178,7 @@ class GroupMTE:
             curves = NormalCurves(
                 equations.outcome, estimates.at(slice(width - 2, len(fit.parameters)))
             )
+            notes += normality_notes(fit)
             notes += correlation_notes(
                 equations, choice_estimates(equations, estimates.at(slice(width)))
             )

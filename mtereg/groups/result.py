@@ -26,7 +26,7 @@ from mtereg.groups.targets.policy import check_policy
 from mtereg.groups.targets.reach import Coverage, outside_shares
 from mtereg.inference.estimates import Estimates
 from mtereg.inference.options import Band, plotted_band
-from mtereg.inference.tests import tests_frame
+from mtereg.inference.tests import WaldTest, tests_frame
 from mtereg.options import check_choice, check_number, check_numbers, refuse_unused
 from mtereg.propensity.support import extrapolation_notes
 from mtereg.report.result import Result
@@ -163,20 +163,7 @@ class GroupMTEResult(Result):
         Under endogenous membership the last is "Exogenous membership": that its error is
         unrelated to both choices and all four outcomes.
         """
-        groups, tests = self._curves.groups, self._curves.heterogeneity_tests()
-        if len(groups) == 1:
-            refuse_unused("to the tests of one group", at=at)
-            return tests_frame(tests)
-        ates = self._estimates.take(label("ATE", j) for j in groups)
-        gaps = ates.linear(np.diff(np.eye(len(groups)), axis=0), groups[1:])
-        equal = self._curves.equality_tests(self._point(at), self._coverage.supports)
-        if self._sets_thin(at):
-            equal = [
-                replace(test, statistic=np.nan, reason=self._curves.thinness) for test in equal
-            ]
-        if isinstance(self._curves, NormalCurves):
-            tests.append(self._curves.exogeneity_test())
-        return tests_frame([*equal, gaps.wald("Equal ATEs"), *tests])
+        return tests_frame(self._tests(at))
 
     @property
     def shares(self) -> pd.Series:
@@ -291,6 +278,21 @@ class GroupMTEResult(Result):
         outcome = self._info.sample.outcome
         return plots.curve_panels(ax, titles, self._coverage, frame, outcome, band != "none")
 
+    def _tests(self, at: Values) -> list[WaldTest]:
+        curves = self._curves
+        groups, tests = curves.groups, curves.heterogeneity_tests()
+        if len(groups) == 1:
+            refuse_unused("to the tests of one group", at=at)
+            return tests
+        ates = self._estimates.take(label("ATE", j) for j in groups)
+        gaps = ates.linear(np.diff(np.eye(len(groups)), axis=0), groups[1:])
+        equal = curves.equality_tests(self._point(at), self._coverage.supports)
+        if self._sets_thin(at):
+            equal = [replace(test, statistic=np.nan, reason=curves.thinness) for test in equal]
+        if isinstance(curves, NormalCurves):
+            tests.append(curves.exogeneity_test())
+        return [*equal, gaps.wald("Equal ATEs"), *tests]
+
     def _headline(self) -> Estimates:
         return self._estimates.at(slice(len(self._fit.parameters), -len(self._curves.groups)))
 
@@ -304,9 +306,12 @@ class GroupMTEResult(Result):
             stage, last = self.first_stage(), []
             if shifters := self._equations.shifters:
                 last = [*(f"membership: {name}" for name in shifters), stage.index[-1][1]]
-            sections.append(display.choice_section(stage, one_group, instruments, last))
+            sections.append(
+                display.choice_section(stage, one_group, instruments, last, self._design.info.thin)
+            )
         if self._info.inference.vcov != "none":
-            sections.append(Section("Test", self.tests()))
+            tests = [test for test in self._tests(None) if test.reason != self._curves.thinness]
+            sections.append(Section("Test", tests_frame(tests)))
         return sections
 
     def _facts(self) -> list[tuple[str, str]]:

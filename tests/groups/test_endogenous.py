@@ -12,6 +12,7 @@ from statsmodels.tools.numdiff import approx_fprime
 
 import mtereg as mr
 from mtereg.groups.solvers.binormal import Corner
+from mtereg.groups.solvers.terms import BentTerms
 
 FORMULA = "y ~ d | x | z1 | z2"
 OPTIONS = {"membership": "x + w", "endogenous_membership": True, "starts": 1}
@@ -214,6 +215,27 @@ def test_exogenous_membership_is_not_rejected_where_it_holds():
         "w": w,
     }
     assert mr.group_mte(FORMULA, data, **OPTIONS).tests()["p_value"]["Exogenous membership"] > 0.05
+
+
+def test_a_curve_that_normality_cannot_give_is_reported(data):
+    e, own = np.random.default_rng(0).standard_normal((7, len(data)))[4:6]
+    rho = np.where(data["group"] == 1, 0.5, 0.3)
+    data["y"] += data["d"] * (rho * e + np.sqrt(1 - rho**2) * own) ** 2
+    with pytest.warns(mr.IdentificationWarning, match="not linear in the errors"):
+        mr.group_mte(FORMULA, data, **OPTIONS)
+
+
+def test_the_terms_of_that_check_have_the_derivatives_they_claim(fit):
+    stage, rows, terms = fit._fit.stage, slice(20), BentTerms()
+    covariates, step = np.ones((20, 1)), 1e-6 * np.cos(np.arange(11))
+    for j in (0, 1):
+        changes = terms.changes(covariates, stage.choices(rows, gradients=True), j)
+        found = sum(change * (gradient @ step)[:, None] for change, gradient in changes)
+        up, down = (
+            terms.part(covariates, stage.at(stage.coefficients + h).choices(rows), j)
+            for h in (step, -step)
+        )
+        assert_allclose(found, (up - down) / 2, atol=1e-13)
 
 
 def test_a_weak_membership_variable_is_reported(data):

@@ -119,7 +119,7 @@ def known_notes(
     if design.info.thin or (clusters is not None and len(kept) > clusters // 2):
         columns = Regressors(scores.T).rows()  # the clusters cannot support a test of them all
     moments = columns * gaps[:, None]
-    test = _zero_mean(design.sampling.mean(moments), moments.__getitem__, design.sampling)
+    test = zero_mean(design.sampling.mean(moments), moments.__getitem__, design.sampling)
     if test.p_value < _MISFIT:
         yield IdentificationWarning(
             "The given scores and shares do not fit the treatment: its gap to their mixture varies "
@@ -149,10 +149,10 @@ def _crossed_test(stage: MixtureStage, sampling: Sampling) -> WaldTest:
         total += weights[rows] @ values
     explained = symmetric_pseudo_inverse(gram[:width, :width])[0] @ gram[:width, width:]
     net = np.vstack([-explained, np.eye(size - width)])
-    return _zero_mean(total @ net / sampling.nobs, lambda rows: scores(rows) @ net, sampling)
+    return zero_mean(total @ net / sampling.nobs, lambda rows: scores(rows) @ net, sampling)
 
 
-def _zero_mean(
+def zero_mean(
     means: FloatArray, moments: Callable[[slice], FloatArray], sampling: Sampling
 ) -> WaldTest:
     """The test that moments have mean zero; Hotelling's if there are clusters."""

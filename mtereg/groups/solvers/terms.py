@@ -133,3 +133,37 @@ class NormalTerms:
     ) -> FloatArray:
         arms = np.array([everybody - treated, treated]).transpose(0, 2, 1)
         return np.concatenate([arms[..., :1] * covariates, arms[..., 1:] * [SIGNS[j], 1]], axis=2)
+
+
+@dataclass(frozen=True)
+class BentTerms(NormalTerms):
+    """Those, and the terms that v^2, v^3 and e^2 in the outcomes would add were rho zero."""
+
+    extra: int = 5
+
+    def part(self, covariates: FloatArray, choices: Choices, j: int) -> FloatArray:
+        parts = super().part(covariates, choices, j), self._bends(choices, j)[0]
+        return np.concatenate(parts, axis=2)
+
+    def changes(
+        self, covariates: FloatArray, choices: Choices, j: int
+    ) -> Iterator[tuple[FloatArray, FloatArray]]:
+        pairs = zip(
+            super().changes(covariates, choices, j), self._bends(choices, j)[1:], strict=True
+        )
+        for (change, gradient), bends in pairs:
+            yield np.concatenate([change, bends], axis=2), gradient
+
+    def _bends(self, choices: Choices, j: int) -> FloatArray:
+        """The terms, then their derivatives in the share, the score and the correlation."""
+        corner, share, p = self._corner(choices, j), choices.shares[j], choices.scores[j]
+        a, c = corner.a, corner.c
+        # Hermite polynomials, and their integrals against the normal density.
+        of_v, below_c = np.array([c**2 - 1, c**3 - 3 * c]), -normal_pdf(c) * [c, c**2 - 1]
+        of_e, below_a = a**2 - 1, -normal_pdf(a) * a
+        terms = np.zeros((4, 2, 3, len(a)))
+        terms[:3, 1, :2] = share * below_c, below_c, share * of_v
+        terms[:3, 1, 2] = below_a * p, of_e * p, below_a
+        terms[:, 0] = -terms[:, 1]
+        terms[:2, 0, 2] += [below_a, of_e]
+        return terms.transpose(0, 1, 3, 2)
