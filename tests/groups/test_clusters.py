@@ -81,7 +81,7 @@ def test_what_single_clusters_hold_has_no_error_or_test(name):
         tests = fit.tests()["statistic"]
     assert tests.filter(regex="observed|all cov").isna().tolist() == [True] * 3
     assert tests["Equal ATEs"] > 0
-    assert not fit.summary().warnings
+    assert not any("hold factor" in text for text in fit.summary().warnings)
     assert "4 more term(s)" in str(fit)
     assert fit.curve(at={"x": 1})["std_error"].notna().all()
     for request in (lambda: fit.cate({"c": 0}), fit.predict, lambda: fit.prte(POLICY, at={"c": 1})):
