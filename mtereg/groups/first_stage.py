@@ -9,9 +9,7 @@ from scipy import linalg
 
 from mtereg.arrays import FloatArray
 from mtereg.design import Design
-from mtereg.errors import (
-    IdentificationError,
-)
+from mtereg.errors import IdentificationError
 from mtereg.groups.columns import Equations, thin_terms
 from mtereg.groups.solvers.joint import JointMixture, correlation
 from mtereg.groups.solvers.mixture import Mixture

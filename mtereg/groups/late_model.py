@@ -16,7 +16,7 @@ from mtereg.errors import (
     emit,
 )
 from mtereg.formula import Layout
-from mtereg.groups.checks.cells import cell_notes, overlap_notes, take_up_notes
+from mtereg.groups.checks.cells import cell_notes, crossing_notes, overlap_notes, take_up_notes
 from mtereg.groups.late_result import GroupLATEResult
 from mtereg.groups.solvers.adjusted import AdjustedMeans
 from mtereg.groups.solvers.wald import CellMeans, WaldRatios
@@ -89,15 +89,16 @@ class GroupLATE:
         if variance.deletions is None:
             spread = np.where(unsure, np.nan, np.diag(analytic()))[len(names) :]
         strength = take_up**2 / np.where(spread < 0, np.nan, np.maximum(spread, 1e-300))
+        groups, compliers = range(1, len(design.instruments) + 1), slice(len(names), None)
         notes = (
             *self._notes,
             *cell_warnings,
             *take_up_notes(names, take_up, strength),
+            *(crossing_notes(estimates.at(compliers)) if len(names) > len(groups) else ()),
             *variance.notes,
         )
         title = "Latent-group local average effects"
         info = FitInfo(title, "Wald", design.info, options, variance.label, notes)
-        groups = range(1, len(design.instruments) + 1)
         emit(notes)
         return GroupLATEResult(
             info,

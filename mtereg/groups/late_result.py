@@ -9,6 +9,7 @@ import pandas as pd
 
 from mtereg.errors import OptionError
 from mtereg.groups import plots
+from mtereg.groups.checks.cells import adding_up
 from mtereg.groups.targets.averages import label
 from mtereg.inference.estimates import Estimates
 from mtereg.inference.options import Band
@@ -71,9 +72,7 @@ class GroupLATEResult(Result):
             gaps = lates.linear(np.diff(np.eye(count), axis=0), lates.index[1:])
             tests.append(gaps.wald("Equal LATEs"))
         if len(self._strength) > self._groups:
-            compliers = self._estimates.at(slice(len(self._strength), None))
-            gap = compliers.linear(np.array([[-1.0] + [1.0] * count]), pd.RangeIndex(1))
-            tests.append(gap.wald("Compliers add up"))
+            tests.append(adding_up(self._estimates.at(slice(len(self._strength), None))))
         return tests_frame(tests)
 
     def plot(

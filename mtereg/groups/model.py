@@ -7,9 +7,10 @@ from typing import Any, Unpack
 from mtereg.design import build_design
 from mtereg.errors import IdentificationError, MteregWarning, emit
 from mtereg.formula import Layout, parse
-from mtereg.groups.checks.choices import choice_notes, known_notes, misfit_notes
+from mtereg.groups.checks.choices import choice_notes, known_notes
+from mtereg.groups.checks.form import mixture_notes, outcome_notes
 from mtereg.groups.checks.membership import correlation_notes, membership_notes, share_notes
-from mtereg.groups.checks.outcomes import normality_notes, ridge_notes
+from mtereg.groups.checks.outcomes import ridge_notes
 from mtereg.groups.columns import MEMBERSHIP, build_equations, first_stage_key
 from mtereg.groups.estimator import estimate
 from mtereg.groups.first_stage import choice_estimates, fit_choices
@@ -138,18 +139,17 @@ class GroupMTE:
         else:
             stage = self._known
         choices, weights = all_choices(stage, design.nobs), sampling.weight_vector()
-        scores, shares = choices.scores, choices.shares
+        scores, shares, covariates = choices.scores, choices.shares, equations.outcome.regressors
         coverage = Coverage.of(choices, design.treatment, weights)
         notes: list[MteregWarning] = [*design.notes, *equations.notes]
         if choice is not None:
             notes += choice_notes(choice, scores, shares, weights)
-            notes += [*misfit_notes(choice, sampling), *membership_notes(equations)]
+            notes += [*mixture_notes(choice, covariates, sampling), *membership_notes(equations)]
         else:
             notes += known_notes(design, equations, scores, shares)
             notes += share_notes(equations, shares)
         notes += extrapolation_notes(coverage.outside)
 
-        covariates = equations.outcome.regressors
         splines = tuple(
             GroupTerms(place_knots(inner_knots, scores[j], weights, j + 1), basis)
             for j in range(0 if equations.shifters else groups)
@@ -169,6 +169,7 @@ class GroupMTE:
         averages = standard_averages(covariates, groups)
         estimates, variance = estimate(fit, averages, options, dummies=bool(design.info.thin))
         notes += [*fit.notes(), *ridge_notes(fit, averages, estimates), *variance.notes]
+        notes += outcome_notes(design, fit, choices, averages, estimates)
         width = len(stage.coefficients)
         if splines:
             second = estimates.at(slice(width, len(fit.parameters)))
@@ -178,7 +179,6 @@ class GroupMTE:
             curves = NormalCurves(
                 equations.outcome, estimates.at(slice(width - 2, len(fit.parameters)))
             )
-            notes += normality_notes(fit)
             notes += correlation_notes(
                 equations, choice_estimates(equations, estimates.at(slice(width)))
             )

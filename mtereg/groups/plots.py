@@ -46,7 +46,7 @@ def curve_panels(
             drawing.draw_reference(panel)
         drawing.mark_extrapolation(panel, support.low, support.high)
         drawing.draw_support_strip(panel, coverage.histograms[group - 1])
-    return _finish(panels, titles, _RESISTANCE, ylabel, own_figure=ax is None)
+    return _finish(panels, titles, _RESISTANCE, ylabel)
 
 
 def support_panels(ax: Any, titles: Sequence[str], coverage: Coverage) -> Any:
@@ -54,8 +54,9 @@ def support_panels(ax: Any, titles: Sequence[str], coverage: Coverage) -> Any:
     panels = _panels(ax, len(titles))
     for panel, support, arms in zip(panels, coverage.supports, coverage.histograms, strict=True):
         drawing.draw_arms(panel, arms)
+        panel.set_ymargin(0.15)
         drawing.mark_extrapolation(panel, support.low, support.high)
-    return _finish(panels, titles, "Propensity score", "Share of the group", own_figure=ax is None)
+    return _finish(panels, titles, "Propensity score", "Share of the group")
 
 
 def intervals(ax: "Axes | None", frame: pd.DataFrame, outcome: str) -> "Axes":
@@ -79,21 +80,14 @@ def _panels(ax: Any, count: int) -> "list[Axes]":
     return panels
 
 
-def _finish(
-    panels: "list[Axes]", titles: Sequence[str], xlabel: str, ylabel: str, own_figure: bool
-) -> Any:
+def _finish(panels: "list[Axes]", titles: Sequence[str], xlabel: str, ylabel: str) -> Any:
     entries: dict[str, Any] = {}
     for number, (panel, title) in enumerate(zip(panels, titles, strict=True)):
         panel.set_xlim(0, 1)
-        panel.set_title(title, fontsize="medium")
+        panel.set_title(title, fontsize="medium", y=1, pad=-11)  # inside, clear of the legend
         drawing.finish(panel, xlabel, "" if number else ylabel, legend=False)
         for source in (panel, *panel.child_axes):
             handles, labels = source.get_legend_handles_labels()  # type: ignore[attr-defined]
             entries |= dict(zip(labels, handles, strict=True))
-    style: dict[str, Any] = {"frameon": False, "fontsize": "small"}
-    if own_figure:
-        place: Any = "outside upper center"
-        panels[0].figure.legend(entries.values(), entries.keys(), loc=place, ncols=5, **style)
-    else:
-        panels[0].legend(entries.values(), entries.keys(), loc="upper left", ncols=2, **style)
+    drawing.draw_legend(panels[0], entries)
     return panels[0] if len(panels) == 1 else np.array(panels, dtype=object)

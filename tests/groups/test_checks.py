@@ -36,6 +36,43 @@ def test_an_instrument_that_moves_both_groups_is_reported_although_the_mixture_l
     assert fit.compare()["log_likelihood"].idxmax() == "This model"
 
 
+@pytest.mark.parametrize(
+    ("first", "term"),
+    [
+        (lambda x, z1: 1.5 * z1 - 0.5 * x + 0.5 * z1**2, "I(z1^2)"),
+        (lambda x, z1: 1.5 * z1 - 0.5 * x + 0.5 * x * z1, "x:z1"),
+    ],
+)
+def test_a_curved_choice_equation_is_reported_until_it_has_the_term(first, term):
+    data = people(15_000, lambda x, z1, z2: (first(x, z1), 0.5 * x - 1.5 * z2))
+    with pytest.warns(mr.IdentificationWarning, match="choice equations are not linear"):
+        mr.group_mte(FORMULA, data, starts=1, vcov="none")
+    stages = [f"x + z1 + {term}", None]
+    assert not mr.group_mte(FORMULA, data, starts=1, first_stage=stages).warnings
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"scores": ["p1", "p2"], "shares": [0.6, 0.4]},
+        {"weights": 1 + np.arange(3000) % 3, "cluster": np.arange(3000) % 40, "vcov": "analytic"},
+    ],
+)
+def test_an_outcome_that_bends_in_a_covariate_is_reported_until_it_has_the_term(data, options):
+    data["y"] += data["x"] ** 2
+    with pytest.warns(mr.IdentificationWarning, match="not linear in the covariates.*moves AT"):
+        mr.group_mte(FORMULA, data, **options)
+    assert not mr.group_mte("y ~ d | x + I(x^2) | z1 | z2", data, **options).warnings
+
+
+@pytest.mark.parametrize("covariates", ["1", "w", "factor(k)"])
+def test_covariates_that_cannot_bend_raise_no_alarm(covariates):
+    data = people(4000, lambda x, z1, z2: (1.5 * z1, -1.5 * z2))
+    data = data.assign(w=data["x"] > 0, k=data["x"].clip(-1, 1).round())
+    assert not mr.group_mte(f"y ~ d | {covariates} | z1 | z2", data, starts=1).warnings
+
+
 def test_steep_curves_are_not_flattened_unless_asked_and_then_with_a_warning():
     data = people(4000, lambda x, z1, z2: (0.7 * z1 - 0.5 * x, 0.5 * x - 0.7 * z2))
     model = mr.GroupMTE(FORMULA, data)

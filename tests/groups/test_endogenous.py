@@ -225,7 +225,11 @@ def test_a_curve_that_normality_cannot_give_is_reported(data):
         mr.group_mte(FORMULA, data, **OPTIONS)
 
 
-def test_the_terms_of_that_check_have_the_derivatives_they_claim(fit):
+def test_an_outcome_without_noise_raises_no_alarm(data):
+    assert not mr.group_mte(FORMULA, data.assign(y=data["d"] + data["x"]), **OPTIONS).warnings
+
+
+def test_the_terms_of_the_normality_check_have_the_derivatives_they_claim(fit):
     stage, rows, terms = fit._fit.stage, slice(20), BentTerms()
     covariates, step = np.ones((20, 1)), 1e-6 * np.cos(np.arange(11))
     for j in (0, 1):

@@ -100,7 +100,7 @@ def test_a_policy_may_jump_where_the_errors_allow_for_it(data):
 
 
 def test_known_scores_or_shares_in_the_wrong_order_are_noticed(data):
-    assert not mr.group_mte(FORMULA, data, **KNOWN).warnings
+    assert not any("given" in text for text in mr.group_mte(FORMULA, data, **KNOWN).warnings)
     with pytest.warns(mr.IdentificationWarning, match="do not fit the treatment"):
         mr.group_mte(FORMULA, data, scores=["p1", "p2"], shares=[0.4, 0.6])
     with pytest.warns(mr.IdentificationWarning, match="order of the instrument parts"):
@@ -150,7 +150,8 @@ def test_each_group_has_a_panel_with_its_curve_band_and_support(fit):
     assert len(panels) == 2
     for j, panel in enumerate(panels, 1):
         assert_allclose(panel.lines[0].get_ydata(), fit.curve(at={"x": 1})["estimate"].loc[j])
-        assert len(panel.collections) == len(panel.child_axes) == 1
+        assert len(panel.collections) == 1
+        assert panel.child_axes[0].get_label() == "support"
     assert [len(panel.collections) for panel in fit.plot("responses")] == [2, 2]
     assert not fit.plot(band="none")[0].collections
     arms = fit.plot("support")[0].patches[:2]

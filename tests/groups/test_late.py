@@ -120,7 +120,8 @@ def test_instruments_that_interact_or_oppose_are_flagged(data):
     with pytest.warns(mr.IdentificationWarning, match="negative weight"):
         mr.group_late(FORMULA, data.assign(z2=1 - data["z2"]))
     either = data.assign(d=data["d"] | data["z1"] | data["z2"])
-    assert mr.group_late(FORMULA, either).tests()["p_value"]["Compliers add up"] < 1e-6
+    with pytest.warns(mr.IdentificationWarning, match="respond to more than one.*pooled LATE"):
+        assert mr.group_late(FORMULA, either).tests()["p_value"]["Compliers add up"] < 1e-6
 
 
 @pytest.mark.parametrize(

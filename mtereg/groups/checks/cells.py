@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from itertools import compress
 
 import numpy as np
+import pandas as pd
 
 from mtereg.arrays import BoolArray, FloatArray
 from mtereg.design import Design
@@ -15,12 +16,15 @@ from mtereg.errors import (
 )
 from mtereg.groups.checks.choices import WEAK_F
 from mtereg.groups.solvers.adjusted import AdjustedMeans
+from mtereg.inference.estimates import Estimates
 from mtereg.inference.sampling import Sampling
+from mtereg.inference.tests import WaldTest
 from mtereg.numerics.spans import RowSpan
 from mtereg.words import listing
 
 _SMALL_CELL, _SMALL_FOR_THE_JACKKNIFE, _THIN = 20, 5, 2
 _NO_CHANCE = 1e-8
+_CROSSED = 0.01  # a p-value
 _RARE, _MANY = 0.05, 0.03  # a chance as a share of the cell's mean chance; a share of the rows
 
 
@@ -37,6 +41,23 @@ def take_up_notes(
         yield IdentificationWarning(
             "Some instruments raise take-up and others lower it, so the pooled LATE gives a group "
             "negative weight. Recode each so that its larger value encourages treatment."
+        )
+
+
+def adding_up(compliers: Estimates) -> WaldTest:
+    """The test that the first share of compliers, the pooled one, is the sum of the others."""
+    gap = 1 - 2 * np.eye(1, len(compliers.values))
+    return compliers.linear(gap, pd.RangeIndex(1)).wald("Compliers add up")
+
+
+def crossing_notes(compliers: Estimates) -> Iterator[IdentificationWarning]:
+    """Warn if the instruments visibly share some compliers."""
+    if (p_value := adding_up(compliers).p_value) < _CROSSED:
+        yield IdentificationWarning(
+            f"All the instruments together change take-up by {compliers.values[0]:.3f}, but their "
+            f"separate changes add up to {compliers.values[1:].sum():.3f} (p = {p_value:.1g}). So "
+            "some people respond to more than one, and a group's LATE is only that of its "
+            "instrument's compliers while the others are off. Read them so, or use the pooled LATE."
         )
 
 

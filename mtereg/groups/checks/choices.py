@@ -1,34 +1,25 @@
-"""Warnings about the first stage: its maximum, its fit, and scores that were given."""
+"""Warnings about the first stage: its maximum, its strength, and scores that were given."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from itertools import permutations
 
 import numpy as np
 import pandas as pd
 
 from mtereg.arrays import FloatArray
 from mtereg.design import Design
-from mtereg.errors import (
-    ConvergenceWarning,
-    IdentificationWarning,
-    MteregWarning,
-)
+from mtereg.errors import ConvergenceWarning, IdentificationWarning, MteregWarning
 from mtereg.groups.columns import Equations
 from mtereg.groups.first_stage import ChoiceFit, all_columns, own_strength
-from mtereg.groups.solvers.stages import MixtureStage
 from mtereg.inference.estimates import Clustering, Estimates
 from mtereg.inference.sampling import Sampling
 from mtereg.inference.tests import WaldTest
-from mtereg.numerics.blocks import row_blocks
-from mtereg.numerics.linalg import symmetric_pseudo_inverse
 from mtereg.numerics.regressors import Regressors
 
 WEAK_F = 10.0
 _SMALL_SHARE, _FEW_MEMBERS = 0.02, 50
 _CERTAIN = 1e-3
 _MISFIT = 1e-6  # a p-value that correct scores all but never give
-_CROSSED = 0.01  # a p-value
 
 
 def choice_notes(
@@ -72,31 +63,6 @@ def choice_notes(
             )
 
 
-def misfit_notes(fit: ChoiceFit, sampling: Sampling) -> Iterator[IdentificationWarning]:
-    """Warn if the data contradict that each instrument moves its own group only.
-
-    The mixture does not nest one group that responds to all the instruments, so a fit to such
-    data looks like any other.
-    """
-    if fit.criteria.groups == 1:
-        return
-    lead = fit.one_group_criteria.log_likelihood - fit.criteria.log_likelihood
-    if lead > 0:
-        yield IdentificationWarning(
-            "One group that responds to all the instruments fits the treatment better than the "
-            f"mixture, with fewer parameters: its log-likelihood is higher by {lead:,.1f}. The "
-            "groups may not exist, and their effects then mislead. Use mr.mte with all the "
-            "instruments in one part."
-        )
-    elif fit.criteria.finite and (test := _crossed_test(fit.stage, sampling)).p_value < _CROSSED:
-        yield IdentificationWarning(
-            "The mixture does not fit the treatment: a group seems to respond to another group's "
-            f"instruments (score test, p = {test.p_value:.1g}), which biases the curves. List a "
-            "shared instrument in every part that it moves, or try more terms in first_stage= or "
-            "membership=."
-        )
-
-
 def known_notes(
     design: Design, equations: Equations, scores: FloatArray, shares: FloatArray
 ) -> Iterator[IdentificationWarning]:
@@ -126,30 +92,6 @@ def known_notes(
             f"with the columns or is not zero on average (chi2({test.df}) = {test.statistic:.0f}). "
             "Check them and their order, or leave them out to have them estimated."
         )
-
-
-def _crossed_test(stage: MixtureStage, sampling: Sampling) -> WaldTest:
-    """The robust score test for adding each group's index to the other groups' equations."""
-    mixture, width = stage.mixture, stage.mixture.width
-    equations = list(zip(mixture.choice_columns, mixture.positions, strict=False))
-
-    def scores(rows: slice) -> FloatArray:
-        own = mixture.moments(stage.coefficients, rows)
-        added = [
-            own[:, position.start] * (columns.rows(rows) @ stage.coefficients[other])
-            for (_, position), (columns, other) in permutations(equations, 2)
-        ]
-        return np.column_stack([own, *added])
-
-    weights, size = sampling.weight_vector(), width + mixture.groups * (mixture.groups - 1)
-    gram, total = np.zeros((size, size)), np.zeros(size)
-    for rows in row_blocks(sampling.nobs, size):
-        values = scores(rows)
-        gram += (values.T * weights[rows]) @ values
-        total += weights[rows] @ values
-    explained = symmetric_pseudo_inverse(gram[:width, :width])[0] @ gram[:width, width:]
-    net = np.vstack([-explained, np.eye(size - width)])
-    return zero_mean(total @ net / sampling.nobs, lambda rows: scores(rows) @ net, sampling)
 
 
 def zero_mean(

@@ -6,10 +6,7 @@ import numpy as np
 from scipy import special
 
 from mtereg.arrays import FloatArray
-from mtereg.errors import (
-    IdentificationWarning,
-    MteregWarning,
-)
+from mtereg.errors import IdentificationWarning, MteregWarning
 from mtereg.groups.checks.choices import WEAK_F
 from mtereg.groups.columns import Equations
 from mtereg.inference.estimates import Estimates

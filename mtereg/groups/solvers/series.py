@@ -82,7 +82,8 @@ class Series:
             raise IdentificationError(
                 f"The outcome regressions cannot separate the terms of group {lost[0]}. Its "
                 "score varies too little given the covariates, overall or within a rare "
-                f"category. Use fewer {'covariates' if self.endogenous else cure}."
+                "category. Merge rare categories, or use fewer "
+                f"{'covariates' if self.endogenous else cure}."
             )
         solution = (bread @ cross)[:, :, 0]
         return SeriesFit(self, stage, sampling, centre, means, solution, gram, bread)
