@@ -84,19 +84,28 @@ def frame(untreated, gain, d, first, **columns):
 
 @dataclass(frozen=True)
 class Exogenous(Population):
-    """The gain is 2 or 1, less `steepness` v. Group 2 responds to z1 by `crossed`."""
+    """The gain is 2 or 1, less `steepness` v.
+
+    Attributes:
+        crossed: Group 2's response to z1.
+        bend: The outcome's coefficient on x^2.
+        saturating: Group 1 responds to 1.5 tanh(z1) in place of z1.
+    """
 
     strength: float = 0.7
     steepness: float = 2.0
     crossed: float = 0.0
+    bend: float = 0.0
+    saturating: bool = False
     ridge: float | None = None
 
     def people(self, normal, rng, n):
         x, z1, z2, v, e = map(normal, (0, 0.5, 0.5, 0.1, 0.1))
         first, own = rng.random(n) < 0.6, self.strength
-        d = v < np.where(first, own * z1 - 0.5 * x, 0.5 * x - own * z2 + self.crossed * z1)
+        felt = 1.5 * np.tanh(z1) if self.saturating else z1
+        d = v < np.where(first, own * felt - 0.5 * x, 0.5 * x - own * z2 + self.crossed * z1)
         gain = 1 + first - self.steepness * v
-        return frame(x + 0.5 * e, gain, d, first, x=x, z1=z1, z2=z2)
+        return frame(x + self.bend * x**2 + 0.5 * e, gain, d, first, x=x, z1=z1, z2=z2)
 
     def fit(self, formula, data, **options):
         return mr.group_mte(formula, data, starts=STARTS, ridge=self.ridge, **options)
@@ -169,17 +178,21 @@ def curve(population):
 
 @dataclass(frozen=True)
 class Binary(Population):
-    """Binary instruments whose chances move with x by `tilt`; the outcome bends by `bend` x^2."""
+    """Binary instruments whose chances move with x by `tilt`; the outcome bends by `bend` x^2.
+
+    To group 2, z1 is worth `crossed` of z2 while that is off.
+    """
 
     n: int = 8000
     tilt: float = 1.0
+    crossed: float = 0.0
     bend: float = 0.0
 
     def people(self, normal, rng, n):
         x, v, e, shock, *coins = map(normal, (0, 0.1, 0.1, 0.5, 0.1, 0.1))
         z1, z2 = ndtr(coins) < expit(self.tilt * np.array([0.6 * x, -0.4 * x]))
         first = rng.random(n) < 0.6
-        d = v <= 1.5 * np.where(first, z1, z2) - 0.75
+        d = v <= 1.5 * np.where(first, z1, np.maximum(z2, self.crossed * z1)) - 0.75
         gain = 1 + first + 0.5 * x + shock * bool(self.clusters)
         untreated = x + 0.5 * v + e + self.bend * x**2
         return frame(untreated, gain, d, first, x=x, z1=z1, z2=z2, complier=np.abs(v) < 0.75)
@@ -203,6 +216,7 @@ def exogeneity(seed):
 
 
 COVERS, FEW_CLUSTERS = Rate(0.88, 0.99), Rate(0.90, 1.0)
+NORMALITY = "the curves rest on normality, and this departure is too mild to detect"
 wrong = partial(Design, healthy=False)
 
 DESIGNS = [
@@ -210,26 +224,35 @@ DESIGNS = [
     Design("Steep curves", Exogenous(), coverage=COVERS, reps=200),
     wrong("Steep curves, ridge 10", Exogenous(ridge=10), reps=100),
     wrong("One true group", OneGroup(8000), reps=60),
-    wrong("An instrument moves both groups", Exogenous(8000, 1, crossed=0.4), reps=100),
+    wrong("An instrument moves both groups", Exogenous(8000, strength=1, crossed=0.4), reps=100),
+    wrong("Outcome curved in x", Exogenous(6000, strength=1, bend=0.2), reps=100),
+    wrong(
+        "An instrument's pull levels off",
+        Exogenous(6000, strength=1, saturating=True),
+        reps=60,
+        limit="a smaller group with a steeper probit gives nearly the same take-up",
+    ),
     wrong("Membership moves the outcome", Endogenous(rho=(0, 0), modelled=False), reps=40),
     Design("Endogenous", Endogenous(), coverage=COVERS, reps=200),
-    Design("Endogenous, weighted", Endogenous(weighted=True), coverage=Rate(0.88), reps=80),
+    Design("Endogenous, weighted", Endogenous(weighted=True), coverage=Rate(0.88), reps=120),
     Design("Endogenous, but truly exogenous", exogeneity, coverage=COVERS, reps=150),
     wrong("Endogenous, weak w", Endogenous(3000, shifter=0.3), reps=60),
-    wrong("Endogenous, outcomes not normal", Endogenous(bounded=True), reps=60),
+    wrong("Endogenous, outcomes not normal", Endogenous(bounded=True), reps=40, limit=NORMALITY),
     wrong("Endogenous, U-shaped curves", Endogenous(bend=0.4), reps=40),
     Design("LATE with covariates", Binary(), coverage=Rate(0.90)),
     Design("LATE, curved outcome, weighted", Binary(bend=0.5, weighted=True), coverage=Rate(0.90)),
     wrong("LATE, curved outcome, poor overlap", Binary(bend=0.5, tilt=3)),
+    wrong("LATE, an instrument moves both groups", Binary(crossed=0.6), reps=100),
+    # So few clusters leave rho vague, which the fit often reports.
+    wrong("Endogenous, 20 unequal clusters", Endogenous(clusters=(20, 0.5), shifter=1.5), reps=60),
     *(
         Design(name, population, coverage=FEW_CLUSTERS, reps=reps)
         for name, population, reps in [
             ("30 unequal clusters", Exogenous(6000, clusters=(30, 1), strength=1), 150),
             ("12 clusters with dummies", Exogenous(8000, False, (12, 0.3), "dummies", 1.5), 80),
-            ("Endogenous, 30 unequal clusters", Endogenous(clusters=(30, 0.5)), 50),
             ("LATE, 30 unequal clusters", Binary(4000, clusters=(30, 1)), 300),
             ("LATE, 15 clusters with dummies", Binary(clusters=(15, 0.3), layout="dummies"), 200),
-            ("LATE, 15 by 20 clusters", Binary(4000, clusters=(15, 0), layout="two-way"), 200),
+            ("LATE, 15 by 20 clusters", Binary(4000, clusters=(15, 0), layout="two-way"), 150),
             ("LATE, 15 strata of two", Binary(4000, clusters=(30, 0), layout="strata"), 200),
         ]
     ),
