@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mtereg.arrays import FloatArray, IntArray
-from mtereg.design import Design
+from mtereg.design import Block, Design
 from mtereg.errors import IdentificationError, OptionError
 from mtereg.inference.sampling import Sampling
 from mtereg.marginal.columns import first_stage_keys
@@ -26,6 +26,7 @@ from mtereg.propensity.index import IndexStage
 
 _INDEXES = ("probit", "logit", "linear")
 _REGRESSIONS = ("efficient", "liv", "separate")
+_SMALL = 5  # rows or clusters of a judge; with more, no two folds are likely to hold them all
 
 
 def _is(propensity: Propensity, *names: str) -> bool:
@@ -39,7 +40,8 @@ def with_absorbed(settings: Settings, propensity: Propensity) -> Settings:
         given = f"propensity={propensity!r}" if isinstance(propensity, str) else "this propensity="
         raise OptionError(f'absorb= does not go with {given}. Use propensity="linear", {other}.')
     if settings.by_default:
-        return replace(settings, method="separate")
+        # Flat curves in both arms leave no selection: "separate" would ignore the instruments.
+        return replace(settings, method="separate" if settings.size > 1 else "liv")
     if settings.method not in ("separate", "liv"):
         given = f'method="{settings.method}"'
         raise OptionError(f'absorb= does not go with {given}. Use "separate" or "liv", {other}.')
@@ -82,7 +84,9 @@ def plan_folds(
 ) -> LeaveOut:
     """Deal out the clusters, or the rows where a cluster holds whole judges or cells."""
     sampling, weights = design.sampling, design.sampling.weight_vector()
-    units = next((way for way in sampling.ways[::-1] if not _holds(way, design, columns)), None)
+    judges, common = _factors(design, design.instruments[0]), design.parts.get("common")
+    factors = [*judges, *columns.absorbed, *(_factors(design, common) if common else [])]
+    units = next((way for way in sampling.ways[::-1] if not _holds(way, factors, weights)), None)
     # Labels only break ties, so that another coding of the judges gives the same folds.
     labels = content_order([*design.instruments[0].values.T, *(1.0 * c for c in columns.absorbed)])
     values = (design.outcome, design.treatment, *design.covariates.values.T)
@@ -90,26 +94,68 @@ def plan_folds(
     dealt, rng = Sampling(design.nobs, clusters=units), np.random.default_rng([seed, FOLD_STREAM])
     folds = assign_folds(FOLDS, order, np.zeros(design.nobs), dealt, rng)
     own = np.arange(design.nobs) if units is None else units
+    stranded = 0.0
+    for codes in judges:
+        folds, sizes = _deal_small(folds, codes, own, order)
+        stranded = max(stranded, float(np.mean(sizes[sizes > 0] == 1)))
     return LeaveOut(
         folds,
         own,
         leverages,
         columns.everything.width,
         stretches(columns.absorbed, columns.judges, own, weights),
+        stranded if units is not None else 0.0,
     )
 
 
-def _holds(clusters: IntArray, design: Design, columns: Columns) -> bool:
+def _factors(design: Design, block: Block) -> list[IntArray]:
+    """The codes of a block's factors, be they held as codes, as dummies, or built by hand."""
+    counts = Counter(names[0] for names in block.column_variables if len(names) == 1)
+    found = [pd.factorize(design.variable(name))[0] for name in counts if counts[name] > 1]
+    found = [codes for codes in found if 2 * codes.max() < len(codes)]  # not a spline's variable
+    others = [
+        j
+        for j, names in enumerate(block.column_variables)
+        if j not in block.coded
+        and (len(names) > 1 or counts[names[0]] == 1)
+        and 4 * np.count_nonzero(block.values[:, j]) < design.nobs
+    ]
+    if len(others) > 1:
+        codes = np.zeros(design.nobs, dtype=int)
+        for code, j in enumerate(others[::-1], 1):
+            codes[block.values[:, j] != 0] = code
+        found.append(codes)
+    return [*block.codes(), *found]
+
+
+def _holds(clusters: IntArray, factors: list[IntArray], weights: FloatArray) -> bool:
     """Whether most rows' judge or cell lies in one cluster, or the clusters are too few to deal."""
-    weights, factors = design.sampling.weight_vector(), [*columns.judges, *columns.absorbed]
-    for block in (design.instruments[0], *filter(None, [design.parts.get("common")])):
-        counts = Counter(names[0] for names in block.column_variables if len(names) == 1)
-        factors += [pd.factorize(design.variable(name))[0] for name in counts if counts[name] > 1]
-    factors = [
-        codes for codes in factors if 2 * codes.max() < len(codes)
-    ]  # not a spline's variable
     shares = (np.median(own_shares(codes, clusters, weights)) for codes in factors)
     return clusters.max() + 1 < FOLDS or any(share > 0.9 for share in shares)
+
+
+def _deal_small(
+    folds: IntArray, judges: IntArray, units: IntArray, order: IntArray
+) -> tuple[IntArray, IntArray]:
+    """Deal the units of small judges again; also count each judge's units.
+
+    A judge's bias cancels in S* only if the judge is in all its terms, so three units or more go
+    to as many folds. Two units in two folds leave -6/7 of the bias, and in one fold all of it:
+    with 6 in 13 such judges in one fold, none is left.
+    """
+    pairs = pd.DataFrame({"judge": judges[order], "unit": units[order], "fold": folds[order]})
+    pairs = pairs.drop_duplicates(["judge", "unit"])
+    sizes = np.bincount(pairs["judge"])
+    small = pairs[sizes[pairs["judge"]] <= _SMALL].drop_duplicates("unit")
+    groups, two = small.groupby("judge", sort=False), sizes[small["judge"]] == 2
+    together = np.zeros(len(small), dtype=bool)
+    together[two] = pd.factorize(small["judge"][two])[0] * 6 % 13 < 6
+    dealt = np.empty(units.max() + 1, dtype=int)
+    dealt[units] = folds
+    dealt[small["unit"]] = (
+        groups["fold"].transform("first") + groups.cumcount() * ~together
+    ) % FOLDS
+    return dealt[units], sizes
 
 
 def factor_model(design: Design, columns: Columns, name: str) -> FactorModel:

@@ -115,7 +115,14 @@ class MTE:
     @cached_property
     def _without_lone_rows(self) -> "MTE":
         """Without rows that only their own coefficient fits, as a judge's single case."""
-        if self._leverages is None or not (lone := self._leverages > LONE).any():
+        if self._leverages is None:
+            return self
+        lone = self._leverages > LONE
+        if lone.any() and not self._design.absorbed:
+            # A row with a dummy of its own among the controls biases nothing, and keeps its place.
+            own = Projection(self._columns.controls, self._design.sampling.weight_vector())
+            lone &= np.asarray(own.leverages()) <= LONE
+        if not lone.any():
             return self
         model = self._on(without_rows(self._design, lone, "leverage of one"))
         model._leverages = self._leverages[~lone]

@@ -16,6 +16,7 @@ from mtereg.inference.estimates import Estimates
 from mtereg.inference.options import Band, plotted_band
 from mtereg.inference.tests import WaldTest, tests_frame
 from mtereg.marginal import checks, display, plots
+from mtereg.marginal.checks.instruments import set_notes
 from mtereg.marginal.estimator import Joint
 from mtereg.marginal.fit import Fit, dummy_coefficients, with_gain_row
 from mtereg.marginal.solvers.trimming import restricted
@@ -204,10 +205,12 @@ class MTEResult(Result):
         With a `policy`, as `prte` takes it, the PRTE's weights are the last column.
         """
         fit = self._fit
-        sample = restricted(fit.sample, requests.subgroup_rows(fit, subgroup))
+        rows = requests.subgroup_rows(fit, subgroup)
+        sample = restricted(fit.sample, rows)
         targets = fit.targets if subgroup is None else standard_targets(TwoStage(sample))
         if policy is not None:
             targets["PRTE"] = requests.policy_target(fit, policy, None)
+            requests.check_comparable(fit, targets.values(), rows)
         edges = np.linspace(*fit.readout.domain, check_integer("bins", bins, 1, 1000) + 1)
         weights = weight_shares(sample, list(targets.values()), edges) / np.diff(edges)
         midpoints = pd.Index(((edges[1:] + edges[:-1]) / 2).round(10), name="u")
@@ -272,6 +275,7 @@ class MTEResult(Result):
         fit, level = self._fit, self._level(level)
         own = fit.effects if points is None else curves.mte_curve(fit, points, None)
         frame = confidence_sets(fit, own, None if points is None else own.index.to_numpy(), level)
+        emit(set_notes(fit))
         return explained(frame, f"{100 * level:g}% confidence sets, robust to weak instruments.")
 
     def validity(self) -> pd.DataFrame:
@@ -390,6 +394,7 @@ class MTEResult(Result):
     def _estimate(self, targets: Mapping[str, Target] | None, subgroup: Subgroup) -> Estimates:
         fit = self._fit
         rows = requests.subgroup_rows(fit, subgroup)
+        requests.check_comparable(fit, (targets or {}).values(), rows)
         joint = self._run(targets, rows)
         estimates = joint.estimates.at(joint.effects)
         emit([*checks.reach_notes(fit, targets, rows), *checks.range_notes(fit, estimates)])

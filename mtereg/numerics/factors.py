@@ -222,8 +222,7 @@ class Projection:
         if failed:
             raise ConvergenceError(
                 "The fixed effects could not be solved for. They and the instruments may link the "
-                "rows too loosely, or a policy moves rows to a judge whom nothing compares with "
-                "their own. Use coarser fixed effects."
+                "rows too loosely. Use coarser fixed effects."
             )
         return found
 

@@ -54,6 +54,13 @@ class FactorModel(IndexModel):
             raise IdentificationError("The fit has no rows of that level. Choose another.")
         return self.matrix.encode(dense, factors)
 
+    def unidentified(self, values: FloatArray) -> BoolArray:
+        """Whether each new row's index moves with coefficients that leave the fit as it is."""
+        matrix = self.matrix
+        idle = np.random.default_rng(0).standard_normal(matrix.width)
+        idle -= Projection(matrix, np.ones(matrix.nobs)).coefficients(matrix.dot(idle))
+        return np.abs(self.encode(values) @ idle) > 1e-5
+
     def _separation(self, direction: FloatArray) -> DataWarning:
         raise IdentificationError(
             "The instruments and the fixed effects predict the treatment exactly, so nothing is "

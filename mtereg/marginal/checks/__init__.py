@@ -9,7 +9,7 @@ from mtereg.design import Block, Design
 from mtereg.errors import DataWarning, FormulaWarning, IdentificationWarning, InferenceWarning, emit
 from mtereg.errors import MteregWarning as Note
 from mtereg.inference.estimates import Estimates
-from mtereg.marginal.checks.instruments import cell_notes, strength_notes
+from mtereg.marginal.checks.instruments import leave_out_notes, strength_notes
 from mtereg.marginal.checks.specification import specification_notes
 from mtereg.marginal.fit import Fit
 from mtereg.marginal.instruments import describe_rows
@@ -33,7 +33,7 @@ def fit_notes(fit: Fit) -> Iterator[Note]:
     """The warnings of the second stage and its targets."""
     settings = fit.estimator.settings
     yield from strength_notes(fit)
-    yield from cell_notes(fit)
+    yield from leave_out_notes(fit)
     yield from _certain_notes(fit)
     if fit.thin_covariates and fit.sample.sampling.clusters is not None:
         yield from thin_notes(fit)

@@ -19,6 +19,7 @@ _SEVERAL = 3
 _SURE, _STEP = 20, 30
 _FEW_UNITS, _MANY_PARAMETERS = 6, 50
 _MATTERS = 0.8  # a bias of the ATT less the ATU, in standard errors
+_TRIMMED, _STRANDED = 0.25, 0.4  # likewise, of the ATE
 
 
 def strength_notes(fit: Fit) -> Iterator[Note]:
@@ -32,7 +33,7 @@ def strength_notes(fit: Fit) -> Iterator[Note]:
     if unserved(fit):
         cure = "A parametric fit has confidence_sets(), which allows for that"
     elif count >= _SEVERAL and fit.sample.leave_out is None and statistic < WEAK_F:
-        cure = 'Use method="separate" with leave_out=True, and report fit.confidence_sets()'
+        cure = f"{_leave_out_cure(fit)}, and report fit.confidence_sets()"
     consequence = f"The estimates may be biased and their intervals too short. {cure}"
     if statistic < limit:
         yield IdentificationWarning(
@@ -50,6 +51,26 @@ def strength_notes(fit: Fit) -> Iterator[Note]:
                 f"The instruments are weak for this curve (F = {statistic:.1f}). Strength, "
                 f"which should exceed {WEAK_F:g}: {', '.join(weak)}. {consequence}{simpler}."
             )
+
+
+def _leave_out_cure(fit: Fit) -> str:
+    """The options with which this fit would leave out."""
+    stage, settings, needs = fit.sample.stage, fit.estimator.settings, ""
+    if not isinstance(stage, IndexStage) or stage.model.expand is not None:
+        needs = " and a probit"
+    elif stage.model.link is None and settings.shape != "polynomial":
+        needs = " and a polynomial"
+    return f'Use method="separate" with leave_out=True{needs}'
+
+
+def set_notes(fit: Fit) -> Iterator[Note]:
+    """The curve's sets allow for weak instruments, but not for the bias of many."""
+    count, statistic = fit.two_stage.count, fit.first_stage_f
+    if fit.sample.leave_out is None and count >= _SEVERAL and statistic < max(WEAK_F, count):
+        yield IdentificationWarning(
+            f"With {count:,} instruments and F = {statistic:.1f}, each row's own treatment enters "
+            f"its score, so these sets may miss, but for that of 2SLS. {_leave_out_cure(fit)}."
+        )
 
 
 def has_strengths(fit: Fit) -> bool:
@@ -86,20 +107,34 @@ def _noise_notes(fit: Fit) -> Iterator[Note]:
     share = min(count * (weights @ weights) / weights.sum() ** 2 * noise / signal, 0.99)
     gain = fit.effects.take(["ASG"])
     if share * (abs(gain.values[0]) / (gain.std_errors[0] or np.nan) + 1) > _MATTERS * (1 - share):
-        cure = "Use leave_out=True"
-        if settings.method not in ("efficient", "liv", "separate"):
-            cure += ' with method="separate"'
+        cure = _leave_out_cure(fit)
+        if settings.method in ("efficient", "liv", "separate"):
+            cure = cure.replace('method="separate" with ', "")
         yield IdentificationWarning(
             f"With {count:,} coefficients in the first stage, about {share:.0%} of the score's "
             f"variance is noise, which flattens the curve and biases the ATT and ATU. {cure}."
         )
 
 
-def cell_notes(fit: Fit) -> Iterator[Note]:
-    """Leaving out cannot remove all the bias of fixed effects that rest on a handful of rows."""
+def leave_out_notes(fit: Fit) -> Iterator[Note]:
+    """Bias that leaving out does not remove: from trimming, lone clusters and tiny cells."""
     sample, plan = fit.sample, fit.sample.leave_out
     if plan is None:
         return
+    share = fit.trimmed / fit.design.nobs
+    if share**2 * fit.two_stage.count > _TRIMMED**2 * fit.first_stage_f:
+        yield IdentificationWarning(
+            f"trim= drops {share:.1%} of the rows by scores that their own treatment enters. "
+            "That biases every effect, UJIVE too, and leave_out does not undo it. Fit without "
+            "trim=, or choose rows by their covariates with subset=."
+        )
+    linear = fit.effects.take(["2SLS", "UJIVE"])
+    if plan.stranded * np.ptp(linear.values) > _STRANDED * linear.std_errors[1]:
+        yield IdentificationWarning(
+            f"{plan.stranded:.0%} of the judges (the instrument's levels) have all their rows in "
+            "one cluster, so leaving out clusters does not remove their bias from the curve and "
+            "its effects. Drop those judges with subset=, or report UJIVE."
+        )
     weights, unit = sample.sampling.weight_vector(), "clusters" if plan.by_cluster else "rows"
     for codes in sample.columns.absorbed:
         count = 1 / np.median(own_shares(codes, plan.units, weights))

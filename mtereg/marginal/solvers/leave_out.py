@@ -34,6 +34,7 @@ class LeaveOut:
         parameters: The number of that stage's coefficients.
         stretch: Factors for each row's outcome residual and its first-stage residual, which the
             row's own cell and judge have shrunk.
+        stranded: The share of the judges whom one cluster holds, and whose bias therefore stays.
         excess: S* - S of the full sample, by the solver's terms. A jackknife holds it fixed.
     """
 
@@ -42,6 +43,7 @@ class LeaveOut:
     leverages: FloatArray | None
     parameters: int
     stretch: tuple[FloatArray, FloatArray]
+    stranded: float
     excess: dict[Any, FloatArray] = field(default_factory=dict)
 
     @property

@@ -17,6 +17,7 @@ from mtereg.inference.tests import tests_frame
 from mtereg.inference.variance import estimate_variance
 from mtereg.marginal.columns import make_columns
 from mtereg.marginal.fit import Fit
+from mtereg.marginal.solvers.instrument import MANY_COLUMNS
 from mtereg.marginal.solvers.sample import Sample
 from mtereg.marginal.targets.two_stage import TwoStage
 from mtereg.marginal.targets.ujive import Leniency
@@ -30,6 +31,12 @@ def leniency(sample: Sample) -> tuple[FloatArray, Projection]:
         return TwoStage(sample).instrument_values, controls
     found = Leniency(sample)
     return found.of(sample.columns.treatment), found.controls
+
+
+def for_tests(fit: Fit) -> Sample:
+    """The sample, with folds if the instruments are many, whether or not the fit left out."""
+    many = fit.design.instruments[0].count >= MANY_COLUMNS
+    return fit.leaving_out if many else fit.sample
 
 
 def first_stage_bins(fit: Fit, count: int = 20) -> tuple[FloatArray, FloatArray, pd.DataFrame]:
@@ -51,7 +58,8 @@ def first_stage_bins(fit: Fit, count: int = 20) -> tuple[FloatArray, FloatArray,
 
 def balance_tests(fit: Fit, terms: str, data: Any, inference: Inference) -> pd.DataFrame:
     """The instrumented "effect" of the treatment on each characteristic, which should be none."""
-    design, sample = fit.design, fit.sample
+    # Trimming picks rows by their scores, which would tie the covariates to the instruments.
+    design, sample = fit.design, replace(for_tests(fit), kept=fit.estimator.sample.kept)
     tested = evaluate_terms(design, terms, data)
     if built := set(tested.variables) & set(design.instruments[0].variables) - _direct(fit):
         raise DataError(f"{min(built)!r} is an instrument. Give what was settled before it.")
@@ -74,7 +82,7 @@ def balance_tests(fit: Fit, terms: str, data: Any, inference: Inference) -> pd.D
     variance = estimate_variance(
         slopes(sample.sampling),
         sample.sampling,
-        inference,
+        replace(inference, vcov="analytic") if inference.vcov == "none" else inference,
         analytic=lambda: sample.sampling.covariance(parts[:, :-1] / strength),
         refit=slopes,
     )

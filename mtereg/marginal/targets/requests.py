@@ -1,7 +1,7 @@
 """From a user's words for a policy, an interval, weights or a subgroup to a target."""
 
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -31,6 +31,7 @@ from mtereg.marginal.targets.weights import (
     Weighted,
 )
 from mtereg.options import check_number
+from mtereg.propensity.factors import FactorModel
 from mtereg.propensity.given import GivenStage
 from mtereg.propensity.index import IndexStage
 from mtereg.propensity.learner import LearnerStage
@@ -120,6 +121,7 @@ def comparison(
             f"compliers({{{name!r}: 0}}, {{{name!r}: 1}}), or two values of u."
         )
     target = complier_target(fit, low, high, None)
+    check_comparable(fit, [target], None)
     plain = codes is not None and not fit.instrument.built
     if plain and isinstance(low, Mapping) and isinstance(high, Mapping):
         old, excluded = value_table(design), excluded_variables(design)
@@ -210,6 +212,24 @@ def _predicted(fit: Fit, changes: Changes, inference: Inference | None) -> Predi
         )
     # Without a curve, only the instruments' own values lead anywhere that is identified.
     return Predicted(values, fit.readout.gaps is None or _observed(design, new))
+
+
+def check_comparable(fit: Fit, targets: Iterable[Target], rows: BoolArray | None) -> None:
+    """Refuse scores that depend on how collinear judges and fixed effects share their levels."""
+    stage = fit.sample.stage
+    ends = [end for t in targets if isinstance(t, Between) for end in (t.low, t.high)]
+    if not (isinstance(stage, IndexStage) and isinstance(stage.model, FactorModel)):
+        return
+    for end in ends:
+        if isinstance(end, Predicted):
+            unknown = stage.model.unidentified(end.values if rows is None else end.values[rows])
+            if unknown.any():
+                raise IdentificationError(
+                    f"The new instruments give {unknown.sum():,} rows a score that the data do not "
+                    "identify, as when a case goes to a judge of another court. Move rows within "
+                    "their fixed effects, name one court as the subgroup=, or change the score "
+                    "itself, as in prte(lambda p: p + 0.05)."
+                )
 
 
 def _observed(design: Design, changes: Mapping[str, Any]) -> bool:

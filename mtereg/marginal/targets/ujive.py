@@ -8,6 +8,7 @@ from mtereg.marginal.solvers.sample import Sample
 from mtereg.numerics.factors import Projection
 
 LONE = 1 - 1e-7  # the leverage of a row that only its own coefficient fits
+_LEVELS = 0.2  # the share of UJIVE's variance that the outcome's levels may cause
 
 
 class Leniency:
@@ -47,6 +48,10 @@ class Leniency:
             found[..., own] = part[..., own]
         return found * (self.weights > 0)
 
+    def leak(self, values: FloatArray) -> FloatArray | None:
+        """G' times a variable that the controls explain in full. For folds it is not known."""
+        return None if self._ratios is None else -self._ratios * values
+
     def transposed(self, values: FloatArray) -> FloatArray:
         """G' times a variable. For folds G, which is nearly symmetric, stands in."""
         if self._ratios is None:
@@ -58,7 +63,9 @@ class Leniency:
 class Ujive:
     """The estimate, with influence values that allow for effects that differ between people.
 
-    With `net`, the outcome and the treatment are first taken net of the controls.
+    With `net`, the outcome and the treatment are first taken net of the controls. The instrument
+    is not quite orthogonal to those, so Kolesar's own form takes noise from the outcome's mean
+    and fixed effects. It is kept, to agree with other programs, only where that noise is slight.
     """
 
     def __init__(self, sample: Sample, net: bool = False) -> None:
@@ -66,13 +73,23 @@ class Ujive:
         self._sampling, y, d = sample.sampling, sample.columns.outcome, sample.columns.treatment
         self._instrument, self._residual = leniency.of(d), d - leniency.full.fitted(d)
         left = d - leniency.controls.fitted(d)
-        self._treatment: FloatArray = left if net else d
-        y = y - leniency.controls.fitted(y) if net else y
-        self._strength = float(self._sampling.mean(self._instrument * self._treatment)) or np.nan
-        self.estimate = float(self._sampling.mean(self._instrument * y)) / self._strength
-        self.influence = self._influence(y - np.nan_to_num(self.estimate) * self._treatment)
+        levels = leniency.controls.fitted(y)
+        if net or (leak := leniency.leak(levels)) is None:
+            self._solve(y - levels, left)
+        else:
+            self._solve(y, d)
+            parts = np.stack([leak * self._residual, self.influence * self._strength])
+            noise, total = np.sum((parts * leniency.weights) ** 2, axis=1)
+            if noise > _LEVELS * total:
+                self._solve(y - levels, left)
         self._shares = self._instrument * left
         self._shares /= self._sampling.mean(self._shares) or np.nan
+
+    def _solve(self, outcome: FloatArray, treatment: FloatArray) -> None:
+        self._treatment = treatment
+        self._strength = float(self._sampling.mean(self._instrument * treatment)) or np.nan
+        self.estimate = float(self._sampling.mean(self._instrument * outcome)) / self._strength
+        self.influence = self._influence(outcome - np.nan_to_num(self.estimate) * treatment)
 
     def drift(self) -> FloatArray:
         """The change in the influence values for each unit of the coefficient, centred."""

@@ -1,6 +1,7 @@
 """Tests of what valid instruments imply: the fit of the curve, and the compliers' densities."""
 
 from dataclasses import replace
+from itertools import pairwise
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -16,13 +17,13 @@ from mtereg.marginal.solvers.instrument import MANY_COLUMNS
 from mtereg.marginal.solvers.sample import Rows, Sample
 from mtereg.marginal.solvers.shapes import Polynomial, Shape
 from mtereg.marginal.solvers.terms import PooledTerms
-from mtereg.marginal.targets.balance import leniency
+from mtereg.marginal.targets.balance import for_tests, leniency
 from mtereg.marginal.targets.ujive import Leniency
 from mtereg.numerics.factors import FactorMatrix, Projection
 from mtereg.propensity.folds import content_order
 
 FIT, DENSITIES = "Fit of the curve", "Compliers' densities"
-_BINS, _DRAWS = 10, 2000
+_BINS, _DRAWS, _KNOTS = 10, 2000, 5
 _STREAM = 5
 
 
@@ -46,13 +47,13 @@ def fit_test(fit: Fit, seed: int) -> WaldTest:
 
 
 def _few_instruments(fit: Fit, sample: Sample, terms: PooledTerms, power: int) -> WaldTest:
-    """Each instrument's quintiles, and the next power of the score, against the residual."""
+    """Ramps in each instrument, and the next power of the score, against the residual."""
     rows, weights = Rows(sample, slice(None)), sample.weight_vector()
     values = terms.values(rows, rows.treatment)
     regressors = values + terms.slopes(rows, rows.treatment, rows.surprise)
     extra = [(2 * rows.scores - 1) ** power]
     for column in fit.design.instruments[0].values.T:
-        extra += [column <= edge for edge in _edges(column, weights, 5)]
+        extra += _ramps(column, weights)
     stacked = np.vstack([values, regressors, rows.outcome, *extra])
     controls, spread = Projection(sample.columns.controls, weights), np.std(extra, axis=1)
     stacked -= controls.fitted(stacked)
@@ -63,6 +64,19 @@ def _few_instruments(fit: Fit, sample: Sample, terms: PooledTerms, power: int) -
     tested = tested[np.sqrt(tested**2 @ weights / weights.sum()) > 1e-6 * spread]
     moments = (tested * rows.masked(residual)).T
     return _means(moments, pd.RangeIndex(len(tested)), sample.sampling).wald(FIT)
+
+
+def _ramps(values: FloatArray, weights: FloatArray) -> list[FloatArray]:
+    """Functions that rise from 0 to 1 between a few values, or the middles of the quintiles.
+
+    A step would split a judge's cases by their own treatment, if the values are leave-out means.
+    """
+    knots = np.sort(pd.unique(values[weights > 0]))
+    if len(knots) > _KNOTS:
+        shares = (np.arange(_KNOTS) + 0.5) / _KNOTS - 1e-11
+        inner = np.unique(np.quantile(values, shares, weights=weights, method="inverted_cdf"))
+        knots = inner if len(inner) > 2 else np.union1d(inner, knots[[0, -1]])
+    return [np.interp(values, ends, [0, 1]) for ends in pairwise(knots)]
 
 
 def _many_instruments(fit: Fit, seed: int) -> WaldTest:
@@ -78,6 +92,10 @@ def _many_instruments(fit: Fit, seed: int) -> WaldTest:
         "jn,jn->n", curves, rows.integral + rows.value * rows.surprise
     )
     residual -= map_.controls.fitted(residual)
+    if fit.sample.leave_out is None:  # the bias of the fit's own mean effect is no misfit
+        treatment = rows.treatment - map_.controls.fitted(rows.treatment)
+        instrument = map_.weights * map_.of(rows.treatment)
+        residual -= treatment * (instrument @ residual) / (instrument @ treatment or np.inf)
     weighted, count = map_.weights * residual, max(fit.two_stage.count - 1, 1)
     rng, first = (
         np.random.default_rng([seed, _STREAM]),
@@ -102,7 +120,7 @@ class Densities(NamedTuple):
 
 def complier_densities(fit: Fit) -> Densities:
     """Each bin's indicator in an arm, instrumented as in 2SLS (Imbens and Rubin, 1997)."""
-    sample, columns = fit.sample, fit.sample.columns
+    sample, columns = for_tests(fit), fit.sample.columns
     instrument, controls = leniency(sample)
     weights, treatment = controls.weights, columns.treatment
     covariates = FactorMatrix(columns.controls.dense, ())
