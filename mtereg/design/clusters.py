@@ -1,7 +1,7 @@
 """The options `cluster`, `strata` and `absorb`, and the terms that very few clusters hold."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,7 +14,7 @@ from mtereg.design.evaluation.scope import Scope
 from mtereg.design.inputs import Input
 from mtereg.design.rows import UsedRows
 from mtereg.errors import DataError, DataWarning, InferenceWarning, OptionError
-from mtereg.formula.nodes import Name, ungrouped
+from mtereg.formula.nodes import Chain, Name, ungrouped
 from mtereg.formula.terms import Expression
 from mtereg.frames.beside import split_columns
 from mtereg.frames.columns import Factor
@@ -61,6 +61,9 @@ def read_groupings(role: str, given: Any, table: Table, scope: Scope) -> list[Gr
         ways = [[_bare(name) for name in re.split("[:^]", way)] for way in given.split("+")]
         if all(name in table for way in ways for name in way):
             return [Grouping(tuple(Input.read(role, n, table, scope) for n in way)) for way in ways]
+        names = re.split(r"\s*,\s*|\s+", given.strip())
+        if len(names) > 1 and all(name in table for name in names):
+            raise OptionError(f"{role}={given!r} lists columns. Write {role}={names!r}.")
         names = [_bare(name) for name in re.split("[*#]+", given)]
         if all(name in table for name in names):
             cure = f"For each combination of their values, write {role}={':'.join(names)!r}."
@@ -97,7 +100,10 @@ def make_sampling(
                 f"{way.label!r} is the same in every row used, so there is a single cluster. "
                 "Cluster on a finer unit, or leave cluster= out."
             )
-    first, second = [*sorted(clusters, key=np.max), None, None][:2]
+    ordered = sorted(clusters, key=np.max)
+    if len(ordered) > 1 and _determines(ordered[1], ordered[0]):
+        del ordered[1]  # counties within states: the two-way variance is the states' own
+    first, second = [*ordered, None, None][:2]
     sampling = Sampling(sample.nobs, weights, first, second, layers)
     if layers is not None and (alone := int((np.bincount(sampling.unit_strata()) == 1).sum())):
         text = (
@@ -138,16 +144,41 @@ def absorbed_role(fixed: list[Grouping], factors: Iterable[IntArray]) -> list[tu
 def thin_terms(blocks: Iterable[Block], sampling: Sampling) -> frozenset[str]:
     """The columns that only one or two clusters, or one row, tell from a constant.
 
-    A fit matches those units' means exactly, so their residuals say nothing of its error.
+    A fit matches those units' means exactly, so their residuals say nothing of its error. Every
+    dummy of a factor is measured from its base level, and so is thin if that is.
     """
-    thin, stride = set(), max(sampling.nobs // _GLIMPSE, 1)
+    thin, strides = set(), list(dict.fromkeys((max(sampling.nobs // _GLIMPSE, 1), 1)))
     ways = [(codes, min(_THIN, int(codes.max()) // 2)) for codes in sampling.ways]
+    # One of these rows has a thin column's usual value.
+    probes = [0, -1, *(int((codes == j).argmax()) for codes, most in ways for j in range(most + 1))]
     for block in blocks:
         for name, column in zip(block.names, block.values.T, strict=True):
-            for usual in (0, 1):
-                if all(_few(column[::k] != usual, ways, k) for k in dict.fromkeys((stride, 1))):
+            for usual in set(column[probes]):
+                if all(_few(column[::k] != usual, ways, k) for k in strides):
                     thin.add(name)
+        for span in _dummy_sets(block, strides[0]):
+            bases = (~block.values[::k, span].any(axis=1) for k in strides)
+            pairs = zip(bases, strides, strict=True)
+            if all(_few(base, ways, k) and (k > 1 or base.any()) for base, k in pairs):
+                thin.update(block.names[span])
     return frozenset(thin)
+
+
+def _dummy_sets(block: Block, stride: int) -> Iterator[slice]:
+    """Neighbouring columns that are measured from one base level: a factor's, or hand-made ones."""
+    glimpse = block.values[::stride]
+    binary = ((glimpse == 0) | (glimpse == 1)).all(axis=0)
+    start, term, taken = 0, None, np.zeros(len(glimpse), dtype=bool)
+    for j, name in enumerate(block.names):
+        own = name.partition("[T.")[0] if "[T." in name else "" if binary[j] else None
+        filled = glimpse[:, j] != 0
+        if own is None or own != term or (taken & filled).any():
+            if j - start > 1:
+                yield slice(start, j)
+            start, term, taken = j, own, filled
+        taken = taken | filled
+    if len(block.names) - start > 1:
+        yield slice(start, len(block.names))
 
 
 def _bare(name: str) -> str:
@@ -176,10 +207,33 @@ def _codes(given: Input, sample: UsedRows, scope: Scope) -> IntArray:
                 "or as whole numbers, and combine columns as 'a:b', without arithmetic."
             )
             sample.notes.append(DataWarning(text))
+        if isinstance(given.source, Expression) and _merges(given.source, codes, sample):
+            text = (
+                f"{given.role}={given.label!r} adds the numbers, so that 1 + 2 joins 2 + 1. For "
+                "separate groupings, pass a list of the terms. If the sum is meant, put it in I()."
+            )
+            sample.notes.append(DataWarning(text))
         return codes
     column = column.compact()
     sample.notes += level_notes(column, given.label)
     return column.codes.astype(np.intp)
+
+
+def _merges(expression: Expression, codes: IntArray, sample: UsedRows) -> bool:
+    """Whether it is a sum like state + (year > 2000), in which different states share a value."""
+    node = expression.node
+    if not (isinstance(node, Chain) and set(node.operators) == {"+"}):
+        return False
+    names = [part.name for part in node.children if isinstance(part, Name)]
+    columns = (sample.column(name) for name in names if name in sample.table)
+    return any(isinstance(c, np.ndarray) and not _determines(codes, c) for c in columns)
+
+
+def _determines(codes: IntArray, values: Any) -> bool:
+    """Whether rows with the same code have the same value."""
+    one = np.empty(int(codes.max()) + 1, dtype=values.dtype)
+    one[codes] = values
+    return bool((one[codes] == values).all())
 
 
 def _combined(codings: Iterable[IntArray]) -> IntArray:

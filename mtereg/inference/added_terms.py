@@ -1,22 +1,51 @@
 """Score tests of terms that a least-squares fit leaves out."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from mtereg.arrays import FloatArray
+from mtereg.inference.estimates import is_indefinite
 from mtereg.inference.sampling import Sampling
 from mtereg.inference.tests import WaldTest
 from mtereg.numerics.linalg import symmetric_pseudo_inverse
 
 _EXPLAINED = 1e-8  # a term with a smaller share of its own adds nothing
+_SINGULAR = 1e-7
+
+
+def zero_mean_test(hypothesis: str, moments: FloatArray, sampling: Sampling) -> WaldTest:
+    """That moments, with a row an observation, have mean zero.
+
+    Independent rows give the score test. With G clusters its statistic cannot pass G, however bad
+    the misfit, so they get Hotelling's test at their effective number. Two ways must reject each
+    alone, and together where that covariance is positive. Strata are ignored, which is cautious.
+    """
+    mean, sampling = sampling.mean(moments), replace(sampling, strata=None)
+    if sampling.clusters is None:
+        inverse, rank = symmetric_pseudo_inverse(sampling.covariance(moments), _SINGULAR)
+        return WaldTest(hypothesis, float(mean @ inverse @ mean), rank)
+    if not all(map(np.ptp, sampling.ways)):
+        return WaldTest(hypothesis, np.nan, len(mean), reason="the rows lie in one cluster")
+    designs = [replace(sampling, clusters=way, crossed=None) for way in sampling.ways]
+    tests = []
+    for design in designs if sampling.crossed is None else [*designs, sampling]:
+        covariance = design.covariance(moments - mean)
+        if design.crossed is None or not is_indefinite(covariance):
+            inverse, rank = symmetric_pseudo_inverse(covariance, _SINGULAR)
+            most = max(design.effective_clusters() - 1, rank, 1)
+            left = most - rank + 1
+            statistic = float(mean @ inverse @ mean)
+            tests.append(WaldTest(hypothesis, statistic, rank, left / most / max(rank, 1), left))
+    return max(tests, key=lambda test: test.p_value)
 
 
 class AddedTerms:
     """Candidates for a weighted regression of `outcome` on `base`. Matrices have a row a variable.
 
-    The tests use the residuals of the smaller model (Wooldridge, 1990). Few clusters or a row of
-    high leverage then cost power, and do not inflate the size.
+    The tests use the residuals of the smaller model (Wooldridge, 1990). A row of high leverage then
+    costs power, and does not inflate the size.
     """
 
     def __init__(
@@ -45,9 +74,7 @@ class AddedTerms:
         """That some terms have no coefficient, under any heteroskedasticity and the clustering."""
         residuals = self.residuals(names, given)
         moments = (residuals[1:] * (residuals[0] * self._precision)).T
-        mean = self._sampling.mean(moments)
-        inverse, rank = symmetric_pseudo_inverse(self._sampling.covariance(moments), 1e-7)
-        return WaldTest(", ".join(names), float(mean @ inverse @ mean), rank)
+        return zero_mean_test(", ".join(names), moments, self._sampling)
 
     def gain(self, names: Sequence[str], given: Sequence[str] = ()) -> float:
         """The share of the residual variance that some terms explain."""

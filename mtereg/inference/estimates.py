@@ -72,6 +72,15 @@ class Estimates:
         return _errors(np.diag(self.covariance), self.clustering)
 
     @property
+    def reported_covariance(self) -> FloatArray:
+        """The covariance with the squares of `std_errors`, which two ways may raise, inside it."""
+        if not (self.clustering and self.clustering.two_way):
+            return self.covariance
+        covariance = self.covariance.copy()
+        np.fill_diagonal(covariance, self.std_errors**2)
+        return covariance
+
+    @property
     def degrees_of_freedom(self) -> FloatArray:
         """Those of each estimate's t distribution; infinite without a jackknife."""
         found = np.inf if self.clustering is None else self.clustering.degrees_of_freedom()
@@ -117,7 +126,7 @@ class Estimates:
         critical = None
         if band == "uniform":
             level = check_number("level", level, 0, 1)
-            critical = uniform_critical_value(self.covariance, level, seed)
+            critical = uniform_critical_value(self.reported_covariance, level, seed)
         errors = self.std_errors
         if (np.isnan(errors) & (np.diag(self.covariance) < 0)).any():
             text = 'A two-way variance is negative, so its error is missing. Use vcov="jackknife".'
@@ -144,7 +153,7 @@ class Estimates:
             return missing
         gap, covariances = self.values - null, [self.covariance]
         if clustering and clustering.two_way:
-            covariances = [] if _indefinite(self.covariance) else covariances
+            covariances = [] if is_indefinite(self.covariance) else covariances
             if not (covariances := [*covariances, *(a.T @ a for a in clustering.deletions)]):
                 return replace(missing, reason="the two-way covariance is not positive")
         inverses = [symmetric_pseudo_inverse(covariance) for covariance in covariances]
@@ -200,7 +209,8 @@ def _widened(critical: FloatArray | float, degrees: FloatArray | float) -> Float
     return np.where(finite, -special.stdtrit(degrees, special.ndtr(-critical)), critical)
 
 
-def _indefinite(covariance: FloatArray) -> bool:
+def is_indefinite(covariance: FloatArray) -> bool:
+    """Whether some combination has a negative variance, as under two-way clusters it may."""
     values = np.linalg.eigvalsh(
         covariance / np.outer(*2 * [np.abs(np.diag(covariance)) ** 0.5 + 1e-150])
     )
@@ -223,5 +233,7 @@ def uniform_critical_value(covariance: FloatArray, level: float, seed: int) -> f
     values, vectors = np.linalg.eigh(covariance / np.outer(errors, errors))
     # The symmetric root is unique, so rounding cannot flip an eigenvector and move the band.
     root = vectors * np.sqrt(np.where(values > 1e-10, values, 0)) @ vectors.T
+    if values[0] < -1e-8:  # two ways: without the negative part, the variances exceed one
+        root /= np.linalg.norm(root, axis=0)
     draws = np.random.default_rng(seed).standard_normal((_MULTIPLIER_DRAWS, len(errors))) @ root
     return max(pointwise, float(np.quantile(np.abs(draws).max(axis=1), level)))

@@ -12,7 +12,7 @@ from mtereg.inference.bootstrap import attempt
 from mtereg.inference.estimates import Clustering
 from mtereg.inference.options import Inference
 from mtereg.inference.parallel import parallel_map
-from mtereg.inference.sampling import Sampling, within_strata
+from mtereg.inference.sampling import Sampling, stratified_degrees, within_strata
 
 _MOST_GROUPS = 100
 # A deleted cluster keeps this much of its weight. That fixes any dummy of its own, as
@@ -41,12 +41,15 @@ def jackknife(
     from the `estimates` (MacKinnon, Nielsen and Webb, 2023). Two ways add their sums and subtract
     that of their combinations. No failed deletion is passed over (Hansen, 2025).
     """
-    codes = [*sampling.ways, *([] if sampling.crossed is None else [sampling.intersections()])]
+    codes = sampling.ways
     strata = None if sampling.strata is None else sampling.unit_strata()
     weights = sampling.weight_vector()
     pools = [_pool(np.bincount(way, weights).astype(float), strata) for way in codes]
     groups = [pool[way] for pool, way in zip(pools, codes, strict=True)]
-    items = [(way, group) for way, pool in enumerate(pools) for group in range(pool.max() + 1)]
+    if len(groups) > 1:
+        groups.append(_combinations(*groups))
+    counts = [int(way.max()) + 1 for way in groups]
+    items = [(way, group) for way, count in enumerate(counts) for group in range(count)]
     outcomes = parallel_map(
         partial(_delete, statistic, sampling, groups, items),
         range(len(items)),
@@ -57,14 +60,14 @@ def jackknife(
     if failures := [outcome for outcome in outcomes if isinstance(outcome, str)]:
         return failures[0]
     values = np.array(outcomes)
-    moves = np.split(values - estimates, np.cumsum([pool.max() + 1 for pool in pools])[:-1])
+    moves = np.split(values - estimates, np.cumsum(counts)[:-1])
     parts = [np.sqrt(1 - 1 / len(move)) * move for move in moves]
     most = len(moves[0]) - 1
     if strata is not None:
         pooled = np.zeros(most + 1, dtype=int)
         pooled[pools[0]] = strata
         parts = [within_strata(moves[0], pooled) * most / (most + 1)]
-        most = max(len(pooled) - int(pooled.max()) - 1, 1)
+        most = stratified_degrees(pooled)
     covariance = sum(sign * part.T @ part for sign, part in zip((1, 1, -1), parts, strict=False))
     clustering = Clustering(most, len(parts) > 1, tuple(parts[:2]))
     return Deletions(values, np.asarray(covariance), clustering)
@@ -80,6 +83,19 @@ def _delete(
     way, group = items[number]
     rest = sampling.reweighted(np.where(groups[way] == group, _TRACE, 1.0))
     return attempt(statistic, replace(rest, deletion=number))
+
+
+def _combinations(first: IntArray, second: IntArray) -> IntArray:
+    """Each row's group of combinations. No two in a group share a cluster, so they are independent.
+
+    Many are pooled along the diagonals of their table.
+    """
+    height, width = int(first.max()) + 1, int(second.max()) + 1
+    cells = np.unique(first * width + second, return_inverse=True)[1]
+    if cells.max() < _MOST_GROUPS:
+        return cells
+    diagonals = (first * (_MOST_GROUPS // height) + second) % _MOST_GROUPS
+    return np.unique(diagonals, return_inverse=True)[1]
 
 
 def _pool(weights: FloatArray, strata: IntArray | None) -> IntArray:

@@ -55,9 +55,9 @@ class Inference:
             few = False
         default: Vcov = "jackknife" if few and not costly else usual
         vcov = default if given["vcov"] is None else given["vcov"]
+        check_choice("vcov", vcov, get_args(Vcov))
         if vcov == "jackknife" and np.isinf(clusters):
             raise OptionError('vcov="jackknife" leaves out clusters. Name them with cluster=.')
-        check_choice("vcov", vcov, get_args(Vcov))
         if vcov != "bootstrap":
             refuse_unused('without vcov="bootstrap"', reps=reps)
             if not (parallel_fit or vcov == "jackknife" or (chosen and np.isfinite(clusters))):

@@ -161,6 +161,12 @@ def within_strata(totals: FloatArray, strata: IntArray) -> FloatArray:
     return (totals - means[strata]) * np.sqrt(sizes / np.maximum(sizes - 1, 1))[strata]
 
 
+def stratified_degrees(strata: IntArray) -> int:
+    """The units less the means that they are compared with. Lone units share the whole sample's."""
+    sizes = np.bincount(strata)
+    return max(len(strata) - int((sizes > 1).sum()) - int((sizes == 1).any()), 1)
+
+
 def _members(codes: IntArray) -> sparse.csc_array:
     return sparse.csc_array((np.ones(len(codes)), codes, np.arange(len(codes) + 1)))
 

@@ -13,7 +13,7 @@ from mtereg.inference.bootstrap import Draws, bootstrap
 from mtereg.inference.estimates import Clustering, Estimates
 from mtereg.inference.jackknife import jackknife
 from mtereg.inference.options import Inference
-from mtereg.inference.sampling import Sampling
+from mtereg.inference.sampling import Sampling, stratified_degrees
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +72,8 @@ def estimate_variance(
         notes += (InferenceWarning(text),)
     clustering = None
     if (clusters := sampling.n_clusters) is not None:
-        clustering = Clustering(clusters - 1, sampling.crossed is not None)
+        most = stratified_degrees(sampling.unit_strata())
+        clustering = Clustering(most, sampling.crossed is not None)
     if options.vcov != "bootstrap" and analytic is not None:
         label = f"analytic, {design}{'clustered' if clusters else 'robust'}"
         return Variance(analytic(), label, notes, clustering)

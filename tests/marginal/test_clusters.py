@@ -121,6 +121,21 @@ def test_the_two_way_jackknife_is_made_of_three_one_way_ones(data):
     assert set(mr.mte(FORMULA, data, cluster="state + year").degrees_of_freedom) == {11}
 
 
+@pytest.mark.parametrize("cluster", ["region + state", "state + region", "region + region"])
+def test_a_way_within_the_other_changes_nothing(cluster, data):
+    assert_allclose(*(mr.mte(FORMULA, data, cluster=c).effects() for c in (cluster, "region")))
+
+
+def test_spellings_that_are_not_two_ways(data):
+    def said(cluster):
+        return " ".join(mr.mte(FORMULA, data, cluster=cluster, vcov="none").warnings)
+
+    assert "adds the numbers" in said("state + (year > 7)")
+    assert "adds" not in said("100 * state + year") + said("I(state + (year > 7))")
+    with pytest.raises(mr.OptionError, match=r"cluster=\['state', 'year'\]"):
+        said("state year")
+
+
 @pytest.mark.parametrize("cluster", ["state:year", "state^year", "I(100 * state + year)"])
 def test_combinations(cluster, data):
     given = (cluster, 100 * data["state"] + data["year"])
@@ -159,6 +174,11 @@ def test_strata_cost_degrees_of_freedom_and_clusters_may_be_numbered_within_them
     assert fits[0].degrees_of_freedom.max() <= 12 - 4
 
 
+def test_lone_clusters_keep_their_degrees_of_freedom(data):
+    fits = [mr.mte(FORMULA, data, cluster="state", strata=s) for s in ("state", None)]
+    assert_allclose(*(fit.degrees_of_freedom for fit in fits))
+
+
 def test_the_bootstrap_follows_the_design(data):
     def variance(vcov="analytic", **design):
         return mr.mte(FORMULA, data, vcov=vcov, **design).effects()["std_error"]["2SLS"] ** 2
@@ -186,6 +206,21 @@ def test_nothing_is_tested_on_what_one_cluster_holds(vcov, data):
     assert fit.effects()["std_error"].notna().all()
     with pytest.warns(mr.InferenceWarning, match="too few clusters"):
         assert fit.tests()["p_value"].isna().tolist() == [True, False]
+
+
+@pytest.mark.parametrize("terms", ["kind", "b + c", "kind + x:kind", "center(state == 0)"])
+def test_nor_on_what_is_measured_from_one_cluster(terms, data):
+    kind = pd.Series(np.where(data["state"] % 2, "b", "c")).where(data["state"] > 0, "a")
+    data = data.assign(kind=kind, b=1 * (kind == "b"), c=1 * (kind == "c"))
+    errors = mr.mte(f"y ~ d | x + {terms} | z", data, cluster="state").bse
+    others = ["Intercept", "x", "p", "x:p", "p^2"]
+    assert errors.drop(others).isna().all()
+    assert len(errors) > len(others)
+
+
+def test_a_base_level_in_many_clusters_is_sound(data):
+    fit = mr.mte("y ~ d | x * factor(region) | z", data, cluster="state")
+    assert fit.bse.notna().all()
 
 
 def test_a_subgroup_in_one_cluster_has_no_error_of_its_own(data):

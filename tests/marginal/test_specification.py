@@ -102,5 +102,43 @@ def test_a_sample_too_large_to_test_whole():
     assert "I(x^2)" in said(FORMULA, people(250_000).eval("y = y + 0.1 * x**2"))
 
 
+@pytest.mark.parametrize(
+    "clusters", [np.arange(6000) % 9, (30 * np.linspace(0, 0.999, 6000) ** 4).astype(int)]
+)
+def test_few_or_unequal_clusters_do_not_silence_the_checks(clusters):
+    assert "I(x^2)" in said(FORMULA, people().eval("y = y + 0.4 * x**2"), cluster=clusters)
+    assert not said(FORMULA, people(), cluster=clusters)
+
+
+@pytest.mark.parametrize(
+    ("terms", "bend", "term"),
+    [
+        ("`my x` + w", "x**2", "I(`my x`^2)"),
+        ("x + I(x^2) + w", "x**3", "I(x^3)"),
+        ("x * w", "x**2 * w", "I(x^2):w"),
+        ("x + w + `my side`", "4 * x * (w > 0)", "x:`my side`"),
+    ],
+)
+def test_the_named_term_can_be_pasted_into_the_formula(terms, bend, term):
+    data = people(8000).eval(f"y = y + 0.4 * {bend}")
+    data = data.assign(**{"my x": data["x"], "my side": np.where(data["w"] > 0, "b:1", "a")})
+    assert f"such as {term} to" in said(f"y ~ d | {terms} | z", data)
+    assert "not linear" not in said(f"y ~ d | {terms} + {term} | z", data)
+
+
+def test_no_term_is_named_where_a_basis_is_too_short():
+    data = people(8000).eval("y = y + 0.4 * x**3")
+    assert "Add higher powers" in said("y ~ d | poly(x, 2) + w | z", data)
+
+
+@pytest.mark.parametrize("method", ["liv", "mle"])
+def test_the_cure_for_a_first_stage_is_the_whole_option(method):
+    data = people(level=ndtri, gain=lambda u: 1 - 2 * ndtri(u)).eval("z = sqrt(z + 4.5)**9 / 900")
+    options = {"method": method, "shape": "normal", "common": "w"}
+    text = said("y ~ d | x | z", data, **options)
+    assert 'first_stage="x + z + w + I(z^2)"' in text
+    assert ('propensity="series"' in text) == (method != "mle")
+
+
 def test_healthy_fits_are_quiet():
     assert np.mean([bool(said(FORMULA, people(1500, seed))) for seed in range(60)]) <= 0.1

@@ -6,6 +6,7 @@ needs that fit to move a headline effect. So a harmless misfit in a large sample
 
 import json
 import re
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -20,6 +21,8 @@ from mtereg.arrays import FloatArray
 from mtereg.design import Block
 from mtereg.errors import IdentificationWarning, MteregError, collected
 from mtereg.errors import MteregWarning as Note
+from mtereg.formula.nodes import Name
+from mtereg.formula.source import Span
 from mtereg.inference.added_terms import AddedTerms
 from mtereg.inference.estimates import Estimates
 from mtereg.inference.options import Inference
@@ -32,6 +35,7 @@ from mtereg.numerics.linalg import symmetric_pseudo_inverse
 from mtereg.numerics.regressors import Regressors
 from mtereg.propensity.index import IndexStage
 from mtereg.propensity.stage import FirstStage
+from mtereg.words import quote
 
 _LEVEL, _CURVE_LEVEL, _LATE_LEVEL, _DOUBT = 0.01, 0.025, 0.001, 0.05
 _MATTERS = 0.5  # a bias of so many standard errors brings a 95% interval down to 92%
@@ -40,38 +44,45 @@ _BETTER = 2.0  # in units of chi-squared: the price of a parameter by the Akaike
 _MOST_ROWS, _MOST_CELLS = 100_000, 5_000_000
 _CANDIDATES = 8  # columns whose squares and products a warning may name
 _CURVED = ("S^2", "S^3", "D S^2", "D S^3")
+_QUOTE = '"'
 
 
 def specification_notes(fit: Fit) -> Iterator[Note]:
     """One fault tends to trip several checks, so only the first that names a term is heard."""
     if np.isnan(fit.effects.std_errors).all() or not np.ptp(fit.design.outcome):
         return
-    texts = [_late(fit)]
+    fault = None
     if not fit.sample.columns.has_factors:
         checks = _Checks(fit)
         order = [checks.first_stage, checks.outcome, checks.curve]
         order += [checks.normality, checks.correction]
         if fit.design.instruments[0].count >= MANY_COLUMNS:  # noise in the score looks like misfit
             order = [checks.outcome]
-        texts.insert(0, next(filter(None, (check() for check in order)), None))
-    yield from map(IdentificationWarning, filter(None, texts))
+        fault = next(filter(None, (check() for check in order)), None)
+    yield from map(IdentificationWarning, filter(None, (fault, _late(fit, bool(fault)))))
 
 
-def _late(fit: Fit) -> str | None:
+def _late(fit: Fit, explained: bool) -> str | None:
     """Under the model, the curve's LATE and linear IV estimate the same number."""
     both = fit.effects.take(["LATE", fit.effects.index[-1]])
     gap = both.linear(np.array([[1.0, -1.0]]), pd.RangeIndex(1))
     if not (abs(gap.values[0]) > both.std_errors[0] and gap.wald("").p_value < _LATE_LEVEL):
         return None
-    cure = 'method="contrast"'
-    if fit.estimator.settings.method == "contrast":
-        cure = 'propensity="series" with every covariate in the first stage'
+    settings, other = fit.estimator.settings, 'method="contrast", and '
+    if settings.size == 1:
+        other = "degree=1, and "
+    elif settings.method == "contrast":
+        other = 'propensity="series" with every covariate in the first stage, and '
+        other *= not _is_flexible(fit.sample.stage)
     elif fit.sample.leave_out is not None or fit.design.absorbed:
-        cure = 'method="liv" or a higher degree'
+        other = 'method="liv" or ' * (settings.method != "liv") + "a higher degree, and "
+    cure = f"Try {other}richer terms in the covariates"
+    if explained:
+        cure = "The fault in the warning before this one is the likely cause"
     return (
         f"The fitted curve implies a LATE of {both.values[0]:.3g}, which contradicts "
         f"{both.index[1]} ({both.values[1]:.3g}). The model rests on functional form more than on "
-        f"the instruments. Try {cure}, and richer terms in the covariates."
+        f"the instruments. {cure}."
     )
 
 
@@ -83,7 +94,9 @@ class _Checks:
         nobs, width = sample.sampling.nobs, sample.columns.regressors.width
         stride = -(-nobs // max(min(_MOST_ROWS, _MOST_CELLS // width), 50 * width))
         self._rows = rows = Rows(sample, slice(None, None, stride))
-        self._sampling = sample.sampling.take(np.arange(0, nobs, stride))
+        self._sampling = sample.sampling
+        if stride > 1:
+            self._sampling = sample.sampling.among(np.arange(0, nobs, stride))
         stage = sample.stage
         index = special.ndtri(np.clip(rows.scores, 1e-3, 1 - 1e-3))
         self._index = stage.index[rows.span] if isinstance(stage, IndexStage) else index
@@ -97,7 +110,7 @@ class _Checks:
     def first_stage(self) -> str | None:
         """Powers of the index and of the instruments' part of it, as in Ramsey's RESET."""
         fit, rows, stage = self._fit, self._rows, self._fit.sample.stage
-        if not isinstance(stage, IndexStage) or stage.model.expand is not None:
+        if not isinstance(stage, IndexStage) or _is_flexible(stage):
             return None
         model, open_rows = stage.model, stage.uncertain(np.ones(len(rows.scores)), rows.span)
         precision, residual = open_rows, rows.treatment - self._index
@@ -121,10 +134,16 @@ class _Checks:
         if moved is None:
             return None
         products = self._products([fit.design.block(key) for key in first_stage_keys(fit.design)])
-        term = _best(added(products), products, "a term such as {} in first_stage=, or ")
+        roles = dict(fit.design.info.roles)
+        keys = ["First stage"] if "First stage" in roles else list(roles)[2:]
+        present = [roles[key] for key in keys if roles[key] != "none"]
+        cures = ['propensity="series"'] * (self._settings.method != "mle")
+        if term := _best(added(products), products):
+            cures.insert(0, f"first_stage={quote(' + '.join([*present, term]), _QUOTE)}")
+        cure = ", or ".join(cures) or 'method="separate" with propensity="series"'
         return (
             f"The first stage ({stage.label}) does not fit the treatment, and a more flexible one "
-            f'{moved}. Try {term}propensity="series".'
+            f"{moved}. Try {cure}."
         )
 
     def outcome(self) -> str | None:
@@ -142,7 +161,8 @@ class _Checks:
         if (moved := self._moved(covariates=larger)) is None:
             return None
         products = self._products([block, *filter(None, [design.parts.get("common")])])
-        cure = _best(self._in_arms(products), products, "a term such as {}") or "interactions"
+        term = _best(self._in_arms(products), products)
+        cure = f"a term such as {term}" if term else "higher powers or interactions"
         other = ', or use method="contrast", which this does not bias' * (settings.size > 1)
         return (
             f"The outcome is not linear in the covariates, which passes for selection: allowing "
@@ -206,10 +226,12 @@ class _Checks:
         gaps = np.tensordot(fit.joint.loads[:3], exact - solution.effect)
         if (moved := self._change(self._headline.values + np.append(gaps, 0), 1)) is None:
             return None
+        cure = (
+            "Compare" if _is_flexible(fit.sample.stage) else 'Try propensity="series", and compare'
+        )
         return (
             f"The efficient correction is large: averaging the curve {moved}. The first stage may "
-            'be misspecified, or the instruments too weak. Try propensity="series", and compare '
-            'method="separate".'
+            f'be misspecified, or the instruments too weak. {cure} method="separate".'
         )
 
     @cached_property
@@ -252,20 +274,23 @@ class _Checks:
         return AddedTerms(rows.outcome, base, terms, precision, self._sampling)
 
     def _products(self, blocks: Sequence[Block]) -> dict[str, FloatArray]:
-        """Squares and products of the columns that move most with the index, by their terms."""
-        names = [name for block in blocks for name in block.names]
+        """Powers and products of the columns that move most with the index.
+
+        Each key is a term as a formula takes it, then a line that keeps the keys distinct.
+        """
+        pieces = [
+            _pieces(name, variables)
+            for block in blocks
+            for name, variables in zip(block.names, block.column_variables, strict=True)
+        ]
         values = np.hstack([block.values[self._rows.span] for block in blocks]).T
         values -= values.mean(axis=1, keepdims=True)
         values /= np.maximum(values.std(axis=1, keepdims=True), 1e-300)
         chosen = np.sort(np.argsort(-np.abs(values @ self._index))[:_CANDIDATES])
-        found = {}
-        for pair in combinations_with_replacement(chosen, 2):
-            first, second = (re.sub(r"\[[^]]*]", "", names[j]) for j in pair)
-            if first != second or first in names:
-                inner = re.sub(r"^I(\(.*\))$", r"\1", first)
-                name = f"I({inner}^2)" if first == second else f"{first}:{second}"
-                found[name] = values[pair[0]] * values[pair[1]]
-        return found
+        return {
+            f"{_product(pieces[j], pieces[k])}\n{j} {k}": values[j] * values[k]
+            for j, k in combinations_with_replacement(chosen, 2)
+        }
 
     def _refit(
         self,
@@ -306,8 +331,37 @@ def _index_terms(index: FloatArray, s: FloatArray) -> dict[str, FloatArray]:
     return {"t^2": index**2, "t^3": index**3, "V^2": v**2, "V S": v * s}
 
 
-def _best(added: AddedTerms, terms: dict[str, FloatArray], words: str) -> str:
-    """Words that name the term which helps most, if any helps."""
+def _is_flexible(stage: FirstStage) -> bool:
+    return not isinstance(stage, IndexStage) or stage.model.expand is not None
+
+
+def _pieces(name: str, variables: Sequence[str]) -> list[tuple[str, bool]]:
+    """The expressions in a column's term, and whether each is one number that has powers."""
+    if name in variables:
+        return [(str(Name(name, span=Span(0, 0))), True)]
+    found = []
+    for piece in re.split(r":(?![^(\[]*[)\]])", name):
+        text = re.sub(r"\[[^'\"]*]$|\[T\..*$", "", piece)
+        found.append((_pieces(text, variables)[0][0] if text in variables else text, text == piece))
+    return found
+
+
+def _product(first: list[tuple[str, bool]], second: list[tuple[str, bool]]) -> str:
+    """The term for two columns' product, if any. A formula reads x:x as x, so it needs a power."""
+    powers = Counter[str]()
+    for text, number in (*first, *second):
+        if text in powers and not number:
+            return ""
+        power = re.fullmatch(r"I\(([\w.]+|`[^`]*`) ?(?:\^|\*\*) ?(\d+)\)", text)
+        powers[power[1] if power else text] += int(power[2]) if power else 1
+    return ":".join(
+        text if power == 1 else f"I({re.sub(r'^I(?=[(])', '', text)}^{power})"
+        for text, power in powers.items()
+    )
+
+
+def _best(added: AddedTerms, terms: dict[str, FloatArray]) -> str | None:
+    """The term which helps most, if any helps."""
     gains = {name: added.gain([name]) for name in terms}
     best = max(gains, key=gains.__getitem__, default=None)
-    return words.format(best) if best and added.test([best]).p_value < _DOUBT else ""
+    return best.rpartition("\n")[0] if best and added.test([best]).p_value < _DOUBT else None
