@@ -76,6 +76,23 @@ def test_angrist_and_evans(x, options, expected):
         assert_allclose(effects.loc[name].iloc[2:], values[2:], atol=1e-3)
 
 
+@pytest.mark.parametrize(
+    ("options", "target", "expected"),
+    [
+        ({"degree": 2, "decreasing": "MTE"}, "ATU", (-0.2803825143, -0.0848422143)),
+        (
+            {"shape": "spline", "knots": [0.2, 0.4, 0.6, 0.8], "increasing": ["Y0", "Y1"]},
+            "ATE",
+            (-0.1153241117, 0.2210608812),
+        ),
+    ],
+)
+def test_monotone_curves_match_pymte(options, target, expected):
+    options = {"shape": "polynomial", "vcov": "none"} | options
+    fit = mr.mte_bounds("worked ~ morekids | 1 | samesex", pymte.load_ae(), **options)
+    assert_allclose(fit.effects().loc[target, ENDS], expected, atol=1e-8)
+
+
 def brute_force(data, interact, low, high):
     """The paper's program on steps of 0.05, with a decreasing MTE, and a curve for each x."""
     edges, size = np.linspace(0, 1, 21), 20
