@@ -61,9 +61,11 @@ def main() -> None:
                 if re.search(args.match, study.__name__):
                     study(runner, report)
             continue
+        if not (listed := getattr(module, "DESIGNS", [])):
+            continue
         scores = []
         print(f"\n{module.__doc__.splitlines()[0]}\n\n{Score.HEADER}")
-        for design in module.DESIGNS:
+        for design in listed:
             if re.search(args.match, design.name):
                 scores.append(Score(design, runner.replicate(design.replication, design.reps)))
                 print(scores[-1], flush=True)

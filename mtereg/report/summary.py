@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
+import numpy as np
 import pandas as pd
 from scipy import special
 
@@ -136,7 +137,7 @@ class Summary:
             frame.loc[missing] = ""
             frame.loc[missing, "statistic"] = "not computed"
         columns = [[format_label(label) for label in frame.index]]
-        columns += [_column(str(name), frame[name]) for name in frame]
+        columns += [_column(str(name), frame) for name in frame]
         headers = [section.title, *(names.get(str(name), str(name)) for name in frame)]
         return headers, [list(row) for row in zip(*columns, strict=True)]
 
@@ -161,9 +162,11 @@ class Summary:
         return lines
 
 
-def _column(name: str, values: pd.Series) -> list[str]:
+def _column(name: str, frame: pd.DataFrame) -> list[str]:
+    values = frame[name]
     cells = [_cell(name, value) for value in values]
-    ordinary = values.dtype.kind == "f" and 2 * (values.abs() >= 0.01).sum() > len(values)
+    sizes = frame[["conf_low", "conf_high"]] if name in ("conf_low", "conf_high") else values
+    ordinary = values.dtype.kind == "f" and np.mean(sizes.abs().to_numpy() >= 0.01) > 0.5
     if ordinary and name not in ("std_error", "lower_se", "upper_se"):
         # Among ordinary estimates, one that happens to be near zero keeps their decimals.
         for row, value in enumerate(values):

@@ -119,3 +119,7 @@ def test_the_gravest_warning_comes_first(toy):
     rule, *rest = repr(fit).splitlines()[-10:]
     assert "5 warnings" in rule
     assert "\n".join(rest) == "\n\n".join(f"Warning: {text}" for text in "abcde")
+
+
+def test_interval_ends_near_zero_keep_the_decimals_of_the_other_ends(toy):
+    assert " 0.0004" in str(toy({"c": (-0.1956, 0.1), "d": (-0.5, 0.1)}))

@@ -11,7 +11,7 @@ import mtereg as mr
 from benchmarks.scorecard import Design, Rate
 from benchmarks.scorecard.samples import outcome_dependent, shared_normal, unequal_clusters
 
-ROWS = 1000
+ROWS, REPS = 1000, 800
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ def holds(row, value):
 
 SEPARATE, WEIGHTS = {"method": "separate"}, {"weights": "weight"}
 DESIGNS = [
-    Design(name, population, population.f >= 500, Rate(0.92, 0.98), 500, limit=limit)
+    Design(name, population, population.f >= 500, Rate(0.92, 0.98), REPS, limit=limit)
     for name, population, limit in [
         ("Normal z, F = 2", Population("normal", 2), None),
         ("Normal z and x, F = 10", Population("normal", 10, True), None),
