@@ -111,6 +111,8 @@ def test_two_way_errors_match_pyfixest(cluster, data):
 
 
 def test_the_two_way_jackknife_is_made_of_three_one_way_ones(data):
+    data = data.assign(year=data["year"] % 8)  # so few combinations are not pooled
+
     def variance(cluster):
         fit = mr.mte(FORMULA, data, cluster=cluster, vcov="jackknife")
         return fit.effects()["std_error"] ** 2
@@ -118,7 +120,7 @@ def test_the_two_way_jackknife_is_made_of_three_one_way_ones(data):
     ways = [variance("state"), variance("year")]
     expected = np.max([sum(ways) - variance("state:year"), *ways], axis=0)
     assert_allclose(variance("state + year"), expected, rtol=1e-6)
-    assert set(mr.mte(FORMULA, data, cluster="state + year").degrees_of_freedom) == {11}
+    assert set(mr.mte(FORMULA, data, cluster="state + year").degrees_of_freedom) == {7}
 
 
 @pytest.mark.parametrize("cluster", ["region + state", "state + region", "region + region"])

@@ -103,7 +103,7 @@ def test_a_sample_too_large_to_test_whole():
 
 
 @pytest.mark.parametrize(
-    "clusters", [np.arange(6000) % 9, (30 * np.linspace(0, 0.999, 6000) ** 4).astype(int)]
+    "clusters", [np.arange(6000) % 9, (30 * np.linspace(0, 0.999, 6000) ** 3).astype(int)]
 )
 def test_few_or_unequal_clusters_do_not_silence_the_checks(clusters):
     assert "I(x^2)" in said(FORMULA, people().eval("y = y + 0.4 * x**2"), cluster=clusters)

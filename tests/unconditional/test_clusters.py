@@ -71,6 +71,8 @@ def test_instruments_that_one_cluster_each_holds_are_weak(data):
 
 
 def test_two_ways_add_up(data):
+    data = data.assign(year=data["year"] % 8)  # so few combinations are not pooled
+
     def variance(cluster):
         return mr.uqe(FORMULA, data, cluster=cluster, quantiles=0.5).cov_params()
 
