@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from mtereg.marginal.checks import BOUNDS, certain_words, shortfall
+from mtereg.marginal.checks.identification import BOUNDS, certain_words, shortfall
 from mtereg.marginal.checks.instruments import WEAK_F, has_strengths
 from mtereg.marginal.fit import Fit
 from mtereg.marginal.settings import METHOD_LABELS

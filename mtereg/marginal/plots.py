@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from mtereg.marginal.checks import gap_reason
+from mtereg.marginal.checks.identification import gap_reason
 from mtereg.marginal.display import curve_words
 from mtereg.marginal.fit import Fit
 from mtereg.marginal.targets.balance import first_stage_bins

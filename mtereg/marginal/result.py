@@ -15,7 +15,9 @@ from mtereg.errors import IdentificationError, emit
 from mtereg.inference.estimates import Estimates
 from mtereg.inference.options import Band, plotted_band
 from mtereg.inference.tests import WaldTest, tests_frame
-from mtereg.marginal import checks, display, plots
+from mtereg.marginal import display, plots
+from mtereg.marginal.checks.estimates import range_notes, reach_notes, subgroup_errors
+from mtereg.marginal.checks.identification import gap_notes, gap_reason
 from mtereg.marginal.checks.instruments import set_notes
 from mtereg.marginal.estimator import Joint
 from mtereg.marginal.fit import Fit, dummy_coefficients, with_gain_row
@@ -90,7 +92,7 @@ class MTEResult(Result):
             refuse_unused("together with subgroup=", at=at)
             fit = replace(fit, joint=self._run(None, requests.subgroup_rows(fit, subgroup)))
         if fit.readout.gaps is not None:
-            emit(checks.gap_notes(fit, "The MTE curve"))
+            emit(gap_notes(fit, "The MTE curve"))
         return self._frame(curves.mte_curve(fit, points, at), level, band)
 
     def responses(
@@ -107,7 +109,7 @@ class MTEResult(Result):
         """
         estimates = curves.response_curves(self._fit, points, at)
         if self._fit.readout.gaps is not None:
-            emit(checks.gap_notes(self._fit, "A response curve"))
+            emit(gap_notes(self._fit, "A response curve"))
         return self._frame(estimates, level, band)
 
     def late(
@@ -235,7 +237,7 @@ class MTEResult(Result):
     def tests(self) -> pd.DataFrame:
         """Wald tests that the MTE does not vary with the covariates, and that it is flat in u."""
         if self._fit.readout.gaps is not None:
-            emit(checks.gap_notes(self._fit, "What these tests are about"))
+            emit(gap_notes(self._fit, "What these tests are about"))
         return tests_frame(hypotheses.heterogeneity_tests(self._fit))
 
     def wald(
@@ -248,7 +250,7 @@ class MTEResult(Result):
         """
         test = hypotheses.wald_test(self._fit, restrictions, value)
         if self._fit.readout.gaps is not None and np.isnan(test.statistic):
-            emit(checks.gap_notes(self._fit, "What this test is about"))
+            emit(gap_notes(self._fit, "What this test is about"))
         emit(test.notes)
         return test
 
@@ -389,7 +391,7 @@ class MTEResult(Result):
         fit = self._fit
         joint = fit.estimator.estimate(fit.solution, self._info.inference, targets, rows, fit.joint)
         emit(joint.variance.notes)
-        return replace(joint, estimates=checks.subgroup_errors(fit, joint.estimates, rows))
+        return replace(joint, estimates=subgroup_errors(fit, joint.estimates, rows))
 
     def _estimate(self, targets: Mapping[str, Target] | None, subgroup: Subgroup) -> Estimates:
         fit = self._fit
@@ -397,7 +399,7 @@ class MTEResult(Result):
         requests.check_comparable(fit, (targets or {}).values(), rows)
         joint = self._run(targets, rows)
         estimates = joint.estimates.at(joint.effects)
-        emit([*checks.reach_notes(fit, targets, rows), *checks.range_notes(fit, estimates)])
+        emit([*reach_notes(fit, targets, rows), *range_notes(fit, estimates)])
         return estimates
 
     def _one(
@@ -406,11 +408,7 @@ class MTEResult(Result):
         estimates = self._estimate({name: target}, subgroup)
         gaps = self._fit.readout.gaps
         if gaps is not None and not target.is_identified(gaps):
-            emit(
-                checks.gap_notes(
-                    self._fit, f"This {name} effect" if name.islower() else f"This {name}"
-                )
-            )
+            emit(gap_notes(self._fit, f"This {name} effect" if name.islower() else f"This {name}"))
         elif np.isnan(estimates.values[0]):
             raise IdentificationError(
                 f"This {name} is an effect on nobody: on net no one is moved, or all its weight "
@@ -426,7 +424,7 @@ class MTEResult(Result):
         return display.sections(self._fit, self.effects(), self.tests() if tested else None)
 
     def _gap_reason(self) -> str | None:
-        return None if self._fit.readout.gaps is None else checks.gap_reason(self._fit)
+        return None if self._fit.readout.gaps is None else gap_reason(self._fit)
 
     def _facts(self) -> list[tuple[str, str]]:
         return display.facts(self._fit)

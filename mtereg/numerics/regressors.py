@@ -1,6 +1,7 @@
 """A constant and design columns, in coordinates where cross-products are accurate."""
 
 from collections.abc import Iterator, Sequence
+from copy import copy
 from functools import cached_property
 from typing import Any
 
@@ -45,6 +46,13 @@ class Regressors:
 
     def __getstate__(self) -> dict[str, Any]:
         return {k: v for k, v in vars(self).items() if k != "_sparse"} | {"_cache": None}
+
+    def take(self, rows: slice) -> "Regressors":
+        """Some rows, in the same coordinates."""
+        part = copy(self)  # without what is cached, as in a pickle
+        part._blocks = tuple(block[rows] for block in self._blocks)
+        part.nobs = len(part._blocks[0])
+        return part
 
     def row_blocks(self) -> Iterator[slice]:
         """Slices that cover the rows in cache-sized pieces."""

@@ -11,7 +11,7 @@ from mtereg.errors import ExtrapolationWarning
 from mtereg.propensity.stage import exact
 
 # An effect with more of its weight outside the common support gets a warning.
-_HEAVY_EXTRAPOLATION = 0.25
+HEAVY_EXTRAPOLATION = 0.25
 _BINS = 50
 
 
@@ -70,7 +70,7 @@ def extrapolation_notes(
 ) -> Iterator[ExtrapolationWarning]:
     """A warning if an effect has much of its weight outside the common support."""
     heavy = [
-        f"{name} {share:.0%}" for name, share in outside.items() if share > _HEAVY_EXTRAPOLATION
+        f"{name} {share:.0%}" for name, share in outside.items() if share > HEAVY_EXTRAPOLATION
     ]
     if heavy:
         yield ExtrapolationWarning(

@@ -5,12 +5,9 @@ needs that fit to move a headline effect. So a harmless misfit in a large sample
 """
 
 import json
-import re
-from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
-from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
@@ -19,17 +16,16 @@ from scipy import special
 
 from mtereg.arrays import FloatArray
 from mtereg.design import Block
-from mtereg.errors import IdentificationWarning, MteregError, collected
+from mtereg.errors import IdentificationWarning, MteregError
 from mtereg.errors import MteregWarning as Note
-from mtereg.formula.nodes import Name
-from mtereg.formula.source import Span
 from mtereg.inference.added_terms import AddedTerms
-from mtereg.inference.estimates import Estimates
 from mtereg.inference.options import Inference
-from mtereg.marginal.columns import first_stage_keys, make_columns
-from mtereg.marginal.fit import Fit, run_fit
+from mtereg.marginal.checks.glimpse import Glimpse
+from mtereg.marginal.checks.naming import best_term, candidates
+from mtereg.marginal.checks.refits import Refits
+from mtereg.marginal.columns import first_stage_keys
+from mtereg.marginal.fit import Fit
 from mtereg.marginal.solvers.instrument import MANY_COLUMNS
-from mtereg.marginal.solvers.sample import Rows
 from mtereg.marginal.solvers.shapes import Basis, Normal, Polynomial, arm_means
 from mtereg.numerics.linalg import symmetric_pseudo_inverse
 from mtereg.numerics.regressors import Regressors
@@ -38,22 +34,18 @@ from mtereg.propensity.stage import FirstStage
 from mtereg.words import quote
 
 _LEVEL, _CURVE_LEVEL, _LATE_LEVEL, _DOUBT = 0.01, 0.025, 0.001, 0.05
-_MATTERS = 0.5  # a bias of so many standard errors brings a 95% interval down to 92%
-_HEADLINE = ("ATE", "ATT", "ATU", "LATE")
 _BETTER = 2.0  # in units of chi-squared: the price of a parameter by the Akaike criterion
-_MOST_ROWS, _MOST_CELLS = 100_000, 5_000_000
-_CANDIDATES = 8  # columns whose squares and products a warning may name
 _CURVED = ("S^2", "S^3", "D S^2", "D S^3")
 _QUOTE = '"'
 
 
-def specification_notes(fit: Fit) -> Iterator[Note]:
+def specification_notes(fit: Fit, glimpse: Glimpse) -> Iterator[Note]:
     """One fault tends to trip several checks, so only the first that names a term is heard."""
     if np.isnan(fit.effects.std_errors).all() or not np.ptp(fit.design.outcome):
         return
     fault = None
     if not fit.sample.columns.has_factors:
-        checks = _Checks(fit)
+        checks = _Checks(fit, glimpse)
         order = [checks.first_stage, checks.outcome, checks.curve]
         order += [checks.normality, checks.correction]
         if fit.design.instruments[0].count >= MANY_COLUMNS:  # noise in the score looks like misfit
@@ -87,23 +79,19 @@ def _late(fit: Fit, explained: bool) -> str | None:
 
 
 class _Checks:
-    """A large sample is tested on evenly spaced rows. S is the covariates' part of the index."""
+    """The tests, on a glimpse of the sample. S is the covariates' part of the index."""
 
-    def __init__(self, fit: Fit) -> None:
+    def __init__(self, fit: Fit, glimpse: Glimpse) -> None:
         self._fit, self._settings, sample = fit, fit.estimator.settings, fit.sample
-        nobs, width = sample.sampling.nobs, sample.columns.regressors.width
-        stride = -(-nobs // max(min(_MOST_ROWS, _MOST_CELLS // width), 50 * width))
-        self._rows = rows = Rows(sample, slice(None, None, stride))
-        self._sampling = sample.sampling
-        if stride > 1:
-            self._sampling = sample.sampling.among(np.arange(0, nobs, stride))
+        self._rows = rows = glimpse.rows
+        self._sampling, self._refits = glimpse.sample.sampling, Refits(fit, glimpse)
         stage = sample.stage
         index = special.ndtri(np.clip(rows.scores, 1e-3, 1 - 1e-3))
         self._index = stage.index[rows.span] if isinstance(stage, IndexStage) else index
         weights = self._sampling.weight_vector() * ~fit.instrument.certain[rows.span]
         weighted = rows.level * weights
         inverse, _ = symmetric_pseudo_inverse(weighted @ rows.level.T)
-        self._projection = np.zeros(width)
+        self._projection = np.zeros(len(rows.regressors))
         self._projection[: len(inverse)] = inverse @ weighted @ self._index
         self._s = self._projection @ rows.regressors
 
@@ -128,17 +116,18 @@ class _Checks:
         regressors = Regressors(model.regressors.raw(), np.array([*everywhere.values()]).T)
         larger = replace(model, regressors=regressors, names=(*model.names, *terms))
         try:
-            moved = self._moved(stage=larger.fit(fit.sample.sampling))
+            moved = self._refits.moved(stage=larger.fit(fit.sample.sampling))
         except MteregError:
             return None
         if moved is None:
             return None
-        products = self._products([fit.design.block(key) for key in first_stage_keys(fit.design)])
+        blocks = [fit.design.block(key) for key in first_stage_keys(fit.design)]
+        products = candidates(blocks, rows.span, self._index)
         roles = dict(fit.design.info.roles)
         keys = ["First stage"] if "First stage" in roles else list(roles)[2:]
         present = [roles[key] for key in keys if roles[key] != "none"]
         cures = ['propensity="series"'] * (self._settings.method != "mle")
-        if term := _best(added(products), products):
+        if term := best_term(added(products), products):
             cures.insert(0, f"first_stage={quote(' + '.join([*present, term]), _QUOTE)}")
         cure = ", or ".join(cures) or 'method="separate" with propensity="series"'
         return (
@@ -158,10 +147,11 @@ class _Checks:
         values = np.asfortranarray(np.column_stack([block.values, s**2, s**3]))
         sources = (*block.column_variables, (), ())
         larger = Block(values, (*block.names, *_CURVED[:2]), block.variables, sources)
-        if (moved := self._moved(covariates=larger)) is None:
+        if (moved := self._refits.moved(covariates=larger)) is None:
             return None
-        products = self._products([block, *filter(None, [design.parts.get("common")])])
-        term = _best(self._in_arms(products), products)
+        blocks = [block, *filter(None, [design.parts.get("common")])]
+        products = candidates(blocks, self._rows.span, self._index)
+        term = best_term(self._in_arms(products), products)
         cure = f"a term such as {term}" if term else "higher powers or interactions"
         other = ', or use method="contrast", which this does not bias' * (settings.size > 1)
         return (
@@ -193,7 +183,11 @@ class _Checks:
         for name in sorted(filter(gains.get, options), key=gains.__getitem__, reverse=True):
             test = arms.test([name, f"D {name}"], given)
             better = not pooled or test.statistic * (1 - shared / gains[name]) > _BETTER
-            if test.p_value < _CURVE_LEVEL and better and (moved := self._moved(**options[name])):
+            if (
+                test.p_value < _CURVE_LEVEL
+                and better
+                and (moved := self._refits.moved(**options[name]))
+            ):
                 words = ", ".join(f"{k}={json.dumps(value)}" for k, value in options[name].items())
                 other = ' Or use method="efficient", which needs the shape of the MTE alone.'
                 return (
@@ -206,7 +200,7 @@ class _Checks:
         """Hausman's test of maximum likelihood against Heckman's two steps."""
         if self._settings.method != "mle":
             return None
-        ours, theirs = self._headline, self._refit(Inference(), method="separate")
+        ours, theirs = self._refits.headline, self._refits.effects(Inference(), method="separate")
         if theirs is None:
             return None
         excess = np.maximum(theirs.std_errors**2 - ours.std_errors**2, ours.std_errors**2 / 4)
@@ -214,7 +208,7 @@ class _Checks:
             return None
         return (
             'The errors do not look jointly normal. Use method="separate", shape="normal", which '
-            f"does not need them to be, and {self._change(theirs.values, 0)}."
+            f"does not need them to be, and {self._refits.change(theirs.values, 0)}."
         )
 
     def correction(self) -> str | None:
@@ -224,7 +218,9 @@ class _Checks:
             return None
         exact = fit.readout.effect @ solution.parameters
         gaps = np.tensordot(fit.joint.loads[:3], exact - solution.effect)
-        if (moved := self._change(self._headline.values + np.append(gaps, 0), 1)) is None:
+        if (
+            moved := self._refits.change(self._refits.headline.values + np.append(gaps, 0), 1)
+        ) is None:
             return None
         cure = (
             "Compare" if _is_flexible(fit.sample.stage) else 'Try propensity="series", and compare'
@@ -233,10 +229,6 @@ class _Checks:
             f"The efficient correction is large: averaging the curve {moved}. The first stage may "
             f'be misspecified, or the instruments too weak. {cure} method="separate".'
         )
-
-    @cached_property
-    def _headline(self) -> Estimates:
-        return self._fit.effects.take(_HEADLINE)
 
     @property
     def _has_spare_values(self) -> bool:
@@ -273,58 +265,6 @@ class _Checks:
         precision = kept * floor / np.maximum(np.where(d, noise[1], noise[0]), floor)
         return AddedTerms(rows.outcome, base, terms, precision, self._sampling)
 
-    def _products(self, blocks: Sequence[Block]) -> dict[str, FloatArray]:
-        """Powers and products of the columns that move most with the index.
-
-        Each key is a term as a formula takes it, then a line that keeps the keys distinct.
-        """
-        pieces = [
-            _pieces(name, variables)
-            for block in blocks
-            for name, variables in zip(block.names, block.column_variables, strict=True)
-        ]
-        values = np.hstack([block.values[self._rows.span] for block in blocks]).T
-        values -= values.mean(axis=1, keepdims=True)
-        values /= np.maximum(values.std(axis=1, keepdims=True), 1e-300)
-        chosen = np.sort(np.argsort(-np.abs(values @ self._index))[:_CANDIDATES])
-        return {
-            f"{_product(pieces[j], pieces[k])}\n{j} {k}": values[j] * values[k]
-            for j, k in combinations_with_replacement(chosen, 2)
-        }
-
-    def _refit(
-        self,
-        inference: Inference,
-        covariates: Block | None = None,
-        stage: FirstStage | None = None,
-        **options: Any,
-    ) -> Estimates | None:
-        """The headline effects of another model, unless it cannot be fitted."""
-        fit = self._fit
-        design = replace(fit.design, covariates=covariates or fit.design.covariates)
-        settings = replace(self._settings, **options).suited_to(fit.instrument)
-        stage = stage or fit.estimator.sample.stage
-        try:
-            with collected():
-                columns, plan = make_columns(design), fit.sample.leave_out
-                other = run_fit(design, columns, stage, fit.instrument, settings, inference, plan)
-        except (MteregError, np.linalg.LinAlgError):
-            return None
-        return other.effects.take(_HEADLINE)
-
-    def _moved(self, **changes: Any) -> str | None:
-        other = self._refit(Inference("none"), **changes)
-        return None if other is None else self._change(other.values, _MATTERS)
-
-    def _change(self, values: FloatArray, least: float) -> str | None:
-        """Words for the largest change of a headline effect, if it is of `least` errors or more."""
-        ours = self._headline
-        margins = ours.widened(1.96) / 1.96 * ours.std_errors
-        moves = np.nan_to_num(np.abs(values - ours.values) / np.where(margins > 0, margins, np.nan))
-        if not moves[worst := int(moves.argmax())] > least:
-            return None
-        return f"moves the {ours.index[worst]} from {ours.values[worst]:.3g} to {values[worst]:.3g}"
-
 
 def _index_terms(index: FloatArray, s: FloatArray) -> dict[str, FloatArray]:
     v = index - s
@@ -333,35 +273,3 @@ def _index_terms(index: FloatArray, s: FloatArray) -> dict[str, FloatArray]:
 
 def _is_flexible(stage: FirstStage) -> bool:
     return not isinstance(stage, IndexStage) or stage.model.expand is not None
-
-
-def _pieces(name: str, variables: Sequence[str]) -> list[tuple[str, bool]]:
-    """The expressions in a column's term, and whether each is one number that has powers."""
-    if name in variables:
-        return [(str(Name(name, span=Span(0, 0))), True)]
-    found = []
-    for piece in re.split(r":(?![^(\[]*[)\]])", name):
-        text = re.sub(r"\[[^'\"]*]$|\[T\..*$", "", piece)
-        found.append((_pieces(text, variables)[0][0] if text in variables else text, text == piece))
-    return found
-
-
-def _product(first: list[tuple[str, bool]], second: list[tuple[str, bool]]) -> str:
-    """The term for two columns' product, if any. A formula reads x:x as x, so it needs a power."""
-    powers = Counter[str]()
-    for text, number in (*first, *second):
-        if text in powers and not number:
-            return ""
-        power = re.fullmatch(r"I\(([\w.]+|`[^`]*`) ?(?:\^|\*\*) ?(\d+)\)", text)
-        powers[power[1] if power else text] += int(power[2]) if power else 1
-    return ":".join(
-        text if power == 1 else f"I({re.sub(r'^I(?=[(])', '', text)}^{power})"
-        for text, power in powers.items()
-    )
-
-
-def _best(added: AddedTerms, terms: dict[str, FloatArray]) -> str | None:
-    """The term which helps most, if any helps."""
-    gains = {name: added.gain([name]) for name in terms}
-    best = max(gains, key=gains.__getitem__, default=None)
-    return best.rpartition("\n")[0] if best and added.test([best]).p_value < _DOUBT else None

@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from mtereg.arrays import BoolArray, FloatArray
 from mtereg.errors import ExtrapolationWarning, OptionError, emit
 from mtereg.inference.estimates import Estimates
-from mtereg.marginal.checks import gap_notes, thin_notes, uncovered_notes
+from mtereg.marginal.checks.estimates import thin_notes
+from mtereg.marginal.checks.identification import gap_notes, uncovered_notes
 from mtereg.marginal.columns import first_stage_keys, level_keys
 from mtereg.marginal.fit import Fit
 from mtereg.numerics.blocks import row_blocks

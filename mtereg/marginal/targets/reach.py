@@ -80,25 +80,51 @@ class Reach:
 
 
 def find_reach(
-    design: Design, sample: Sample, instrument: Instrument, at: Mapping[str, Any] | None = None
+    design: Design,
+    sample: Sample,
+    instrument: Instrument,
+    at: Mapping[str, Any] | None = None,
+    rows: slice = slice(None),
 ) -> Reach:
-    """The ranges, with any covariates in `at` set, and within the scores that trimming leaves."""
-    reach = _moved(design, sample, instrument, at)
+    """The rows' ranges, with any covariates in `at` set, within the scores that trimming leaves."""
+    reach = _additive(design, sample, instrument, at, rows)
+    if reach is None:
+        reach = _moved(design, sample, instrument, at)
+        reach = Reach(reach.low[rows], reach.high[rows])
     if sample.kept is None:
         return reach
     kept = sample.stage.scores[sample.kept]
     return Reach(*(np.clip(end, kept.min(), kept.max()) for end in (reach.low, reach.high)))
 
 
+def _additive(
+    design: Design,
+    sample: Sample,
+    instrument: Instrument,
+    at: Mapping[str, Any] | None,
+    rows: slice,
+) -> Reach | None:
+    """Move the instruments' part of the index, if any, from its 0.1% to its 99.9% quantile."""
+    stage, excluded = sample.stage, excluded_variables(design)
+    if not isinstance(stage, IndexStage) or isinstance(stage.model, FactorModel):
+        return None
+    own = stage.model.regressors is sample.columns.regressors and stage.model.certain is None
+    additive = not excluded or set(design.instruments[0].variables) == set(excluded)
+    if instrument.built or not (own and additive):
+        return None
+    part, index = _instruments_part(sample, stage.coefficients), stage.index
+    if at:
+        moved = np.hstack([design.rebuild(key, at) for key in first_stage_keys(design)])
+        index = stage.model.encode(moved) @ stage.coefficients
+    rest = index[rows] - part[rows]
+    return Reach(*(stage.model.probability(rest + end) for end in _ends(sample, part)))
+
+
 def _moved(
     design: Design, sample: Sample, instrument: Instrument, at: Mapping[str, Any] | None
 ) -> Reach:
-    """Move the instruments' part of the index from its 0.1% to its 99.9% quantile.
-
-    Without an index, the score's normal quantile stands in for it, and the instruments' part is
-    that of its linear fit.
-    """
-    stage, regressors, keys = sample.stage, sample.columns.regressors, first_stage_keys(design)
+    """The score's normal quantile stands in for the index, and its linear fit gives the part."""
+    stage, regressors = sample.stage, sample.columns.regressors
 
     def scores_at(changes: Mapping[str, Any]) -> FloatArray:
         changes = {**(at or {}), **changes}
@@ -113,15 +139,6 @@ def _moved(
     excluded = excluded_variables(design)
     if instrument.built:
         return _by_value(design, sample, instrument, at)
-    own = isinstance(stage, IndexStage) and stage.model.regressors is regressors
-    additive = not excluded or set(design.instruments[0].variables) == set(excluded)
-    if isinstance(stage, IndexStage) and own and additive and stage.model.certain is None:
-        part = _instruments_part(sample, stage.coefficients)
-        rest = stage.index - part
-        if at:
-            moved = np.hstack([design.rebuild(key, at) for key in keys])
-            rest = stage.model.encode(moved) @ stage.coefficients - part
-        return Reach(*(stage.model.probability(rest + end) for end in _ends(sample, part)))
     weights = sample.sampling.weight_vector() * ~instrument.certain
     precision, _ = symmetric_pseudo_inverse(regressors.gram(weights))
     index = special.ndtri(np.clip(stage.scores, *_TAILS))

@@ -13,7 +13,7 @@ from mtereg.design import Design
 from mtereg.design.requests import evaluate_condition, instrument_changes
 from mtereg.errors import DataError, IdentificationError, OptionError, emit
 from mtereg.inference.options import Inference
-from mtereg.marginal.checks import change_notes
+from mtereg.marginal.checks.identification import change_notes
 from mtereg.marginal.columns import excluded_variables, first_stage_values
 from mtereg.marginal.fit import Fit
 from mtereg.marginal.instruments import value_table

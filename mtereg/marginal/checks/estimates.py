@@ -1,0 +1,112 @@
+"""Estimates that rest on very few rows or clusters, or on extrapolation."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from mtereg.arrays import BoolArray, FloatArray
+from mtereg.design import Block, Design
+from mtereg.errors import IdentificationWarning, InferenceWarning, emit
+from mtereg.errors import MteregWarning as Note
+from mtereg.inference.estimates import Estimates
+from mtereg.marginal.checks.glimpse import Glimpse
+from mtereg.marginal.fit import Fit
+from mtereg.marginal.targets.reach import find_reach
+from mtereg.marginal.targets.weights import Target
+from mtereg.propensity.support import HEAVY_EXTRAPOLATION, extrapolation_notes
+from mtereg.words import listing
+
+_FEW_ROWS = 10
+_FEW_CLUSTERS = 5
+_HEADLINE = ("ATE", "ATT", "ATU")
+
+
+def thin_notes(fit: Fit) -> Iterator[Note]:
+    """A warning for effects by covariates that very few clusters or rows hold."""
+    yield InferenceWarning(
+        f"Too few clusters or rows hold {listing(fit.thin_covariates, 2)}, so effects by these "
+        "covariates have no standard errors or tests. The overall effects do. If they are only "
+        "controls, move them to common=."
+    )
+
+
+def subgroup_errors(fit: Fit, estimates: Estimates, rows: BoolArray | None) -> Estimates:
+    """Without the errors that a subgroup's own few clusters would have to supply."""
+    sampling = fit.sample.sampling
+    if rows is None or sampling.clusters is None:
+        return estimates
+    count = sampling.effective_clusters(rows)
+    if count >= min(_FEW_CLUSTERS, sampling.effective_clusters() / 2):
+        return estimates
+    unsure = estimates.index.isin(["2SLS", "UJIVE"]) | bool(fit.thin_covariates)
+    if unsure.any():
+        which = "its effects have" if fit.thin_covariates else "its 2SLS has"
+        text = f"The subgroup lies in about {count:.0f} cluster(s), so {which} no standard error."
+        emit([InferenceWarning(text)])
+    return estimates.without_errors(unsure)
+
+
+def range_notes(fit: Fit, effects: Estimates) -> Iterator[Note]:
+    """A mean of individual effects cannot exceed the range of the outcome."""
+    low, high = fit.design.outcome.min(), fit.design.outcome.max()
+    means = zip(effects.index, effects.values, strict=True)
+    impossible = [
+        f"{name} {value:.3g}"
+        for name, value in means
+        if abs(value) > (high - low) * (1 + 1e-9) and name not in ("ASG", "2SLS", "UJIVE")
+    ]
+    if impossible:
+        yield IdentificationWarning(
+            f"Impossible for the outcome's range: {fit.design.info.outcome} runs from {low:g} to "
+            f"{high:g}, yet the estimates include {', '.join(impossible)}. The curve is being "
+            "extended too far, or the instruments are weak; prefer targets within their reach."
+        )
+
+
+def rare_level_notes(design: Design, kept: BoolArray | None) -> Iterator[Note]:
+    """Robust errors of an effect by level are too small where the level has few rows."""
+    rare, used = [], slice(None) if kept is None else kept
+    for name, column in _dummies(design.covariates):
+        cells = np.bincount((2 * column[used] + design.treatment[used]).astype(int), minlength=4)
+        if cells.min() < _FEW_ROWS and cells[2:].any():
+            rare.append(name)
+    if rare:
+        yield InferenceWarning(
+            f"Fewer than {_FEW_ROWS} rows of an arm have a value of {', '.join(rare[:4])}"
+            f"{' and others' if len(rare) > 4 else ''}, so effects by it have errors that are "
+            "too small. Merge rare levels, or move the term to common=."
+        )
+
+
+def _dummies(block: Block) -> Iterator[tuple[str, FloatArray]]:
+    for name, column in zip(block.names, block.values.T, strict=True):
+        if all(((part == 0) | (part == 1)).all() for part in (column[:100], column)):
+            yield name, column
+
+
+def reach_notes(
+    fit: Fit, targets: Mapping[str, Target] | None = None, subgroup: BoolArray | None = None
+) -> Iterator[Note]:
+    """A warning if a target, by default a headline one, rests mostly on extrapolation."""
+    gaps, standard = fit.readout.gaps, targets is None and subgroup is None
+    targets = targets or {name: fit.targets[name] for name in _HEADLINE}
+    targets = {name: t for name, t in targets.items() if gaps is None or t.is_identified(gaps)}
+    if not targets:
+        return
+    if fit.estimator.settings.method == "semiparametric":
+        narrower = "That weight is left out, so these are effects on a narrower group."
+        yield from extrapolation_notes(fit.outside_of(targets, subgroup), narrower)
+    beyond = fit.beyond if standard else fit.beyond_of(targets, subgroup)
+    yield from extrapolation_notes(
+        {name: beyond[name] for name in targets},
+        support="that the instruments span at people's own covariates",
+    )
+
+
+def may_extrapolate(fit: Fit, glimpse: Glimpse) -> bool:
+    """False if some rows of a large sample show that `reach_notes` would have nothing to say."""
+    if glimpse.stride == 1 or fit.estimator.settings.method == "semiparametric":
+        return True
+    reach = find_reach(fit.design, fit.sample, fit.instrument, rows=glimpse.span)
+    shares = reach.beyond(glimpse.sample, [fit.targets[name] for name in _HEADLINE])
+    return not (shares < 0.8 * HEAVY_EXTRAPOLATION).all()

@@ -1,0 +1,53 @@
+"""The rows on which checks look at a large sample."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from mtereg.marginal.solvers.sample import Rows, Sample
+from mtereg.numerics.products import DenseRows
+from mtereg.propensity.given import GivenStage
+
+_MOST_ROWS, _MOST_CELLS = 100_000, 5_000_000
+
+
+class Glimpse:
+    """Evenly spaced rows of a sample, or all of a small one."""
+
+    def __init__(self, whole: Sample) -> None:
+        self._whole, width = whole, whole.columns.regressors.width
+        most = max(min(_MOST_ROWS, _MOST_CELLS // width), 50 * width)
+        self.stride = -(-whole.sampling.nobs // most)
+        self.span = slice(None, None, self.stride)
+
+    @cached_property
+    def sample(self) -> Sample:
+        """The rows as a sample of their own."""
+        return self.of(self._whole)
+
+    @cached_property
+    def rows(self) -> Rows:
+        """The rows as one block of the whole sample, whose first stage they keep."""
+        return Rows(self._whole, self.span, DenseRows(self.sample.columns.regressors.rows()))
+
+    def of(self, whole: Sample) -> Sample:
+        """These rows of any sample, with the scores taken as given and no fixed effects."""
+        if self.stride == 1:
+            return whole
+        span, columns = self.span, whole.columns
+        columns = replace(
+            columns,
+            outcome=columns.outcome[span].copy(),
+            treatment=columns.treatment[span].copy(),
+            regressors=columns.regressors.take(span),
+            judges=(),
+            absorbed=(),
+        )
+        return Sample(
+            columns,
+            GivenStage(whole.stage.scores[span].copy()),
+            whole.sampling.among(np.arange(whole.sampling.nobs)[span]),
+            None if whole.kept is None else whole.kept[span],
+            whole.basis,
+        )

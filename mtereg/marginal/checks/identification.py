@@ -1,0 +1,154 @@
+"""What the values of the instruments, and rows with a certain treatment, leave identified."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from mtereg.arrays import BoolArray
+from mtereg.errors import DataWarning, FormulaWarning, IdentificationWarning, InferenceWarning
+from mtereg.errors import MteregWarning as Note
+from mtereg.marginal.fit import Fit
+from mtereg.marginal.instruments import describe_rows
+from mtereg.marginal.solvers.instrument import MANY, MANY_COLUMNS
+from mtereg.propensity.index import IndexStage, has_certain_rows
+from mtereg.propensity.stage import exact
+
+_FEW_DECIDED, _FEW_CROSSOVERS = 20, 25
+_SMOOTH = 10  # values of the instruments, below which they cannot trace an unrestricted curve
+BOUNDS = "mte_bounds() gives a range for it."
+
+
+def certain_notes(fit: Fit) -> Iterator[Note]:
+    """Certain rows get a warning unless they look like a design, such as an ineligible arm."""
+    instrument, design, stage = fit.instrument, fit.design, fit.sample.stage
+    certain = instrument.certain
+    if fit.sample.columns.judges and isinstance(stage, IndexStage) and stage.model.link:
+        certain = exact(stage.scores) == design.treatment
+    elif not (has_certain_rows(stage) or fit.estimator.settings.method == "contrast"):
+        return
+    many = design.instruments[0].count >= MANY_COLUMNS
+    for arm in (0, 1):
+        rows = certain & (design.treatment == arm)
+        decided = rows & instrument.decided
+        if instrument.decides[arm] and not many and decided.sum() >= _FEW_DECIDED:
+            rows = rows & ~_same_values(fit, decided)
+        if rows.any():
+            yield DataWarning(
+                f"{certain_words(fit, arm, rows)}, so those rows get a score "
+                f"of {arm}. Check that this is by design or by chance, and that no term is built "
+                "from the treatment."
+            )
+    if fit.left_out:
+        yield DataWarning(
+            f"{fit.left_out:,} of the rows with a certain treatment have covariates that the other "
+            "arm never has, so their effect is not identified. The effects are for the rest. To "
+            "keep them, merge rare levels or move the term to common=."
+        )
+
+
+def _same_values(fit: Fit, decided: BoolArray) -> BoolArray:
+    """The rows that share their instruments' values with some decided row."""
+    codes = fit.instrument.codes
+    return decided if codes is None else (np.bincount(codes, decided) > 0)[codes]
+
+
+def certain_words(fit: Fit, arm: int, rows: BoolArray) -> str:
+    where = describe_rows(fit.design, rows, fit.instrument.certain | rows)
+    return f"{'Everybody' if arm else 'Nobody'} is treated where {where} ({rows.sum():,} rows)"
+
+
+def shortfall(fit: Fit) -> str | None:
+    """Why the instruments do not identify the curve that the method fits, if they do not."""
+    settings, instrument = fit.estimator.settings, fit.instrument
+    fewest = min(instrument.arm_values(arm) for arm in (0, 1))
+    if fewest == 1 and settings.size > 1 and any(instrument.decides):
+        arm = "treated" if instrument.decides[0] else "untreated"
+        return (
+            f"the design is one-sided, so at given covariates all the {arm} have one score and "
+            "nothing shows how their outcome varies with resistance"
+        )
+    if settings.method == "semiparametric":
+        count, needed, curve = instrument.values, _SMOOTH, "an unrestricted curve"
+    elif settings.method in ("efficient", "liv"):
+        count, needed, curve = instrument.values, settings.size + 1, "local IV with this curve"
+    else:
+        count, needed, curve = fewest, settings.size, "this curve"
+    if count >= needed:
+        return None
+    arm = " in an arm" if count < instrument.values else ""
+    return f"the instruments have {count} value(s){arm}, and {curve} needs {needed}"
+
+
+def gap_reason(fit: Fit) -> str:
+    """Why some of a fit's targets are missing, as a clause."""
+    return shortfall(fit) or ""
+
+
+def gap_notes(fit: Fit, subject: str) -> Iterator[Note]:
+    """A warning that something which the user asked for is not identified."""
+    yield IdentificationWarning(f"{subject} is not identified: {gap_reason(fit)}. {BOUNDS}")
+
+
+def change_notes(fit: Fit, changes: Mapping[str, object]) -> Iterator[Note]:
+    """Warnings about the scores at other values of the instruments."""
+    instrument = fit.instrument
+    if instrument.built:
+        yield FormulaWarning(
+            f"The instruments hold a column that was built from the covariates, and changing "
+            f"{', '.join(changes)} does not rebuild it. Write it in the formula, as in z + z:x."
+        )
+    if any(instrument.decides) and (
+        count := int((instrument.fixed & (fit.sample.weight_vector() > 0)).sum())
+    ):
+        yield IdentificationWarning(
+            f"{count:,} rows have covariates at which only one treatment occurs, as in a stratum "
+            "without offers. They are taken to stay as they are, so this effect is for the rest."
+        )
+
+
+def uncovered_notes() -> Iterator[Note]:
+    """A warning for covariates of the rows that were left out."""
+    yield IdentificationWarning(
+        "The effect at these covariates is not identified: the treatment is certain there."
+    )
+
+
+def shortfall_notes(fit: Fit) -> Iterator[Note]:
+    """A one-sided design under the contrast method is no fault: its summary explains the gaps."""
+    settings, instrument = fit.estimator.settings, fit.instrument
+    if (reason := shortfall(fit)) is None:
+        return
+    if settings.method != "contrast":
+        cure = 'Use method="contrast", which takes the slope from the instruments alone'
+        if min(map(instrument.arm_values, (0, 1))) < settings.size:
+            cure = 'Use method="contrast", which reports only what the instruments identify'
+        if fit.design.absorbed:
+            cure += ", with common= in place of absorb="
+        elif settings.by_default:
+            cure = 'Merge rare levels or move them to common=, so that method="contrast" applies'
+        yield IdentificationWarning(
+            f"The instruments do not identify the curve: {reason}. Only the functional form does, "
+            f"so any curvature of the outcome in the covariates passes for selection. {cure}."
+        )
+    elif instrument.open_values > 1 or all(instrument.decides):
+        yield IdentificationWarning(
+            f"The curve, and every effect that needs it, is left missing: {reason}. Use a lower "
+            "degree, or mte_bounds() for ranges."
+        )
+
+
+def crossover_notes(fit: Fit) -> Iterator[Note]:
+    """An arm's slope comes from its rows at values of the instruments other than its usual one."""
+    instrument, settings = fit.instrument, fit.estimator.settings
+    if instrument.codes is None or settings.method not in ("contrast", "separate", "mle"):
+        return
+    used = fit.sample.weight_vector() > 0
+    for arm, name in enumerate(("untreated", "treated")):
+        counts = np.bincount(instrument.codes, used & (instrument.treatment == arm), MANY)
+        others = int(np.sort(counts)[: 1 - settings.size or None].sum())
+        if 1 < settings.size <= instrument.arm_values(arm) and others < _FEW_CROSSOVERS:
+            yield InferenceWarning(
+                f"The slope among the {name} rests on {others} crossover(s), rows that are {name} "
+                "at a value of the instruments where few are. The effects that use the "
+                "slope may have intervals that are too short; compare 2SLS."
+            )
