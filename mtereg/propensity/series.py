@@ -62,20 +62,18 @@ def series_model(
     link: Link | None,
     degree: int,
     *,
-    interact_dummies: bool = True,
     may_separate: frozenset[str] | None = frozenset(),
 ) -> IndexModel:
     """P = F(polynomial of total degree `degree` in the columns of `values`).
 
     A column with k distinct values has no power above k - 1, so dummies are not raised to
-    powers, and dummies of one factor are not multiplied together. Without `interact_dummies`,
-    two-valued columns enter only by themselves.
+    powers, and dummies of one factor are not multiplied together.
 
     Raises:
         OptionError: If there would be more than MAX_PRODUCTS products, or one in ten rows.
     """
     degree = check_integer("degree", degree, 1)
-    polynomial = _Columns(values).polynomial(degree, interact_dummies)
+    polynomial = _Columns(values).polynomial(degree, interact_dummies=True)
     if polynomial is None:
         raise OptionError(
             f"A series of degree {degree} in {values.shape[1]} first-stage columns needs more "

@@ -36,14 +36,12 @@ def new_axes(ax: "Axes | None") -> "Axes":
     return new_panels(1)[0] if ax is None else ax
 
 
-def new_panels(count: int, share_y: bool = True) -> "list[Axes]":
+def new_panels(count: int) -> "list[Axes]":
     """A new figure with a row of panels."""
     import matplotlib.pyplot as plt
 
     size = (6.4 if count == 1 else 3.8 * count, 4.2 if count == 1 else 3.8)
-    _, grid = plt.subplots(
-        1, count, figsize=size, sharey=share_y, squeeze=False, layout="constrained"
-    )
+    _, grid = plt.subplots(1, count, figsize=size, sharey=True, squeeze=False, layout="constrained")
     for ax in grid[0]:
         ax.spines[["top", "right"]].set_visible(False)
     return list(grid[0])

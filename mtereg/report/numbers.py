@@ -3,17 +3,17 @@
 import math
 
 
-def format_number(value: float, digits: int = 4) -> str:
+def format_number(value: float) -> str:
     """At most ten characters: fixed decimals, or an exponent for tiny and huge values."""
     if math.isnan(value):
         return "."
     size = abs(value)
     if size == 0 or math.isinf(value):
-        return f"{value + 0.0:.{digits}f}"
-    if size < 10.0 ** (1 - digits) or size >= 1e8:
+        return f"{value + 0.0:.4f}"
+    if size < 1e-3 or size >= 1e8:
         return f"{value:.2e}"
     whole = max(int(math.log10(size)) + 1, 1)
-    return f"{value:.{max(min(digits, digits + 2 - whole), 0)}f}"
+    return f"{value:.{max(min(4, 6 - whole), 0)}f}"
 
 
 def format_p_value(value: float) -> str:

@@ -31,7 +31,7 @@ def test_jackknife_equals_refits_without_each_cluster(sites, covariates):
     assert errors[3] == pytest.approx(expected[3], rel=0.05)  # the median moves along its tangent
 
 
-def test_sieve_with_a_dummy_for_each_cluster(sites):
+def test_sieve_with_a_dummy_for_each_cluster():
     options = {"types": "continuous", "covariates": "factor(site)"}
     rows = populations.normal_sites(np.random.default_rng(0), np.arange(1500) % 4)
     fit = mr.dte(F, rows, cluster="site", **options)

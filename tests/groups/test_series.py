@@ -70,7 +70,7 @@ def test_effects_are_integrals_of_the_curves_over_each_groups_members():
         assert effects[name] == pytest.approx(np.divide(*np.sum(totals, axis=0)), abs=1e-5)
 
 
-def test_conditional_effects_agree_with_curves_and_coefficients(fit, data):
+def test_conditional_effects_agree_with_curves_and_coefficients(fit):
     cate = fit.cate({"x": 2})["estimate"]
     untreated = fit.responses(GRID[::5], at={"x": 0})["estimate"].xs("Y0", level="response")
     for j in (1, 2):

@@ -31,7 +31,7 @@ def test_unnamed_fits_each_get_an_entry(toy):
     assert "%" not in ax.get_xlabel()
 
 
-def test_what_cannot_be_drawn_is_said(toy):
+def test_what_cannot_be_drawn_is_said():
     bounds = pd.DataFrame({"lower": [0, -np.inf, np.nan], "upper": [1, 2, np.nan]}, list("abc"))
     ax = Figure().subplots()
     assert mr.plot_effects(bounds, ax=ax) is ax

@@ -233,7 +233,7 @@ def test_rows_print_readably_and_keep_their_names(toy):
     ]
 
 
-def test_variables_and_rows_that_would_look_alike_keep_their_names(toy):
+def test_variables_and_rows_that_would_look_alike_keep_their_names():
     names = ["q10", "variance", "ASG", "g[T.1]", "C(g)[T.1]"]
     frame = pd.DataFrame({"estimate": 1.0, "std_error": 1.0}, names)
     assert printed_labels(frame) == names
