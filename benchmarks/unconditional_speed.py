@@ -1,25 +1,14 @@
-"""Speed of `uqe` on a million rows: python -m benchmarks.unconditional_speed"""
+"""Speed targets of `uqe`."""
 
-import time
 from functools import partial
 
 import numpy as np
 
 import mtereg as mr
-from benchmarks.measure import peak_megabytes
+from benchmarks.measure import seconds
 
 FORMULA = f"y ~ d | {' + '.join(f'x{j}' for j in range(1, 11))} | z"
 QUANTILES = np.arange(2, 19) / 20
-
-
-def seconds(run):
-    """The least processor time in three runs."""
-    times = []
-    for _ in range(3):
-        start = time.process_time()
-        run()
-        times.append(time.process_time() - start)
-    return min(times)
 
 
 def cases():
@@ -37,13 +26,3 @@ def cases():
 def scaling(n):
     """A default fit on n ready rows."""
     return partial(mr.uqe, FORMULA, mr.simulate.policy_shift(n, covariates=10).data)
-
-
-if __name__ == "__main__":
-    for name, run, limit in cases():
-        print(f"{name}: {seconds(run):.2f} s (limit {limit:.2f} s)")
-    small, large = scaling(100_000), scaling(1_000_000)
-    slower, larger = (measure(large) / measure(small) for measure in (seconds, peak_megabytes))
-    print(
-        f"uqe, ten times the rows: {slower:.1f} times the time (13), {larger:.1f} the memory (11)"
-    )
