@@ -101,7 +101,7 @@ class DTEResult(Result):
         if rearranged:
             heights = EffectQuantiles(self._estimator.law()).rearranged(grid, found.values)
             found = replace(found, values=heights)
-        frame = self._frame(found, level, band)
+        frame = self._framed(found, level, band)
         if rearranged:
             frame[["conf_low", "conf_high"]] = frame[["conf_low", "conf_high"]].clip(0, 1)
         return frame
@@ -117,12 +117,12 @@ class DTEResult(Result):
         levels = check_numbers("quantiles", quantiles, 0, 1)
         index = pd.Index(levels, name="quantile")
         emit(thin_tail_notes(levels, self._estimator.law()))
-        return self._frame(self._estimate(self._estimator.quantiles(levels), index), level, band)
+        return self._framed(self._estimate(self._estimator.quantiles(levels), index), level, band)
 
     def winners(self, threshold: float = 0.0, *, level: float | None = None) -> pd.DataFrame:
         """The shares whose effect is above the threshold, equal to it and below it."""
         statistic = partial(estimands.winners, check_number("threshold", threshold))
-        return self._frame(self._estimate(statistic, pd.Index(estimands.SIDES)), level)
+        return self._framed(self._estimate(statistic, pd.Index(estimands.SIDES)), level)
 
     def adjusted_ate(self, aversion: ArrayLike, *, level: float | None = None) -> pd.DataFrame:
         """The inequality-adjusted ATE, ATE - aversion / 2 * Var(Y(1) - Y(0)).
@@ -131,7 +131,7 @@ class DTEResult(Result):
         """
         values = check_numbers("aversion", aversion, 0, closed=True)
         index = pd.Index(values, name="aversion")
-        return self._frame(self._estimate(partial(estimands.adjusted_ate, values), index), level)
+        return self._framed(self._estimate(partial(estimands.adjusted_ate, values), index), level)
 
     def effects_by_baseline(
         self,
@@ -160,13 +160,13 @@ class DTEResult(Result):
             ranges = pd.IntervalIndex.from_breaks(edges, name="baseline")
             found = self._estimate(partial(baseline.in_ranges, edges), ranges)
             emit(thin_group_notes(np.bincount(law.outcome[0].bins(edges[1:-1])).min()))
-            return self._frame(found, level, band)
+            return self._framed(found, level, band)
         count = 5 if groups is None else check_integer("groups", groups, 2, 100)
         index = pd.Index(range(1, count + 1), name="group")
         found = self._estimate(partial(baseline.in_quantile_groups, count), index)
         emit(thin_group_notes(law.controls // count))
         edges = baseline.group_edges(count, law)
-        return self._frame(found, level, band).assign(
+        return self._framed(found, level, band).assign(
             baseline_low=edges[:-1], baseline_high=edges[1:]
         )
 
@@ -180,7 +180,7 @@ class DTEResult(Result):
         if not callable(function):
             raise OptionError(f"function must be a function of (y1, y0), not {function!r}.")
         index = _named_after(function, "mean")
-        return self._frame(self._estimate(partial(expectation, function), index), level)
+        return self._framed(self._estimate(partial(expectation, function), index), level)
 
     def solve(
         self, function: Moment, *, bracket: ArrayLike | None = None, level: float | None = None
@@ -203,7 +203,7 @@ class DTEResult(Result):
         statistic = root(
             function, None if ends is None else (ends[0], ends[1]), self._estimator.law()
         )
-        return self._frame(self._estimate(statistic, _named_after(function, "root")), level)
+        return self._framed(self._estimate(statistic, _named_after(function, "root")), level)
 
     def given(
         self, *, treated: bool | None = None, x: tuple[float | None, float | None] | None = None
@@ -237,7 +237,7 @@ class DTEResult(Result):
                 "experimental_ate() is for the whole sample of a randomised treatment, not for a "
                 "subgroup or randomised=False."
             )
-        return self._frame(self._compared, level)
+        return self._framed(self._compared, level)
 
     def bounds(
         self,
@@ -265,12 +265,12 @@ class DTEResult(Result):
         index, level = pd.Index(np.tile(grid, 2)), self._level(level)
         if assume is not None:
             statistic = partial(_composed, partial(increasing_bounds, grid), self._marginals)
-            return bound_frame(self._frame(self._estimate(statistic, index), level), 0.0)
+            return bound_frame(self._framed(self._estimate(statistic, index), level), 0.0)
         marginals = self._marginals(self._estimator.law())
         search = MakarovSearch.of(grid, marginals)
         labels = pd.Index([*index, *np.concatenate(search.knots)], dtype=float)
         found = self._estimate(partial(_composed, search.statistic, self._marginals), labels)
-        frame, seed = self._frame(found.at(slice(len(index))), level), self._info.inference.seed
+        frame, seed = self._framed(found.at(slice(len(index))), level), self._info.inference.seed
         return bound_frame(frame, search.allowances(marginals, found.covariance, level, seed))
 
     @property
@@ -293,7 +293,7 @@ class DTEResult(Result):
             [self._profiles("type_effects()").columns, estimands.TYPE_QUANTITIES],
             names=["type", "quantity"],
         )
-        return self._frame(self._estimate(estimands.by_type, index), level)
+        return self._framed(self._estimate(estimands.by_type, index), level)
 
     def type_distributions(self) -> pd.DataFrame:
         """Each type's distributions over the bins, from the factorisation; a column per type.
@@ -378,11 +378,6 @@ class DTEResult(Result):
         found, variance = self._estimator.estimate(statistic, index)
         emit(note for note in variance.notes if str(note) not in self.warnings)
         return found
-
-    def _frame(
-        self, found: Estimates, level: float | None, band: Band = "pointwise"
-    ) -> pd.DataFrame:
-        return found.frame(self._level(level), band, self._info.inference.seed)
 
     @property
     def _marginals(self) -> Callable[[JointLaw], Marginals]:

@@ -58,7 +58,7 @@ class GroupLATEResult(Result):
             raise OptionError(f"points must be among the identified groups, {list(names)}.")
         estimates = self._estimates.take(names[j] for j in groups)
         estimates = replace(estimates, index=pd.Index(groups, name="group"))
-        return estimates.frame(self._level(level), band, self._info.inference.seed)
+        return self._framed(estimates, level, band)
 
     def tests(self) -> pd.DataFrame:
         """Wald tests that the groups' LATEs are equal, and that their compliers add up.

@@ -81,7 +81,7 @@ class GroupMTEResult(Result):
             band: "uniform" gives intervals that hold for all points and groups at once.
         """
         estimates = self._curves.mte(self._covariates(at), self._points(points))
-        return self._held(estimates, at).frame(self._level(level), band, self._info.inference.seed)
+        return self._framed(self._held(estimates, at), level, band)
 
     def responses(
         self,
@@ -93,7 +93,7 @@ class GroupMTEResult(Result):
     ) -> pd.DataFrame:
         """The mean potential outcomes "Y0" and "Y1" by group and u; see `curve`."""
         estimates = self._curves.responses(self._covariates(at), self._points(points))
-        return self._held(estimates, at).frame(self._level(level), band, self._info.inference.seed)
+        return self._framed(self._held(estimates, at), level, band)
 
     def cate(self, at: Values = None, *, level: float | None = None) -> pd.DataFrame:
         """Each group's average effect at given covariates; the others stay at their means."""

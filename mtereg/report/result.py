@@ -9,6 +9,7 @@ import pandas as pd
 
 from mtereg.errors import collected
 from mtereg.inference.estimates import Estimates
+from mtereg.inference.options import Band
 from mtereg.options import check_number
 from mtereg.report.info import FitInfo
 from mtereg.report.plug_in import MaketablesView
@@ -180,6 +181,12 @@ class Result(ABC):
 
     def _level(self, level: float | None) -> float:
         return self._info.inference.level if level is None else level
+
+    def _framed(
+        self, estimates: Estimates, level: float | None, band: Band = "pointwise"
+    ) -> pd.DataFrame:
+        """By default at the fit's level. A uniform band is drawn with the fit's seed."""
+        return estimates.frame(self._level(level), band, self._info.inference.seed)
 
     def __repr__(self) -> str:
         return str(self.summary())

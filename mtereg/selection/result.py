@@ -146,7 +146,7 @@ class LeeBoundsResult(Result):
         """The share of people who would be selected at each dose, as an estimate frame."""
         fit, positions, index = self._at(points)
         rates = replace(fit.at([SELECTION], positions), index=index)
-        return rates.frame(self._level(level), band, self._info.inference.seed)
+        return self._framed(rates, level, band)
 
     def naive_curves(
         self, points: ArrayLike | None = None, *, level: float | None = None

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from mtereg.arrays import FloatArray
 from mtereg.design import Design
 from mtereg.errors import DataError, ExtrapolationWarning, OptionError, emit
-from mtereg.inference.options import Band
+from mtereg.inference.options import Band, plotted_band
 from mtereg.inference.tests import tests_frame
 from mtereg.options import check_choice, check_number, check_numbers, refuse_unused
 from mtereg.propensity.support import Support
@@ -88,7 +88,7 @@ class UQEResult(Result):
         else:
             effects = self._estimate(np.unique(asked), component != "effect")
         chosen = effects.at_quantiles(effects.components[component]).take(asked)
-        return chosen.frame(self._level(level), band, self._info.inference.seed)
+        return self._framed(chosen, level, band)
 
     def bias(self) -> pd.DataFrame:
         """Each effect beside the apparent effect that ignores selection (Corollary 3).
@@ -229,21 +229,18 @@ class UQEResult(Result):
         if kind == "support":
             refuse_unused(reason, level=level, band=band, quantiles=quantiles)
             return plots.plot_support(ax, self._estimator, self._support)
-        if not (banded := band != "none"):
-            refuse_unused('with band="none"', level=level)
-        interval: Band = "uniform" if band == "uniform" else "pointwise"
+        drawn, banded = plotted_band(band or None, level), band != "none"
         if kind == "mte":
             chosen = (0.25, 0.5, 0.75) if quantiles is None else quantiles
-            curves = self._mte(chosen, None, at, level, interval)
+            curves = self._mte(chosen, None, at, level, drawn)
             # More than three bands crowd each other, so they are drawn only on request.
             banded &= len(curves) <= 3 or band is not None or level is not None
             return plots.plot_mte(ax, curves, self._estimator, outcome, banded)
-        name, seed = "bias" if kind == "bias" else "effect", self._info.inference.seed
+        name = "bias" if kind == "bias" else "effect"
         effects = (
             self._with(name) if quantiles is None else self._estimate(quantiles, kind == "bias")
         )
-        curve = effects.at_quantiles(effects.components[name])
-        frame = curve.frame(self._level(level), interval, seed)
+        frame = self._framed(effects.at_quantiles(effects.components[name]), level, drawn)
         if kind == "bias":
             return plots.plot_bias(ax, frame, effects.decomposition, outcome, banded)
         return plots.plot_effects(ax, frame, effects.decomposition, outcome, label, banded)
@@ -297,7 +294,7 @@ class UQEResult(Result):
         if not mean:
             emit(doubtful_densities(solution.sample.outcomes.quantiles, estimator.sampling))
         return {
-            name: curve.frame(self._level(level), band, options.seed)
+            name: self._framed(curve, level, band)
             for name, curve in zip(statistics.names, curves, strict=True)
             if (name == "mean") == mean
         }
