@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 _BOUNDS = "Makarov bounds"
 
 
-def draw_cdf(
+def plot_cdf(
     ax: "Axes | None",
     frame: pd.DataFrame,
     bounds: FloatArray,
@@ -40,7 +40,7 @@ def draw_cdf(
     return drawing.finish(ax, f"Individual effect on {outcome}", "Share with at most this effect")
 
 
-def draw_baseline(
+def plot_baseline(
     ax: "Axes | None", frame: pd.DataFrame, average: float, outcome: str, label: str | None
 ) -> "Axes":
     """The average effect in each quantile group of Y(0), beside the ATE."""
@@ -59,7 +59,7 @@ def draw_baseline(
     return drawing.finish(ax, f"Quantile group of untreated {outcome}", f"Effect on {outcome}")
 
 
-def draw_types(ax: "Axes | None", frame: pd.DataFrame, outcome: str) -> "Axes":
+def plot_types(ax: "Axes | None", frame: pd.DataFrame, outcome: str) -> "Axes":
     """Each type's mean outcome with and without the treatment, above its share."""
     ax = drawing.new_axes(ax)
     quantity = frame.index.get_level_values("quantity")

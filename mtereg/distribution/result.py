@@ -356,18 +356,18 @@ class DTEResult(Result):
         if kind == "types":
             refuse_unused(reason, label=label, band=band)
             self._profiles('plot("types")')
-            return plots.draw_types(ax, self.type_effects(level=level), outcome)
+            return plots.plot_types(ax, self.type_effects(level=level), outcome)
         drawn = plotted_band(band, level)
         if kind == "baseline":
             frame = self.effects_by_baseline(groups, level=level, band=drawn)
             if band == "none":
                 frame = frame.assign(conf_low=np.nan, conf_high=np.nan)
-            return plots.draw_baseline(ax, frame, self.params["ATE"], outcome, label)
+            return plots.plot_baseline(ax, frame, self.params["ATE"], outcome, label)
         grid, law = np.unique(self._points(points)), self._estimator.law()
         frame = self.curve(grid, level=level, band=drawn, rearranged=True)
         bounds = makarov_bounds(grid, self._marginals(law)).values.reshape(2, -1)
         steps = len(grid) > 1 and np.array_equal(grid, EffectQuantiles(law).few_effects())
-        return plots.draw_cdf(ax, frame, bounds, steps, outcome, label, band != "none")
+        return plots.plot_cdf(ax, frame, bounds, steps, outcome, label, band != "none")
 
     def _points(self, points: ArrayLike | None) -> FloatArray:
         if points is None:

@@ -86,7 +86,7 @@ class GroupLATEResult(Result):
         check_choice("kind", kind, ("effects",))
         names = {"LATE": "All"} | {label("LATE", j): f"Group {j}" for j in self._identified}
         frame = self.effects(level=level).rename(index=names)
-        return plots.intervals(ax, frame, self._info.sample.outcome)
+        return plots.plot_lates(ax, frame, self._info.sample.outcome)
 
     def _sections(self) -> list[Section]:
         compliers = self.first_stage()[["estimate", "std_error"]]

@@ -13,10 +13,8 @@ from mtereg.report import drawing
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_RESISTANCE = "Unobserved resistance to treatment, u"
 
-
-def curve_panels(
+def plot_curves(
     ax: Any,
     titles: Sequence[str],
     coverage: Coverage,
@@ -34,22 +32,22 @@ def curve_panels(
         drawing.draw_reference(ax)
         drawing.mark_extrapolation(ax, max(s.low for s in supports), min(s.high for s in supports))
         ax.set_xlim(0, 1)
-        return drawing.finish(ax, _RESISTANCE, ylabel)
+        return drawing.finish(ax, drawing.RESISTANCE, ylabel)
     panels = _panels(ax, len(titles))
     for group, (panel, support) in enumerate(zip(panels, supports, strict=True), 1):
         curves = pd.DataFrame(frame.loc[group])
         if by_arm:
-            for arm, name in (("Y1", "Treated, Y(1)"), ("Y0", "Untreated, Y(0)")):
+            for arm, name in drawing.RESPONSES.items():
                 drawing.draw_curve(panel, pd.DataFrame(curves.loc[arm]), name, band)
         else:
             drawing.draw_curve(panel, curves, "MTE", band)
             drawing.draw_reference(panel)
         drawing.mark_extrapolation(panel, support.low, support.high)
         drawing.draw_support_strip(panel, coverage.histograms[group - 1])
-    return _finish(panels, titles, _RESISTANCE, ylabel)
+    return _finish(panels, titles, drawing.RESISTANCE, ylabel)
 
 
-def support_panels(ax: Any, titles: Sequence[str], coverage: Coverage) -> Any:
+def plot_support(ax: Any, titles: Sequence[str], coverage: Coverage) -> Any:
     """Each group's score by arm, with rows weighted by their probability of being in it."""
     panels = _panels(ax, len(titles))
     for panel, support, arms in zip(panels, coverage.supports, coverage.histograms, strict=True):
@@ -59,7 +57,7 @@ def support_panels(ax: Any, titles: Sequence[str], coverage: Coverage) -> Any:
     return _finish(panels, titles, "Propensity score", "Share of the group")
 
 
-def intervals(ax: "Axes | None", frame: pd.DataFrame, outcome: str) -> "Axes":
+def plot_lates(ax: "Axes | None", frame: pd.DataFrame, outcome: str) -> "Axes":
     """The rows of an estimate frame as points with their intervals."""
     (ax,) = _panels(ax, 1)
     positions, colour = np.arange(len(frame)), drawing.COLOURS[0]

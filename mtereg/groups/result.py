@@ -271,12 +271,12 @@ class GroupMTEResult(Result):
         titles = [f"Group {j} ({share:.0%})" for j, share in self.shares.items()]
         if kind == "support":
             refuse_unused('to kind="support"', at=at, level=level, band=band)
-            return plots.support_panels(ax, titles, self._coverage)
+            return plots.plot_support(ax, titles, self._coverage)
         drawn = plotted_band(band, level)
         method = self.curve if kind == "mte" else self.responses
         frame = method(at=at, level=level, band=drawn)
         outcome = self._info.sample.outcome
-        return plots.curve_panels(ax, titles, self._coverage, frame, outcome, band != "none")
+        return plots.plot_curves(ax, titles, self._coverage, frame, outcome, band != "none")
 
     def _tests(self, at: Values) -> list[WaldTest]:
         curves = self._curves

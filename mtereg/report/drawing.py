@@ -23,6 +23,8 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00")
 DASHES = ("-", "--", "-.", ":", (0, (6, 1, 1, 1, 1, 1)), (0, (8, 3)))
 MARKERS = ("o", "s", "^", "D", "v", "P")
 GREY = "#6E6E6E"
+RESISTANCE = "Unobserved resistance to treatment, u"
+RESPONSES = {"Y1": "Treated, Y(1)", "Y0": "Untreated, Y(0)"}
 _SERIES = "mtereg-series"
 _UNNAMED = re.compile(r"_child\d+|_nolegend_|")
 # Each series' name as it was given, and the detail that tells it from others of that name.
@@ -75,6 +77,11 @@ def draw_curve(
 def add_detail(line: "Line2D", detail: str | None) -> None:
     """Give a series the words that the legend adds if another has the same label."""
     _NAMES[line] = str(line.get_label()), detail and plain(detail)
+
+
+def band_label(level: float, band: str) -> str:
+    """The legend's words for intervals, such as "95% uniform band"."""
+    return f"{100 * level:g}% {'uniform band' if band == 'uniform' else 'interval'}"
 
 
 def draw_reference(ax: "Axes", height: float = 0.0, label: str | None = None) -> None:

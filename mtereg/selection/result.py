@@ -15,6 +15,7 @@ from mtereg.errors import OptionError, emit
 from mtereg.inference.estimates import Estimates
 from mtereg.inference.options import Band, plotted_band
 from mtereg.options import check_choice, check_flag, check_number, refuse_unused
+from mtereg.report.drawing import band_label
 from mtereg.report.result import Result
 from mtereg.report.summary import Section
 from mtereg.selection import checks, display, plots
@@ -317,7 +318,7 @@ class LeeBoundsResult(Result):
         level = check_number("level", self._level(level), 0, 1)
         words = None
         if band != "none" and self._info.inference.vcov != "none":
-            words = f"{100 * level:g}% {'uniform band' if band == 'uniform' else 'interval'}"
+            words = band_label(level, drawn)
         if kind == "selection":
             rates = self.selection_curve(level=level, band=drawn)
             return canvas.selection(rates, self.always_observed_share, label, words)

@@ -75,8 +75,7 @@ def plot_mte(
     drawing.draw_support_strip(ax, _histograms(estimator))
     ax.set_xlim(0, 1)
     subject = f"{next(iter(curves))} of {outcome}" if len(curves) == 1 else outcome
-    resistance = "Unobserved resistance to treatment, u"
-    return drawing.finish(ax, resistance, f"Marginal effect on {subject}")
+    return drawing.finish(ax, drawing.RESISTANCE, f"Marginal effect on {subject}")
 
 
 def plot_support(ax: "Axes | None", estimator: Estimator, support: Support) -> "Axes":

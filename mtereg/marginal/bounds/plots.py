@@ -66,7 +66,7 @@ def plot_envelopes(
         drawing.draw_support_strip(ax, histograms)
     ax.set_xlim(0, 1)
     subject = f"{'Marginal effect on' if effect else 'Mean of'} {fit.design.info.outcome}"
-    return drawing.finish(ax, "Unobserved resistance to treatment, u", subject)
+    return drawing.finish(ax, drawing.RESISTANCE, subject)
 
 
 def _shade(ax: "Axes", points: FloatArray, ends: FloatArray, **style: Any) -> None:

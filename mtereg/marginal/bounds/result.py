@@ -185,25 +185,25 @@ class MTEBoundsResult(Result):
         check_choice("kind", kind, get_args(PlotKind))
         reason, fit = f'to kind="{kind}"', self._fit
         refuse_unused(reason, label=None if kind == "mte" else label)
-        percent = f"{100 * check_number('level', self._level(level), 0, 1):g}%"
+        coverage = check_number("level", self._level(level), 0, 1)
         if kind == "sensitivity":
             refuse_unused(reason, at=at, band=band)
             name, frame = self._sensitivity("ATE" if target is None else target, level)
             ax = plot_effects(frame, ax=ax)
-            interval = f" ({percent} interval)" * bool(frame["conf_low"].notna().any())
+            interval = f" ({100 * coverage:g}% interval)" * bool(frame["conf_low"].notna().any())
             ax.set_xlabel(drawing.plain(f"Bounds on the {name} on {self.endog_names}{interval}"))
             return ax
         refuse_unused(reason, target=target)
         drawn, points = plotted_band(band, level), plots.outline(fit)
-        words = f"{percent} {'uniform band' if band == 'uniform' else 'interval'}"
         own = self._without_intervals() if band == "none" else self
         if kind == "mte":
             frames = {label or "Bounds": own.curve(points, at=at, level=level, band=drawn)}
         else:
             both = own.responses(points, at=at, level=level, band=drawn)
-            names = {"Treated, Y(1)": "Y1", "Untreated, Y(0)": "Y0"}
-            frames = {text: pd.DataFrame(both.loc[name]) for text, name in names.items()}
-        shown = None if band == "none" else words
+            frames = {
+                text: pd.DataFrame(both.loc[name]) for name, text in drawing.RESPONSES.items()
+            }
+        shown = None if band == "none" else drawing.band_label(coverage, drawn)
         return plots.plot_envelopes(drawing.new_axes(ax), fit, frames, shown, kind == "mte")
 
     def _without_intervals(self) -> "MTEBoundsResult":
