@@ -8,6 +8,9 @@ import numpy as np
 
 from mtereg.arrays import BoolArray
 from mtereg.design import Design
+from mtereg.design.equations import (
+    first_stage_blocks,
+)
 from mtereg.errors import (
     ConvergenceError,
     ExtrapolationWarning,
@@ -22,7 +25,6 @@ from mtereg.report.numbers import format_number
 from mtereg.unconditional.columns import (
     allowed_products,
     excluded_terms,
-    first_stage_blocks,
     product_terms,
 )
 from mtereg.unconditional.estimator import Estimator, Solution

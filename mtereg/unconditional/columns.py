@@ -10,6 +10,12 @@ from numpy.typing import NDArray
 from mtereg.arrays import BoolArray, FloatArray
 from mtereg.design import Design
 from mtereg.design.block import Block
+from mtereg.design.equations import (
+    excluded_variables,
+    first_stage_blocks,
+    level_blocks,
+    level_variables,
+)
 from mtereg.numerics.regressors import Regressors
 from mtereg.propensity.series import Polynomial
 from mtereg.unconditional.solvers.basis import ScoreBasis
@@ -17,27 +23,6 @@ from mtereg.unconditional.solvers.products import Added, Candidates, Tails
 
 DISCRETE = 10  # an instrument with at most so many values
 _RARE = 30  # rows; a slope of their own would fit fewer too closely for their errors to show
-
-
-def level_keys(design: Design) -> list[str]:
-    """The names of the blocks that enter the outcome."""
-    return ["covariates", *(["common"] if "common" in design.parts else [])]
-
-
-def level_blocks(design: Design) -> list[Block]:
-    return [design.block(key) for key in level_keys(design)]
-
-
-def level_variables(design: Design) -> set[str]:
-    """The data columns behind them."""
-    return {name for block in level_blocks(design) for name in block.variables}
-
-
-def first_stage_blocks(design: Design) -> list[Block]:
-    """The blocks that make up the first stage, side by side. The last has the instruments."""
-    if "first_stage" in design.parts:
-        return [design.block("first_stage")]
-    return [*level_blocks(design), design.block("instruments")]
 
 
 def excluded_terms(design: Design) -> list[str]:
@@ -57,12 +42,11 @@ def few_values(column: NDArray[np.generic]) -> NDArray[np.generic] | None:
 
 def instrument_cells(design: Design) -> int | None:
     """How many values the instruments take together; None if they are not discrete."""
-    direct, codes = level_variables(design), np.zeros(design.nobs, dtype=int)
-    for name in first_stage_blocks(design)[-1].variables:
-        if name not in direct:
-            if few_values(column := design.variable(name)) is None:
-                return None
-            codes = pd.factorize(codes * DISCRETE + pd.factorize(column)[0])[0]
+    codes = np.zeros(design.nobs, dtype=int)
+    for name in excluded_variables(design):
+        if few_values(column := design.variable(name)) is None:
+            return None
+        codes = pd.factorize(codes * DISCRETE + pd.factorize(column)[0])[0]
     return None if codes.max() >= DISCRETE else int(codes.max()) + 1
 
 

@@ -10,6 +10,11 @@ from numpy.typing import ArrayLike
 
 from mtereg.arrays import FloatArray
 from mtereg.design import build_design
+from mtereg.design.equations import (
+    first_stage_blocks,
+    level_blocks,
+    level_variables,
+)
 from mtereg.errors import (
     DataError,
     FormulaWarning,
@@ -203,7 +208,7 @@ class UQE:
 
     @cached_property
     def _covariates(self) -> Regressors:
-        return Regressors(*(block.values for block in columns.level_blocks(self._design)))
+        return Regressors(*(block.values for block in level_blocks(self._design)))
 
     def _size(self, name: str | None) -> tuple[FloatArray | None, str]:
         """g(W), and the policy in words."""
@@ -225,7 +230,7 @@ class UQE:
 
     def _unlisted_instruments(self) -> Iterator[MteregWarning]:
         design = self._design
-        listed = {*columns.level_variables(design), *design.instruments[0].variables}
+        listed = {*level_variables(design), *design.instruments[0].variables}
         if others := [name for name in design.block(self._key).variables if name not in listed]:
             yield FormulaWarning(
                 f"first_stage= uses {', '.join(others)}, which the formula does not list, so they "
@@ -235,7 +240,7 @@ class UQE:
 
     def _targeting_notes(self, basis: ScoreBasis) -> Iterator[MteregWarning]:
         design, used = self._design, self._size_columns
-        covariates, levels = design.covariates.variables, columns.level_variables(design)
+        covariates, levels = design.covariates.variables, level_variables(design)
         known = {*levels, *design.block(self._key).variables}
         if outside := [name for name in used if name not in known]:
             yield IdentificationWarning(
@@ -263,10 +268,10 @@ class UQE:
             )
         check_choice("propensity", propensity, get_args(PropensityName))
         design = self._design
-        blocks = columns.first_stage_blocks(design)
+        blocks = first_stage_blocks(design)
         names = tuple(name for block in blocks for name in block.names)
         matrices, treatment = [block.values for block in blocks], design.treatment
-        given = (name for block in columns.level_blocks(design) for name in block.names)
+        given = (name for block in level_blocks(design) for name in block.names)
         levels = frozenset(name for name in given if name.endswith("]"))
         if propensity != "series":
             refuse_unused('without propensity="series"', propensity_degree=degree)

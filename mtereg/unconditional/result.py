@@ -11,6 +11,9 @@ from numpy.typing import ArrayLike
 
 from mtereg.arrays import FloatArray
 from mtereg.design import Design
+from mtereg.design.equations import (
+    level_keys,
+)
 from mtereg.errors import DataError, ExtrapolationWarning, OptionError, emit
 from mtereg.inference.options import Band, plotted_band
 from mtereg.inference.tests import tests_frame
@@ -20,7 +23,7 @@ from mtereg.report.result import Result
 from mtereg.report.summary import Section
 from mtereg.unconditional import display, plots
 from mtereg.unconditional.checks import doubtful_densities
-from mtereg.unconditional.columns import level_keys, sloped_columns
+from mtereg.unconditional.columns import sloped_columns
 from mtereg.unconditional.estimator import Estimator
 from mtereg.unconditional.solvers.functionals import check_levels, choose_statistics
 from mtereg.unconditional.targets.bounds import mte_range

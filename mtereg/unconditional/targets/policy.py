@@ -6,6 +6,10 @@ import numpy as np
 
 from mtereg.arrays import BoolArray, FloatArray, IntArray
 from mtereg.design import Design
+from mtereg.design.equations import (
+    first_stage_blocks,
+    level_variables,
+)
 from mtereg.errors import (
     DataError,
     IdentificationError,
@@ -17,7 +21,7 @@ from mtereg.numerics.blocks import row_blocks
 from mtereg.options import check_choice
 from mtereg.propensity.index import IndexModel
 from mtereg.propensity.series import Polynomial
-from mtereg.unconditional.columns import few_values, first_stage_blocks, level_variables
+from mtereg.unconditional.columns import few_values
 from mtereg.unconditional.solvers.take_up import Shift
 
 _STEP, _PROBE = 1e-5, 5e-3  # in standard deviations of the instrument
