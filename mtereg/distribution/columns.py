@@ -292,9 +292,6 @@ def _cell_codes(covariates: Block, raw: pd.DataFrame) -> IntArray:
 
 def _within(sampling: Sampling, rows: IntArray) -> Sampling:
     """A cell's own sampling. A cluster that holds the whole cell is conditioned on with it."""
-    part = sampling.take(rows)
-    ways = (np.unique(way, return_inverse=True)[1] for way in part.ways)
-    clusters, crossed, *_ = *sorted((way for way in ways if way.any()), key=np.max), None, None
-    strata = None if part.strata is None else np.unique(part.strata, return_inverse=True)[1]
-    weights = None if part.weights is None else part.weights / part.weights.mean()
-    return Sampling(len(rows), weights, clusters, crossed, strata)
+    part = sampling.among(rows)
+    clusters, crossed, *_ = *sorted((way for way in part.ways if way.any()), key=np.max), None, None
+    return Sampling(part.nobs, part.weights, clusters, crossed, part.strata)

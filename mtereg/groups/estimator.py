@@ -7,9 +7,9 @@ import pandas as pd
 
 from mtereg.arrays import FloatArray
 from mtereg.groups.solvers.series import SeriesFit
-from mtereg.groups.solvers.stages import with_traces
 from mtereg.groups.targets.averages import Averages
 from mtereg.inference.estimates import Estimates
+from mtereg.inference.jackknife import with_traces
 from mtereg.inference.options import Inference
 from mtereg.inference.sampling import Sampling
 from mtereg.inference.variance import Variance, estimate_variance

@@ -73,6 +73,13 @@ def jackknife(
     return Deletions(values, np.asarray(covariance), clustering)
 
 
+def with_traces(sampling: Sampling) -> Sampling:
+    """A resample in which absent rows keep just enough weight to fix their own dummies."""
+    if sampling.weights is None or sampling.weights.all():
+        return sampling
+    return replace(sampling, weights=np.where(sampling.weights > 0, sampling.weights, _TRACE))
+
+
 def _delete(
     statistic: Callable[[Sampling], FloatArray],
     sampling: Sampling,

@@ -10,7 +10,7 @@ from scipy import special
 
 from mtereg.arrays import FloatArray, IntArray
 from mtereg.errors import ConvergenceError
-from mtereg.groups.solvers.stages import with_traces
+from mtereg.inference.jackknife import with_traces
 from mtereg.inference.sampling import Sampling
 from mtereg.numerics.linalg import symmetric_pseudo_inverse
 from mtereg.numerics.regressors import Regressors

@@ -13,8 +13,6 @@ from mtereg.groups.solvers.search import Peak, climb
 from mtereg.inference.sampling import Sampling
 from mtereg.numerics.blocks import row_blocks
 
-_TRACE = 1e-7  # as for a cluster that the jackknife deletes
-
 
 class State(Protocol):
     """Scores and shares for every row and group, as they are or as they would be."""
@@ -95,13 +93,6 @@ class KnownStage:
 
     def at(self, coefficients: FloatArray) -> "KnownStage":
         return self
-
-
-def with_traces(sampling: Sampling) -> Sampling:
-    """A resample in which absent rows keep just enough weight to fix their own dummies."""
-    if sampling.weights is None or sampling.weights.all():
-        return sampling
-    return replace(sampling, weights=np.where(sampling.weights > 0, sampling.weights, _TRACE))
 
 
 def all_choices(state: State, nobs: int) -> Choices:
