@@ -10,7 +10,7 @@ from statsmodels.nonparametric.kernel_regression import KernelReg
 from mtereg.errors import DataError, OptionError
 from mtereg.inference.sampling import Sampling
 from mtereg.propensity.kernel import fit_kernel
-from mtereg.propensity.kernel_grid import (
+from mtereg.propensity.kernel.grid import (
     LEVEL_RIDGE,
     SLOPE_RIDGE,
     leave_fold_out,

@@ -9,7 +9,7 @@ from functools import cache
 import numpy as np
 
 from mtereg.arrays import FloatArray, IntArray
-from mtereg.propensity.kernel_axes import Axis, ContinuousAxis
+from mtereg.propensity.kernel.axes import Axis, ContinuousAxis
 
 # Both in rows of average weight. They matter only where a neighbourhood is all but empty: the
 # first flattens the local line, the second draws its level to the share treated.

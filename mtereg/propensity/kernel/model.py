@@ -11,8 +11,8 @@ from mtereg.inference.sampling import Sampling
 from mtereg.numerics.blocks import row_blocks
 from mtereg.propensity.calibration import refuse_perfect_prediction
 from mtereg.propensity.folds import DEFAULT_FOLDS, FOLD_STREAM, assign_folds, content_order
-from mtereg.propensity.kernel_axes import ALTERNATIVES, find_axes
-from mtereg.propensity.kernel_grid import (
+from mtereg.propensity.kernel.axes import ALTERNATIVES, find_axes
+from mtereg.propensity.kernel.grid import (
     Grid,
     choose_bandwidths,
     leave_fold_out,
