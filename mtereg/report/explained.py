@@ -14,17 +14,17 @@ SET_COLUMNS = ("conf_low", "conf_high", "gap_low", "gap_high")
 
 
 class ExplainedFrame(pd.DataFrame):
-    """A DataFrame that prints with a `note`. Whatever is derived from it is a plain one."""
+    """A DataFrame that prints with a note. Whatever is derived from it is a plain one."""
 
-    _metadata: ClassVar[list[str]] = ["note"]
-    note = ""
+    _metadata: ClassVar[list[str]] = ["_note"]
+    _note = ""
 
     def __repr__(self) -> str:
-        paragraphs = (textwrap.fill(text, 80) for text in self.note.splitlines())
+        paragraphs = (textwrap.fill(text, 80) for text in self._note.splitlines())
         return "\n".join([self._shown().to_string(), *paragraphs])
 
     def _repr_html_(self) -> str:
-        paragraphs = (f"<p>{html.escape(text)}</p>" for text in self.note.splitlines())
+        paragraphs = (f"<p>{html.escape(text)}</p>" for text in self._note.splitlines())
         return self._shown().to_html() + "".join(paragraphs)
 
     def _shown(self) -> pd.DataFrame:
@@ -37,7 +37,7 @@ class ExplainedFrame(pd.DataFrame):
 
 def explained(frame: pd.DataFrame, *paragraphs: str) -> pd.DataFrame:
     found = ExplainedFrame(frame)
-    found.note = "\n".join(paragraphs)
+    found._note = "\n".join(paragraphs)
     return found
 
 

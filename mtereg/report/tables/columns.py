@@ -86,7 +86,7 @@ def frame_column(frame: pd.DataFrame) -> Column:
             "never-takers treated."
         )
     if holds_sets(frame):
-        notes.append(frame.note if isinstance(frame, ExplainedFrame) else "Confidence sets.")
+        notes.append(frame._note if isinstance(frame, ExplainedFrame) else "Confidence sets.")
     ours = frame.index.name == "statistic"
     estimands = frozenset(map(str, frame.index if ours else ()))
     return Column("", (), {"effects": frame}, {}, notes=tuple(notes), estimands=estimands)

@@ -31,7 +31,9 @@ class Monotonicity:
     """Gail and Simon's test of a common direction.
 
     Attributes:
+        hypothesis: The null hypothesis, in words.
         statistic: The smaller of the sums of the cells' squared positive and negative t ratios.
+        p_value: Under the least favourable null; NaN with fewer than two usable cells.
         cells: The estimate frame of each cell's change in the selection rate.
     """
 
