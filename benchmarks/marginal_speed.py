@@ -32,13 +32,13 @@ def scaling(n):
     return partial(effects, wide_data(n))
 
 
-def _beside(work, ours, name, peer):
+def _beside(work, ours, name, peer, target):
     own, other = seconds(ours), seconds(peer)
     measured = (
         f"{other / own:.1f} times faster: {own:.2f} s and {peak_megabytes(ours):,.0f} MB; "
         f"{name} {other:.2f} s and {peak_megabytes(peer):,.0f} MB"
     )
-    return Line(work, measured, "4 times faster", other / own >= 4)
+    return Line(work, measured, f"{target} times faster", other / own >= target)
 
 
 def peers():
@@ -54,7 +54,7 @@ def peers():
         return sm.OLS(y, np.hstack([x, x * p, p**2])).fit(cov_type="HC0").bse
 
     ours = partial(effects, data)
-    yield _beside("`mte`, 1,000,000 rows", ours, "statsmodels probit and OLS", by_hand)
+    yield _beside("`mte`, 1,000,000 rows", ours, "statsmodels probit and OLS", by_hand, 6)
     point = partial(effects, data, method="semiparametric", vcov="none")
     own, ratio = seconds(point), seconds(point) / seconds(ours)
     work = "Semiparametric point estimates, 1,000,000 rows"
@@ -63,7 +63,7 @@ def peers():
     arguments = {"m0": response, "m1": response, "propensity": f"d ~ {TERMS} + z"}
     ivmte = partial(pymte.ivmte, small, target="ate", outcome="y", link="probit", **arguments)
     separate = partial(effects, small, method="separate")
-    yield _beside("Separate approach, 100,000 rows", separate, "pymte (the ATE alone)", ivmte)
+    yield _beside("Separate approach, 100,000 rows", separate, "pymte (the ATE alone)", ivmte, 4)
 
 
 def bootstrap():

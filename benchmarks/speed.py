@@ -22,7 +22,7 @@ FAMILIES = {
     "mte, judges": "judges",
     "group_mte": "groups",
     "uqe": "unconditional",
-    "lee_bounds": "bounds",
+    "lee_bounds": "selection",
     "dte": "distribution",
 }
 _IMPORT = """

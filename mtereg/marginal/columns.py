@@ -9,33 +9,16 @@ import numpy as np
 
 from mtereg.arrays import BoolArray, FloatArray
 from mtereg.design import Design
+from mtereg.design.equations import first_stage_keys, level_keys
 from mtereg.marginal.solvers.sample import Columns
 from mtereg.numerics.regressors import Regressors
 from mtereg.numerics.spans import RowSpan
-
-
-def first_stage_keys(design: Design) -> list[str]:
-    """The blocks of a Design that make up the first stage, side by side."""
-    if "first_stage" in design.parts:
-        return ["first_stage"]
-    return [*level_keys(design), "instruments"]
 
 
 def first_stage_values(design: Design, changes: Mapping[str, Any] | None = None) -> FloatArray:
     """The first stage's columns after any changes, then the codes of the fixed effects."""
     blocks = (design.rebuild(key, changes or {}) for key in first_stage_keys(design))
     return np.column_stack([*blocks, *design.absorbed])
-
-
-def level_keys(design: Design) -> list[str]:
-    """The blocks that shift the outcome."""
-    return ["covariates", *(["common"] if "common" in design.parts else [])]
-
-
-def excluded_variables(design: Design) -> list[str]:
-    """The data columns that enter the first stage and not the outcome."""
-    direct = {name for key in level_keys(design) for name in design.block(key).variables}
-    return [n for n in design.block(first_stage_keys(design)[-1]).variables if n not in direct]
 
 
 def make_columns(design: Design, among: BoolArray | None = None) -> Columns:

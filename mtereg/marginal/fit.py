@@ -9,11 +9,12 @@ import pandas as pd
 
 from mtereg.arrays import BoolArray, FloatArray
 from mtereg.design import Design
+from mtereg.design.equations import first_stage_keys
 from mtereg.errors import IdentificationError, OptionError
 from mtereg.inference.estimates import Estimates
 from mtereg.inference.options import Inference
 from mtereg.inference.variance import estimate_variance
-from mtereg.marginal.columns import first_stage_keys, make_columns, usable_rows
+from mtereg.marginal.columns import make_columns, usable_rows
 from mtereg.marginal.estimator import Estimator, Joint
 from mtereg.marginal.judges import plan_folds
 from mtereg.marginal.settings import Settings

@@ -9,7 +9,8 @@ import pandas as pd
 
 from mtereg.arrays import BoolArray, FloatArray, IntArray
 from mtereg.design import Block, Design
-from mtereg.marginal.columns import excluded_variables, first_stage_keys, level_keys, one_arm_only
+from mtereg.design.equations import excluded_variables, first_stage_keys, level_keys
+from mtereg.marginal.columns import one_arm_only
 from mtereg.marginal.solvers.instrument import FEW_ROWS, MANY, Instrument
 from mtereg.marginal.solvers.sample import Columns
 from mtereg.numerics.spans import RowSpan

@@ -8,9 +8,9 @@ import pandas as pd
 
 from mtereg.arrays import FloatArray, IntArray
 from mtereg.design import Block, Design
+from mtereg.design.equations import first_stage_keys
 from mtereg.errors import IdentificationError, OptionError
 from mtereg.inference.sampling import Sampling
-from mtereg.marginal.columns import first_stage_keys
 from mtereg.marginal.settings import Settings
 from mtereg.marginal.solvers.instrument import MANY_COLUMNS
 from mtereg.marginal.solvers.leave_out import FOLDS, LeaveOut, own_shares, stretches

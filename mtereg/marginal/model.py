@@ -9,6 +9,7 @@ import numpy as np
 
 from mtereg.arrays import FloatArray
 from mtereg.design import Design, build_design
+from mtereg.design.equations import first_stage_blocks, level_variables
 from mtereg.design.variants import with_dummies, without_rows
 from mtereg.errors import ConvergenceError, IdentificationError, OptionError, emit
 from mtereg.formula import Layout
@@ -17,7 +18,7 @@ from mtereg.keywords import DataOptions, FitOptions, with_shared_options
 from mtereg.marginal import judges
 from mtereg.marginal.checks import fit_notes
 from mtereg.marginal.checks.instruments import bias_notes
-from mtereg.marginal.columns import first_stage_keys, level_keys, make_columns
+from mtereg.marginal.columns import make_columns
 from mtereg.marginal.fit import Fit, run_fit
 from mtereg.marginal.instruments import find_instrument, value_codes
 from mtereg.marginal.result import MTEResult
@@ -270,7 +271,7 @@ class MTE:
         if key is not None and key in self._stages and folds is None:
             return self._stages[key]
         design = self._design
-        blocks = [design.block(name) for name in first_stage_keys(design)]
+        blocks = first_stage_blocks(design)
         if self._columns.judges or (design.absorbed and propensity == "linear"):
             refuse_unused("unless propensity= is a scikit-learn classifier", folds=folds)
             found = judges.factor_model(design, self._columns, str(propensity)).fit(design.sampling)
@@ -296,7 +297,7 @@ class MTE:
 
     def _check_exclusion(self) -> None:
         design = self._design
-        direct = {name for key in level_keys(design) for name in design.block(key).variables}
+        direct = level_variables(design)
         instruments = design.instruments[0].variables
         excluded = [name for name in instruments if name not in direct] or list(instruments)
         if set(excluded).isdisjoint(design.parts["first_stage"].variables):

@@ -18,8 +18,6 @@ from mtereg.report.tables.wording import readable
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_RESISTANCE = "Unobserved resistance to treatment, u"
-
 
 def plot_mte(ax: "Axes", fit: Fit, curve: pd.DataFrame, label: str, band: bool, at: At) -> "Axes":
     """The curve with its band. The first fit on the Axes also draws its support."""
@@ -36,7 +34,7 @@ def plot_mte(ax: "Axes", fit: Fit, curve: pd.DataFrame, label: str, band: bool, 
         for line in [line for line in ax.lines if line.get_label() == "ATE"]:
             line.remove()
     ax.set_xlim(0, 1)
-    return drawing.finish(ax, _RESISTANCE, f"Marginal effect on {fit.design.info.outcome}")
+    return drawing.finish(ax, drawing.RESISTANCE, f"Marginal effect on {fit.design.info.outcome}")
 
 
 def plot_without_curve(ax: "Axes", fit: Fit, level: float, label: str, band: bool) -> "Axes":
@@ -50,7 +48,7 @@ def plot_without_curve(ax: "Axes", fit: Fit, level: float, label: str, band: boo
         _mark_reach(ax, fit, None)
         drawing.remark(ax, f"The MTE curve is not identified: {gap_reason(fit)}.")
     ax.set_xlim(0, 1)
-    return drawing.finish(ax, _RESISTANCE, f"Mean effect on {fit.design.info.outcome}")
+    return drawing.finish(ax, drawing.RESISTANCE, f"Mean effect on {fit.design.info.outcome}")
 
 
 def plot_weights(ax: "Axes", fit: Fit, weights: pd.DataFrame) -> "Axes":
@@ -61,13 +59,13 @@ def plot_weights(ax: "Axes", fit: Fit, weights: pd.DataFrame) -> "Axes":
     drawing.draw_reference(ax)
     _mark_reach(ax, fit, None)
     ax.set_xlim(0, 1)
-    return drawing.finish(ax, _RESISTANCE, "Weight")
+    return drawing.finish(ax, drawing.RESISTANCE, "Weight")
 
 
 def plot_responses(ax: "Axes", fit: Fit, curves: pd.DataFrame, band: bool, at: At) -> "Axes":
     """The mean treated and untreated outcomes by u."""
     gaps, missing = fit.readout.gaps, []
-    for arm, label in ((1, "Treated, Y(1)"), (0, "Untreated, Y(0)")):
+    for arm, label in zip((1, 0), drawing.RESPONSES.values(), strict=True):
         if gaps is not None and gaps.arms[arm]:
             missing.append(f"Y({arm})")
         else:
@@ -76,7 +74,7 @@ def plot_responses(ax: "Axes", fit: Fit, curves: pd.DataFrame, band: bool, at: A
         drawing.remark(ax, f"No curve of {' or '.join(missing)} is identified: {gap_reason(fit)}.")
     _mark_reach(ax, fit, at)
     ax.set_xlim(0, 1)
-    return drawing.finish(ax, _RESISTANCE, f"Mean of {fit.design.info.outcome}")
+    return drawing.finish(ax, drawing.RESISTANCE, f"Mean of {fit.design.info.outcome}")
 
 
 def plot_leniency(ax: "Axes", fit: Fit) -> "Axes":
@@ -99,7 +97,7 @@ def plot_compliers(ax: "Axes", fit: Fit, level: float, band: bool) -> "Axes":
     """The densities of the compliers' outcomes that the instruments imply."""
     edges, shares = complier_densities(fit)
     frames = shares.frame(level)[["estimate", "conf_low", "conf_high"]]
-    for arm, label in ((1, "Treated, Y(1)"), (0, "Untreated, Y(0)")):
+    for arm, label in zip((1, 0), drawing.RESPONSES.values(), strict=True):
         ends = edges[arm].copy()
         if ends[0] == ends[1] or ends[-2] == ends[-1]:  # a bin that is one value
             step = np.ptp(ends) / max(len(ends) - 2, 1) or 1

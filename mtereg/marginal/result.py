@@ -93,7 +93,7 @@ class MTEResult(Result):
             fit = replace(fit, joint=self._run(None, requests.subgroup_rows(fit, subgroup)))
         if fit.readout.gaps is not None:
             emit(gap_notes(fit, "The MTE curve"))
-        return self._frame(curves.mte_curve(fit, points, at), level, band)
+        return self._framed(curves.mte_curve(fit, points, at), level, band)
 
     def responses(
         self,
@@ -110,7 +110,7 @@ class MTEResult(Result):
         estimates = curves.response_curves(self._fit, points, at)
         if self._fit.readout.gaps is not None:
             emit(gap_notes(self._fit, "A response curve"))
-        return self._frame(estimates, level, band)
+        return self._framed(estimates, level, band)
 
     def late(
         self,
@@ -374,7 +374,7 @@ class MTEResult(Result):
             refuse_unused(reason, at=at, band=band if band == "uniform" else None)
             return plots.plot_compliers(new_axes(ax), fit, self._level(level), band != "none")
         estimates = (curves.mte_curve if kind == "mte" else curves.response_curves)(fit, None, at)
-        frame = self._frame(estimates, level, drawn)
+        frame = self._framed(estimates, level, drawn)
         if kind == "responses":
             return plots.plot_responses(new_axes(ax), fit, frame, band != "none", at)
         if fit.readout.gaps is not None:
@@ -383,9 +383,6 @@ class MTEResult(Result):
         if label is None:
             label = ", ".join([self._info.method, *(f"{k} = {v}" for k, v in (at or {}).items())])
         return plots.plot_mte(new_axes(ax), fit, frame, label, band != "none", at)
-
-    def _frame(self, estimates: Estimates, level: float | None, band: Band) -> pd.DataFrame:
-        return estimates.frame(self._level(level), band, self._info.inference.seed)
 
     def _run(self, targets: Mapping[str, Target] | None, rows: BoolArray | None) -> Joint:
         fit = self._fit

@@ -122,7 +122,7 @@ class Result(ABC):
         """The coefficients' covariance matrix."""
         index = self._coefficients.index
         return pd.DataFrame(
-            self._supported(self._coefficients).covariance, index.copy(), index.copy()
+            self._supported(self._coefficients).reported_covariance, index.copy(), index.copy()
         )
 
     @property

@@ -232,7 +232,8 @@ class UQEResult(Result):
         if kind == "support":
             refuse_unused(reason, level=level, band=band, quantiles=quantiles)
             return plots.plot_support(ax, self._estimator, self._support)
-        drawn, banded = plotted_band(band or None, level), band != "none"
+        drawn = plotted_band(band or None, level)
+        banded = band in (None, "pointwise", "uniform")
         if kind == "mte":
             chosen = (0.25, 0.5, 0.75) if quantiles is None else quantiles
             curves = self._mte(chosen, None, at, level, drawn)

@@ -123,6 +123,11 @@ def test_the_two_way_jackknife_is_made_of_three_one_way_ones(data):
     assert set(mr.mte(FORMULA, data, cluster="state + year").degrees_of_freedom) == {7}
 
 
+def test_the_two_way_covariance_holds_the_errors_shown(data):
+    fit = mr.mte(FORMULA, data.assign(g=np.arange(len(data)) % 7), cluster="g + year")
+    assert_allclose(np.diag(fit.cov_params()), fit.bse**2)
+
+
 @pytest.mark.parametrize("cluster", ["region + state", "state + region", "region + region"])
 def test_a_way_within_the_other_changes_nothing(cluster, data):
     assert_allclose(*(mr.mte(FORMULA, data, cluster=c).effects() for c in (cluster, "region")))

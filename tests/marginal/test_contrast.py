@@ -177,7 +177,8 @@ def test_any_first_stage_serves_the_default(treatment, offers):
         gaps = (fit.effects() - probit.effects())["estimate"] / probit.effects()["std_error"]
         assert gaps.isna().equals(probit.effects()["estimate"].isna())
         # A line is the wrong first stage here, and says so. The weights need the right one.
-        assert gaps.abs().max() < 0.7 or "scores outside 0 to 1" in str(fit.warnings)
+        excused = isinstance(propensity, str) and "linear first stage gave" in str(fit.warnings)
+        assert gaps.abs().max() < 0.7 or excused
         assert_allclose(
             fit.beyond_instrument[HEADLINE], probit.beyond_instrument[HEADLINE], atol=0.06
         )

@@ -140,5 +140,43 @@ def test_the_cure_for_a_first_stage_is_the_whole_option(method):
     assert ('propensity="series"' in text) == (method != "mle")
 
 
+def test_a_plain_change_in_a_large_sample_is_near_that_of_a_whole_fit():
+    data = people(300_000, level=ndtri, gain=lambda u: 1 - 3 * ndtri(u))
+    name, value = re.search(
+        r"the (\w+) from \S+ to about (-?[\d.]*\d)", said(FORMULA, data)
+    ).groups()
+    whole = mr.mte(FORMULA, data, shape="normal").effects()["estimate"]
+    assert float(value) == pytest.approx(whole[name], abs=0.02)
+
+
+@pytest.mark.parametrize("strength", [0.2, 2])
+def test_a_large_sample_warns_of_extrapolation_by_all_its_rows(strength):
+    fit = mr.mte("y ~ d | x | z", mr.simulate.roy(120_000, strength=strength).data, vcov="none")
+    share = fit.beyond_instrument["ATE"]
+    assert (f"ATE {share:.0%}" in str(fit.warnings)) == (share > 0.25) == (strength < 1)
+
+
+def slightly_moved(seed, bend):
+    """Every effect is one, and the score varies far more with x than with z."""
+    x, z, v, e = np.random.default_rng(seed).standard_normal((4, 3000))
+    d = x + 0.5 + 0.15 * z > v
+    return {"x": x, "z": z, "d": d, "y": x + bend * np.tanh(2 * x) + d + 0.5 * v + e}
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_precision_that_the_covariates_lend_is_named(seed):
+    data = slightly_moved(seed, 0.3)
+    assert 'method="contrast"' in said("y ~ d | x | z", data)
+    assert not re.search("stiff|precision", said("y ~ d | x | z", data, method="contrast"))
+
+
+def test_the_share_of_precision_is_that_which_powers_of_x_take_away():
+    data = slightly_moved(0, 0)
+    share, name = re.search(r"(\d+)% of the (\w+)'s", said("y ~ d | x | z", data)).groups()
+    options = [{}, {"common": "I(x^2) + I(x^3)", "first_stage": "x + z"}]
+    ours, theirs = (mr.mte("y ~ d | x | z", data, **o).effects()["std_error"] for o in options)
+    assert int(share) / 100 == pytest.approx(1 - (ours[name] / theirs[name]) ** 2, abs=0.04)
+
+
 def test_healthy_fits_are_quiet():
     assert np.mean([bool(said(FORMULA, people(1500, seed))) for seed in range(60)]) <= 0.1

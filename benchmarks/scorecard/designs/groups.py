@@ -233,7 +233,7 @@ DESIGNS = [
         limit="a smaller group with a steeper probit gives nearly the same take-up",
     ),
     wrong("Membership moves the outcome", Endogenous(rho=(0, 0), modelled=False), reps=40),
-    Design("Endogenous", Endogenous(), coverage=COVERS, reps=200),
+    Design("Endogenous", Endogenous(), coverage=COVERS, reps=500),
     Design("Endogenous, weighted", Endogenous(weighted=True), coverage=Rate(0.88), reps=120),
     Design("Endogenous, but truly exogenous", exogeneity, coverage=COVERS, reps=150),
     wrong("Endogenous, weak w", Endogenous(3000, shifter=0.3), reps=60),

@@ -15,6 +15,7 @@ from benchmarks.scorecard.samples import outcome_dependent
 INSTRUMENTS = {
     "normal": lambda n, rng: 0.8 * rng.standard_normal(n),
     "weaker": lambda n, rng: 0.4 * rng.standard_normal(n),
+    "slight": lambda n, rng: 0.1 * rng.standard_normal(n),
     "binary": lambda n, rng: 0.6 * (rng.integers(2, size=n) - 0.5),
     "genotype": lambda n, rng: 0.4 * (rng.binomial(2, 0.4, n) - 0.8),
 }
@@ -46,6 +47,7 @@ class Population:
     outcome: str = "normal"
     covariates: int = 1
     bend: float = 0.0  # of x^2 - 1, in both outcomes
+    step: float = 0.0  # of tanh(2 x), likewise
     cross: float = 0.0  # of x z, in the index
     logged: bool = False  # the user has exp(0.75 z)
 
@@ -54,6 +56,7 @@ class Population:
         x, (u, e) = columns.sum(axis=0) / np.sqrt(self.covariates), rng.random((2, n))
         d = u < ndtr(0.2 + 0.5 * x + z + self.cross * x * z)
         base = 1 + 0.8 * x + CURVES[self.level](u) + self.bend * (x**2 - 1)
+        base += self.step * np.tanh(2 * x)
         means = base, base + 1 + 0.5 * x - 2 * CURVES[self.gain](u)
         y0, y1 = (OUTCOMES[self.outcome](mean, e) for mean in means)
         data = {"y": np.where(d, y1, y0), "d": d, "z": np.exp(0.75 * z) if self.logged else z}
@@ -118,6 +121,9 @@ DESIGNS = [
     *by_method("Curved outcome, 5 covariates", DEFAULT, False, bend=0.1, covariates=5),
     *by_method("Curved outcome, binary z", ["efficient"], False, bend=0.1, instrument="binary"),
     *by_method("Curved outcome, genotype", DEFAULT, False, bend=0.1, instrument="genotype"),
+    *by_method(
+        "S-shaped outcome, slight z", [None, "contrast"], False, step=0.3, instrument="slight"
+    ),
     *by_method("Binary outcome", DEFAULT, False, outcome="binary"),
     *by_method("Binary outcome, binary z", DEFAULT, False, outcome="binary", instrument="binary"),
     *by_method("Binary outcome, genotype", DEFAULT, False, outcome="binary", instrument="genotype"),

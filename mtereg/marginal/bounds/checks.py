@@ -115,7 +115,7 @@ def fit_notes(fit: Fit, tests: dict[str, Test]) -> Iterator[Note]:
         yield IdentificationWarning(
             f"The first stage ({fit.data.stage.label}) does not fit the treatment "
             f"({tests[FIRST_STAGE].p_words}), and the bounds rest on its scores. Add terms to the "
-            "instruments, as in z + z:x, or to the covariates; with discrete ones, use "
+            "instruments, such as their products, or to the covariates; with discrete ones, use "
             'propensity="cells".'
         )
     if ASSUMPTIONS in rejected:

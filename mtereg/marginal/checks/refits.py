@@ -22,7 +22,7 @@ from mtereg.marginal.targets.weights import standard_targets
 from mtereg.propensity.stage import FirstStage
 
 _MATTERS = 0.5  # a bias of so many standard errors brings a 95% interval down to 92%
-_CLEAR = 2.0  # standard errors of a fit on the glimpse
+_CLEAR = 2.0  # standard errors of a change
 _HEADLINE = ("ATE", "ATT", "ATU", "LATE")
 _FAILURES = (MteregError, np.linalg.LinAlgError)
 
@@ -71,6 +71,8 @@ class Refits:
             least = _MATTERS + _CLEAR * np.sqrt(self._glimpse.stride)
             if words := self.change(self.headline.values + gaps, least, "about "):
                 return words
+        if self._fit.estimator.settings.method == "contrast" and options:
+            return self._beyond_noise(options)
         other = self.effects(Inference("none"), covariates, stage, **options)
         return None if other is None else self.change(other.values, _MATTERS)
 
@@ -83,6 +85,19 @@ class Refits:
             return None
         old, new = ours.values[worst], values[worst]
         return f"moves the {ours.index[worst]} from {old:.3g} to {about}{new:.3g}"
+
+    def _beyond_noise(self, options: dict[str, Any]) -> str | None:
+        """The checks' tests take the outcome to be linear in the covariates, and contrasts do not.
+
+        So there the change must also be more than the other model's own noise would bring.
+        """
+        if (other := self.effects(Inference(), **options)) is None:
+            return None
+        ours = self.headline
+        clear = (other.values - ours.values) ** 2 > _CLEAR**2 * (
+            other.std_errors**2 - ours.std_errors**2
+        )
+        return self.change(np.where(clear, other.values, ours.values), _MATTERS)
 
     def _settings(self, options: dict[str, Any]) -> Settings:
         return replace(self._fit.estimator.settings, **options).suited_to(self._fit.instrument)

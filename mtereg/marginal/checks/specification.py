@@ -16,6 +16,7 @@ from scipy import special
 
 from mtereg.arrays import FloatArray
 from mtereg.design import Block
+from mtereg.design.equations import first_stage_blocks, level_blocks
 from mtereg.errors import IdentificationWarning, MteregError
 from mtereg.errors import MteregWarning as Note
 from mtereg.inference.added_terms import AddedTerms
@@ -23,9 +24,10 @@ from mtereg.inference.options import Inference
 from mtereg.marginal.checks.glimpse import Glimpse
 from mtereg.marginal.checks.naming import best_term, candidates
 from mtereg.marginal.checks.refits import Refits
-from mtereg.marginal.columns import first_stage_keys
 from mtereg.marginal.fit import Fit
+from mtereg.marginal.solvers.efficient import Efficient
 from mtereg.marginal.solvers.instrument import MANY_COLUMNS
+from mtereg.marginal.solvers.regression import Regression
 from mtereg.marginal.solvers.shapes import Basis, Normal, Polynomial, arm_means
 from mtereg.numerics.linalg import symmetric_pseudo_inverse
 from mtereg.numerics.regressors import Regressors
@@ -35,6 +37,7 @@ from mtereg.words import quote
 
 _LEVEL, _CURVE_LEVEL, _LATE_LEVEL, _DOUBT = 0.01, 0.025, 0.001, 0.05
 _BETTER = 2.0  # in units of chi-squared: the price of a parameter by the Akaike criterion
+_MOSTLY = 0.8  # of an effect's precision
 _CURVED = ("S^2", "S^3", "D S^2", "D S^3")
 _QUOTE = '"'
 
@@ -46,8 +49,8 @@ def specification_notes(fit: Fit, glimpse: Glimpse) -> Iterator[Note]:
     fault = None
     if not fit.sample.columns.has_factors:
         checks = _Checks(fit, glimpse)
-        order = [checks.first_stage, checks.outcome, checks.curve]
-        order += [checks.normality, checks.correction]
+        order = [checks.first_stage, checks.outcome, checks.reliance]
+        order += [checks.curve, checks.normality, checks.correction]
         if fit.design.instruments[0].count >= MANY_COLUMNS:  # noise in the score looks like misfit
             order = [checks.outcome]
         fault = next(filter(None, (check() for check in order)), None)
@@ -121,8 +124,7 @@ class _Checks:
             return None
         if moved is None:
             return None
-        blocks = [fit.design.block(key) for key in first_stage_keys(fit.design)]
-        products = candidates(blocks, rows.span, self._index)
+        products = candidates(first_stage_blocks(fit.design), rows.span, self._index)
         roles = dict(fit.design.info.roles)
         keys = ["First stage"] if "First stage" in roles else list(roles)[2:]
         present = [roles[key] for key in keys if roles[key] != "none"]
@@ -149,14 +151,38 @@ class _Checks:
         larger = Block(values, (*block.names, *_CURVED[:2]), block.variables, sources)
         if (moved := self._refits.moved(covariates=larger)) is None:
             return None
-        blocks = [block, *filter(None, [design.parts.get("common")])]
-        products = candidates(blocks, self._rows.span, self._index)
+        products = candidates(level_blocks(design), self._rows.span, self._index)
         term = best_term(self._in_arms(products), products)
         cure = f"a term such as {term}" if term else "higher powers or interactions"
         other = ', or use method="contrast", which this does not bias' * (settings.size > 1)
         return (
             f"The outcome is not linear in the covariates, which passes for selection: allowing "
             f"for that {moved}. Add {cure} to the covariates{other}."
+        )
+
+    def reliance(self) -> str | None:
+        """Where S^2 and S^3 would take most of the precision, no test can rule them out."""
+        fit, rows, solver = self._fit, self._rows, self._fit.estimator.solver
+        flat = self._settings.size == 1 or fit.sample.columns.n_level == 1
+        if flat or not isinstance(solver, Efficient | Regression):
+            return None
+        terms, s = solver.terms, self._s - self._s.mean()
+        values = np.vstack([rows.level, terms.values(rows, rows.treatment), s * s, s * s * s])
+        gram, width = rows.weighted(values) @ values.T, terms.width
+        slopes = np.nan_to_num(np.tensordot(fit.joint.loads[:3], terms.readout.effect))
+        ours, theirs = (
+            np.diag(slopes @ symmetric_pseudo_inverse(part)[0][:width, :width] @ slopes.T)
+            for part in (gram[:width, :width], gram)
+        )
+        shares = 1 - ours / np.where(theirs > 0, theirs, np.nan)
+        if not (shares > _MOSTLY).any():
+            return None
+        name, share = fit.effects.index[np.nanargmax(shares)], min(np.nanmax(shares), 0.99)
+        return (
+            f"About {share:.0%} of the {name}'s precision comes from taking the outcome to be "
+            "linear in the covariates, not from the instruments. A bend too slight to detect would "
+            'bias it, and its confidence set. Compare method="contrast", which uses the '
+            "instruments alone."
         )
 
     def curve(self) -> str | None:
@@ -190,9 +216,10 @@ class _Checks:
             ):
                 words = ", ".join(f"{k}={json.dumps(value)}" for k, value in options[name].items())
                 other = ' Or use method="efficient", which needs the shape of the MTE alone.'
+                other *= settings.method in ("separate", "mle")
                 return (
                     "The curve is too stiff for the way in which the outcomes vary with the "
-                    f"score. Try {words}, which {moved}.{other * (not pooled)}"
+                    f"score. Try {words}, which {moved}.{other}"
                 )
         return None
 
@@ -241,7 +268,7 @@ class _Checks:
         p, d, normal = rows.scores, rows.treatment, settings.shape == "normal"
         terms = {
             "S^2": self._s**2,
-            "S^3": self._s**3,
+            "S^3": self._s**2 * self._s,
             "next": arm_means(Polynomial(settings.degree + 1), p, d)[-1],
             "other": arm_means(Polynomial(1) if normal else Normal(), p, d)[0],
         }
@@ -268,7 +295,7 @@ class _Checks:
 
 def _index_terms(index: FloatArray, s: FloatArray) -> dict[str, FloatArray]:
     v = index - s
-    return {"t^2": index**2, "t^3": index**3, "V^2": v**2, "V S": v * s}
+    return {"t^2": index**2, "t^3": index**2 * index, "V^2": v**2, "V S": v * s}
 
 
 def _is_flexible(stage: FirstStage) -> bool:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mtereg.arrays import FloatArray
+from mtereg.design.equations import level_variables
 from mtereg.design.requests import evaluate_terms
 from mtereg.design.variants import without_controls
 from mtereg.errors import DataError
@@ -22,6 +23,8 @@ from mtereg.marginal.solvers.sample import Sample
 from mtereg.marginal.targets.two_stage import TwoStage
 from mtereg.marginal.targets.ujive import Leniency
 from mtereg.numerics.factors import Projection
+
+_BINS = 20
 
 
 def leniency(sample: Sample) -> tuple[FloatArray, Projection]:
@@ -39,12 +42,12 @@ def for_tests(fit: Fit) -> Sample:
     return fit.leaving_out if many else fit.sample
 
 
-def first_stage_bins(fit: Fit, count: int = 20) -> tuple[FloatArray, FloatArray, pd.DataFrame]:
+def first_stage_bins(fit: Fit) -> tuple[FloatArray, FloatArray, pd.DataFrame]:
     """Each row's leniency and weight, and the share treated, net of the controls, by its bins."""
     (values, controls), treatment = leniency(fit.sample), fit.design.treatment
     weights = controls.weights
     net = treatment - controls.fitted(treatment) + np.average(treatment, weights=weights)
-    shares = np.arange(1, count) / count
+    shares = np.arange(1, _BINS) / _BINS
     edges = np.quantile(values, shares, weights=weights, method="inverted_cdf")
     bins = np.searchsorted(np.unique(edges.round(9)), values.round(9))
     mass, where, treated = (np.bincount(bins, weights * part) for part in (1, values, net))
@@ -61,7 +64,9 @@ def balance_tests(fit: Fit, terms: str, data: Any, inference: Inference) -> pd.D
     # Trimming picks rows by their scores, which would tie the covariates to the instruments.
     design, sample = fit.design, replace(for_tests(fit), kept=fit.estimator.sample.kept)
     tested = evaluate_terms(design, terms, data)
-    if built := set(tested.variables) & set(design.instruments[0].variables) - _direct(fit):
+    if built := set(tested.variables) & set(design.instruments[0].variables) - level_variables(
+        design
+    ):
         raise DataError(f"{min(built)!r} is an instrument. Give what was settled before it.")
     complete = np.isfinite(tested.values.sum(axis=1))
     values = np.nan_to_num(tested.values.T)
@@ -89,17 +94,15 @@ def balance_tests(fit: Fit, terms: str, data: Any, inference: Inference) -> pd.D
     return _frame(variance.estimates(pd.Index(tested.names), slopes(sample.sampling)))
 
 
-def _direct(fit: Fit) -> set[str]:
-    blocks = (fit.design.covariates, *filter(None, [fit.design.parts.get("common")]))
-    return {name for block in blocks for name in block.variables}
-
-
 def _frame(estimates: Estimates) -> pd.DataFrame:
     tests = [estimates.take([name]).wald(name) for name in estimates.index]
     fixed = "it does not vary within the fixed effects and the other controls"
     known = np.isfinite(estimates.values)
     tests = [t if ok else replace(t, reason=fixed) for t, ok in zip(tests, known, strict=True)]
-    frame = tests_frame([*tests, estimates.at(np.flatnonzero(known)).wald("Joint")])
+    joint = estimates.at(np.flatnonzero(known)).wald("Joint")
+    if not known.any():
+        joint = replace(joint, statistic=np.nan, reason="nothing can be tested")
+    frame = tests_frame([*tests, joint])
     frame.insert(0, "estimate", np.append(estimates.values, np.nan))
     frame.insert(1, "std_error", np.append(estimates.std_errors, np.nan))
     return frame

@@ -8,11 +8,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from mtereg.arrays import BoolArray, FloatArray
+from mtereg.design.equations import first_stage_keys, level_keys
 from mtereg.errors import ExtrapolationWarning, OptionError, emit
 from mtereg.inference.estimates import Estimates
 from mtereg.marginal.checks.estimates import thin_notes
 from mtereg.marginal.checks.identification import gap_notes, uncovered_notes
-from mtereg.marginal.columns import first_stage_keys, level_keys
 from mtereg.marginal.fit import Fit
 from mtereg.numerics.blocks import row_blocks
 from mtereg.options import check_choice, check_number, check_numbers, refuse_unused

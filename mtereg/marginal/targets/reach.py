@@ -9,12 +9,8 @@ from scipy import special
 
 from mtereg.arrays import FloatArray, IntArray
 from mtereg.design import Design
-from mtereg.marginal.columns import (
-    excluded_variables,
-    first_stage_keys,
-    first_stage_values,
-    level_keys,
-)
+from mtereg.design.equations import excluded_variables, first_stage_keys, level_keys
+from mtereg.marginal.columns import first_stage_values
 from mtereg.marginal.solvers.instrument import Instrument
 from mtereg.marginal.solvers.sample import Rows, Sample
 from mtereg.marginal.solvers.shapes import Bins

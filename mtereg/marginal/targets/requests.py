@@ -10,11 +10,12 @@ from numpy.typing import ArrayLike
 
 from mtereg.arrays import BoolArray, FloatArray
 from mtereg.design import Design
+from mtereg.design.equations import excluded_variables
 from mtereg.design.requests import evaluate_condition, instrument_changes
 from mtereg.errors import DataError, IdentificationError, OptionError, emit
 from mtereg.inference.options import Inference
 from mtereg.marginal.checks.identification import change_notes
-from mtereg.marginal.columns import excluded_variables, first_stage_values
+from mtereg.marginal.columns import first_stage_values
 from mtereg.marginal.fit import Fit
 from mtereg.marginal.instruments import value_table
 from mtereg.marginal.solvers.instrument import FEW_ROWS

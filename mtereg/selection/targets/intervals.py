@@ -63,7 +63,9 @@ def bound_frame(
     lower, upper = bounds.values.reshape(2, -1)
     lower_se, upper_se = bounds.std_errors.reshape(2, -1)
     if band == "uniform":
-        critical = np.full(len(index), uniform_critical_value(bounds.covariance, level, seed))
+        critical = np.full(
+            len(index), uniform_critical_value(bounds.reported_covariance, level, seed)
+        )
     elif interval == "set":
         critical = np.full(len(index), special.ndtri((1 + level) / 2))
     else:
