@@ -57,12 +57,13 @@ def normal_equations(sample: Sample, terms: Terms, correct: bool = False) -> Nor
         )
         notes += (DataWarning(text),)
     if plan is not None and sample.sampling.deletion is None:
-        terms_of_sum = sample.replicates(pairs=True)
-        total = sum(
-            c * (sums if s is sample else _sums(s, terms, correct)[0]) for c, s in terms_of_sum
-        )
-        plan.excess.setdefault(terms, total - sums)
-        sums = np.asarray(total)
+        # Under fixed effects the means stay the full sample's: the folds' would leak Y's levels.
+        varying = _less_means if columns.absorbed else np.asarray
+        excess = -varying(sums)
+        for c, s in sample.replicates(pairs=True):
+            excess += c * varying(sums if s is sample else _sums(s, terms, correct)[0])
+        plan.excess.setdefault(terms, excess)
+        sums = sums + excess
     elif plan is not None:
         sums = sums + plan.excess[terms]
     active = np.delete(np.arange(width), idle)
@@ -97,6 +98,10 @@ def _sums(sample: Sample, terms: Terms, correct: bool) -> tuple[FloatArray, Floa
         sums[:, width + level : -1] = products[:, rest:-1]
     sums[:, -1] = products[:, -1]
     return sums, _absorb(sample, sums, whole) if whole.size else None
+
+
+def _less_means(sums: FloatArray) -> FloatArray:
+    return sums - np.outer(sums[0, : len(sums)], sums[0]) / sums[0, 0]
 
 
 def _absorb(sample: Sample, sums: FloatArray, weighted: FloatArray) -> FloatArray:
