@@ -118,6 +118,39 @@ def test_order_coding_and_units_do_not_matter(crowd, options):
     assert_allclose(numbers(mr.mte(FORMULA, other, **options)) / 1000, expected, rtol=1e-4)
 
 
+@pytest.mark.parametrize("method", ["separate", "liv"])
+def test_the_size_of_the_fixed_effects_does_not_matter(crowd, method):
+    large, huge = (
+        mr.mte(FORMULA, crowd.assign(y=crowd["y"] + step), absorb="cell", method=method)
+        for step in (100 * crowd["cell"], 10_000 * crowd["cell"])
+    )
+    assert_allclose(numbers(huge), numbers(large), rtol=1e-4)
+
+
+def test_a_flat_curve_still_uses_the_instruments(crowd):
+    found = mr.mte(FORMULA, crowd, absorb="cell", degree=0).effects()["estimate"]
+    assert abs(found["LATE"] - found["UJIVE"]) < 0.03
+
+
+def test_a_policy_cannot_move_cases_between_courts(crowd):
+    fit = mr.mte(FORMULA, crowd, absorb="cell")
+    with pytest.raises(mr.IdentificationError, match="judge of another court"):
+        fit.prte({"judge": 4})
+    found = fit.prte({"judge": 4}, subgroup=crowd["court"] == 0).iloc[0]
+    assert abs(found["estimate"] - 0.9) < 3 * found["std_error"] < 0.5
+
+
+def test_bias_that_leaving_out_cannot_remove_is_named(crowd):
+    with pytest.warns(mr.IdentificationWarning, match="trim= drops"):
+        mr.mte(FORMULA, crowd, absorb="cell", trim=(0.3, 0.7))
+    with pytest.warns(mr.IdentificationWarning, match="these sets may miss"):
+        mr.mte(FORMULA, crowd, absorb="cell", leave_out=False).confidence_sets()
+    data = courts(3, cases=20, count=80)
+    data["g"] = data["defendant"].mask(data["judge"] % 5 < 2, -1 - data["judge"])
+    with pytest.warns(mr.IdentificationWarning, match="40% of the judges .* in one cluster"):
+        mr.mte(FORMULA, data, absorb="cell", cluster="g")
+
+
 def test_lone_rows_are_dropped_and_counted(cases):
     extra = cases.iloc[:3].assign(cell=[90, 91, 0], judge=[0, 1, 99])
     fit = mr.mte(FORMULA, pd.concat([cases, extra], ignore_index=True), absorb="cell")
@@ -192,6 +225,19 @@ def test_balance_sees_sorted_cases_and_not_selection(crowd):
     assert max(found["priors"], found["Joint"]) < 1e-4
     assert min(found["risk"], found["x"]) > 0.01
     assert np.isnan(found["period"])
+
+
+def test_balance_needs_no_errors_of_the_fit_but_something_to_test(crowd):
+    fit, bare = (mr.mte(FORMULA, crowd, absorb="cell", vcov=kind) for kind in ("analytic", "none"))
+    pd.testing.assert_frame_equal(bare.balance("age"), fit.balance("age"))
+    with pytest.warns(mr.MteregWarning, match="cannot be computed"):
+        assert fit.balance("period")["p_value"].isna().all()
+
+
+def test_a_leave_out_mean_passes_the_tests_of_validity():
+    data = courts(5, cases=30, count=60)
+    data["z"] = (data.groupby("judge")["d"].transform("sum") - data["d"]) / 29
+    assert mr.mte("y ~ d | x | z", data, absorb="cell").validity()["p_value"].min() > 0.01
 
 
 def test_the_leniency_plot_shows_a_rising_first_stage(crowd):

@@ -58,6 +58,7 @@ def test_effects_plot(fit, model):
 def test_bands_can_be_left_out(fit, kind):
     assert fit.plot(kind).collections
     assert not fit.plot(kind, band="none").collections
+    assert not fit.plot(kind, band=False).collections
 
 
 def test_the_first_stage_reads_as_in_mte(small):
