@@ -40,6 +40,8 @@ def test_no_nesting_loses_the_weights(outer, draw):
     for inner in (lambda m: m, *WRAPPERS.values()):
         if outer == "stack" and inner is WRAPPERS["stack"]:
             continue  # scikit-learn cannot fit this
+        if outer == "calibrated" and not hasattr(inner(Recorder()), "predict_proba"):
+            continue  # nor can its older versions calibrate a stack
         learner = WRAPPERS[outer](inner(Recorder()))
         scikit.check_classifier("propensity", learner)
         if scikit.weight_keyword(learner) is None:

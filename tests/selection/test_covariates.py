@@ -105,7 +105,7 @@ def test_sets_give_the_papers_conservative_bounds():
 
 @pytest.mark.parametrize("sufficient", [None, "all"])
 def test_errors_agree_with_the_bootstrap(sufficient):
-    data = mr.simulate.selected_doses(2000, covariates=True, levels=2, strength=0.8).data
+    data = mr.simulate.selected_doses(6000, covariates=True, levels=2, strength=0.8).data
     data["w"] = np.random.default_rng(0).uniform(0.5, 1.5, len(data))
     model = mr.LeeBounds(FORMULA, data, weights="w")
     analytic = model.fit(sufficient=sufficient, folds=2)

@@ -70,13 +70,15 @@ def test_instruments_that_one_cluster_each_holds_are_weak(data):
     assert fit.diagnostics["shift_f"] < 3
 
 
-def test_two_ways_add_up(data):
+def test_two_ways_add_up_to_no_less_than_either(data):
     data = data.assign(year=data["year"] % 8)  # so few combinations are not pooled
 
     def variance(cluster):
-        return mr.uqe(FORMULA, data, cluster=cluster, quantiles=0.5).cov_params()
+        return mr.uqe(FORMULA, data, cluster=cluster, quantiles=0.5).cov_params().to_numpy()
 
-    expected = variance("group") + variance("year") - variance("group:year")
+    group, year = variance("group"), variance("year")
+    expected = group + year - variance("group:year")
+    np.fill_diagonal(expected, np.diag(np.max([expected, group, year], axis=0)))
     assert_allclose(variance(["group", "year"]), expected, rtol=1e-6)
 
 
