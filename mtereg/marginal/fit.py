@@ -167,23 +167,28 @@ class Fit:
         if not isinstance(stage, IndexStage):
             raise OptionError(f"The first stage ({stage.label}) has no coefficients; see .scores.")
         if isinstance(stage.model, FactorModel):
-            return self._dense_coefficients(stage)
+            return self._dense_coefficients(stage, stage.model)
         if not self.joint.variance.label.startswith("analytic"):
             return stage.estimates(self.joint.estimates.at(self.joint.index))
         if (index := self.readout.index) is not None:
             return stage.estimates(index @ self.parameters.covariance @ index.T)
         return stage.estimates(self._first_stage_covariance)
 
-    def _dense_coefficients(self, stage: IndexStage) -> Estimates:
-        """Without the judges and the fixed effects, and so without an intercept."""
-        inner, size = self.joint.estimates.at(self.joint.index), stage.model.regressors.width
+    def _dense_coefficients(self, stage: IndexStage, model: FactorModel) -> Estimates:
+        """Without the judges, the fixed effects and an intercept; NaN for what those absorb."""
+        found, regressors = (
+            stage.estimates(self.joint.estimates.at(self.joint.index)),
+            model.regressors,
+        )
+        maps = regressors.transform[regressors.kept] @ np.eye(regressors.width, model.matrix.width)
+        unknown = model.unidentified(maps / np.abs(maps).max(axis=1, keepdims=True))
         if self.joint.variance.label.startswith("analytic"):
-            picks = np.eye(size, len(stage.coefficients))
+            picks = maps * ~unknown[:, None]
             covariance = self.sample.sampling.covariance(
                 lambda span: Rows(self.sample, span).through_index(picks).T
             )
-            inner = replace(inner, covariance=covariance)
-        return stage.estimates(inner).at(slice(1, None))
+            found = replace(found, covariance=covariance)
+        return found.without(unknown).at(slice(1, None))
 
     @cached_property
     def _first_stage_covariance(self) -> FloatArray:

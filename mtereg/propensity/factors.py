@@ -54,12 +54,12 @@ class FactorModel(IndexModel):
             raise IdentificationError("The fit has no rows of that level. Choose another.")
         return self.matrix.encode(dense, factors)
 
-    def unidentified(self, values: FloatArray) -> BoolArray:
-        """Whether each new row's index moves with coefficients that leave the fit as it is."""
+    def unidentified(self, maps: Any) -> BoolArray:
+        """Whether each row of `maps` moves with coefficients that leave the fit as it is."""
         matrix = self.matrix
         idle = np.random.default_rng(0).standard_normal(matrix.width)
         idle -= Projection(matrix, np.ones(matrix.nobs)).coefficients(matrix.dot(idle))
-        return np.abs(self.encode(values) @ idle) > 1e-5
+        return np.abs(maps @ idle) > 1e-5
 
     def _separation(self, direction: FloatArray) -> DataWarning:
         raise IdentificationError(

@@ -127,6 +127,16 @@ def test_the_size_of_the_fixed_effects_does_not_matter(crowd, method):
     assert_allclose(numbers(huge), numbers(large), rtol=1e-4)
 
 
+def test_crossed_effects_may_explain_a_regressor_or_a_covariate_in_full(crowd):
+    data = crowd.assign(cohort=crowd["court"] - crowd["period"])
+    formula, fixed = "y ~ d | x + cohort | own", "factor(court) + factor(period)"
+    with pytest.warns(mr.DataWarning, match="absorb cohort"):
+        ours = mr.mte(formula, data, absorb="court + period").first_stage()
+    dummies = mr.mte("y ~ d | x | own", data, common=fixed, **PLAIN).first_stage()
+    assert ours.loc["cohort"].isna().all()
+    assert_allclose(ours.loc[["x", "own"]], dummies.loc[["x", "own"]], rtol=1e-6, atol=1e-12)
+
+
 def test_a_flat_curve_still_uses_the_instruments(crowd):
     found = mr.mte(FORMULA, crowd, absorb="cell", degree=0).effects()["estimate"]
     assert abs(found["LATE"] - found["UJIVE"]) < 0.03

@@ -108,7 +108,8 @@ def _absorb(sample: Sample, sums: FloatArray, weighted: FloatArray) -> FloatArra
     """Take from the sums what varies between the fixed effects, and return those."""
     matrix, places = sample.columns.effects, [*range(len(sums)), -1]
     totals, plain = matrix.cross(weighted), sums[:, places]
-    effects = Projection(matrix, sample.weight_vector()).solve(totals)
+    norms = np.sqrt(np.vecdot(weighted, weighted))
+    effects = Projection(matrix, sample.weight_vector()).solve(totals, norms)
     within = plain - effects[:-1] @ totals.T / matrix.nobs
     constant = np.flatnonzero(np.diag(within) <= _WITHIN * np.diag(plain))
     within[constant], within[:, constant] = 0, 0

@@ -223,7 +223,8 @@ def check_comparable(fit: Fit, targets: Iterable[Target], rows: BoolArray | None
         return
     for end in ends:
         if isinstance(end, Predicted):
-            unknown = stage.model.unidentified(end.values if rows is None else end.values[rows])
+            values = end.values if rows is None else end.values[rows]
+            unknown = stage.model.unidentified(stage.model.encode(values))
             if unknown.any():
                 raise IdentificationError(
                     f"The new instruments give {unknown.sum():,} rows a score that the data do not "
