@@ -13,6 +13,9 @@ from mtereg.inference.options import Inference
 from mtereg.inference.sampling import Sampling
 from mtereg.inference.variance import Variance, estimate_variance
 from mtereg.marginal.settings import Settings
+from mtereg.marginal.solvers.efficient import Efficient
+from mtereg.marginal.solvers.equations import share_excess
+from mtereg.marginal.solvers.regression import Regression
 from mtereg.marginal.solvers.sample import Rows, Sample
 from mtereg.marginal.solvers.solution import Solution, Solver
 from mtereg.marginal.solvers.trimming import restricted, trimmed
@@ -97,6 +100,9 @@ class Estimator:
         solved = known if known is not None and self._is_stored(solution) else None
         refit = partial(self._draw, targets, subgroup, ujive, solved)
         if inference.vcov == "jackknife" and self.sample.leave_out is not None:
+            assert isinstance(self.solver, Efficient | Regression)
+            correct = isinstance(self.solver, Efficient)
+            share_excess(solution.sample, self.solver.terms, correct, solution.parameters)
             # A deletion does not leave out folds too, so it is measured from a like estimate.
             like = self._draw(
                 targets, subgroup, ujive, None, replace(self.sample.sampling, deletion=-1)

@@ -13,7 +13,7 @@ from mtereg.errors import IdentificationError, OptionError
 from mtereg.inference.sampling import Sampling
 from mtereg.marginal.settings import Settings
 from mtereg.marginal.solvers.instrument import MANY_COLUMNS
-from mtereg.marginal.solvers.leave_out import FOLDS, LeaveOut, own_shares, stretches
+from mtereg.marginal.solvers.leave_out import FOLDS, LeaveOut, deal, own_shares, stretches
 from mtereg.marginal.solvers.sample import Columns
 from mtereg.numerics.factors import FactorMatrix, Projection
 from mtereg.numerics.links import LINKS
@@ -21,7 +21,7 @@ from mtereg.numerics.regressors import Regressors
 from mtereg.options import check_flag
 from mtereg.propensity.choose import Propensity
 from mtereg.propensity.factors import FactorModel
-from mtereg.propensity.folds import FOLD_STREAM, assign_folds, content_order
+from mtereg.propensity.folds import FOLD_STREAM, content_order
 from mtereg.propensity.index import IndexStage
 
 _INDEXES = ("probit", "logit", "linear")
@@ -91,9 +91,9 @@ def plan_folds(
     labels = content_order([*design.instruments[0].values.T, *(1.0 * c for c in columns.absorbed)])
     values = (design.outcome, design.treatment, *design.covariates.values.T)
     order = labels[content_order(column[labels] for column in values)]
-    dealt, rng = Sampling(design.nobs, clusters=units), np.random.default_rng([seed, FOLD_STREAM])
-    folds = assign_folds(FOLDS, order, np.zeros(design.nobs), dealt, rng)
     own = np.arange(design.nobs) if units is None else units
+    finest = sorted(factors, key=np.max)
+    folds = deal(own, order, finest[-2:], np.random.default_rng([seed, FOLD_STREAM]))
     stranded = 0.0
     for codes in judges:
         folds, sizes = _deal_small(folds, codes, own, order)

@@ -110,6 +110,39 @@ def test_errors_agree_with_the_jackknife_of_whole_courts():
     assert_allclose(ours["std_error"], refits["std_error"], rtol=0.2)
 
 
+@pytest.mark.parametrize("options", [{"absorb": "cell"}, {"method": "efficient"}], ids=str)
+def test_the_jackknife_follows_refits_that_leave_out_folds_too(options):
+    data = courts(6, cases=20 if "absorb" in options else 60, count=20)
+    fit = mr.mte(FORMULA, data, cluster="court", **options)._fit
+    estimator, sampling = fit.estimator, fit.sample.sampling
+    refits = [
+        estimator.solver.solve(estimator.resampled(sampling.reweighted(1 + 1e-7 - gone))).parameters
+        for gone in np.eye(20)[:, sampling.clusters]
+    ]
+    ours = fit.joint.variance.deletions[:, fit.joint.parameters]
+    errors = np.std(ours - refits, axis=0) / np.std(refits, axis=0)
+    assert errors.max() < 0.15
+
+
+def test_small_cells_do_not_shrink_the_errors():
+    """A cell of five rows takes a fifth of the residuals' variance, which plain errors ignore."""
+    data = courts(7, cases=200, count=10)
+    data["cell"] = data.groupby(["judge", "period"]).cumcount() + 1000 * data["cell"]
+    ours, plain = (
+        mr.mte("y ~ d | x | own", data, absorb="cell", leave_out=flag)
+        .effects()
+        .loc["ATE", "std_error"]
+        for flag in (True, False)
+    )
+    assert ours / plain == pytest.approx((5 / 4) ** 0.5, rel=0.08)
+
+
+def test_folds_are_even_within_judges_and_cells(crowd):
+    folds = mr.mte(FORMULA, crowd, absorb="cell")._fit.sample.leave_out.folds
+    for name in ("judge", "cell"):
+        assert np.ptp(pd.crosstab(crowd[name], folds), axis=1).max() == 1
+
+
 @pytest.mark.parametrize("options", [{"absorb": "cell"}, {"cluster": "defendant"}], ids=str)
 def test_order_coding_and_units_do_not_matter(crowd, options):
     other = crowd.sample(frac=1, random_state=0).assign(y=1000 * crowd["y"])

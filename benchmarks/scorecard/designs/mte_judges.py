@@ -87,6 +87,12 @@ DESIGNS = [
     Design("50 cases, weighted", absorbing(Courts(50), weights="weight"), coverage=COVERS),
     Design("50 cases, clustered by judge", absorbing(Courts(50), cluster="judge"), coverage=COVERS),
     Design(
+        "20 cases, 10 a cell, clustered by court",
+        absorbing(Courts(20, 40, 10), cluster="court"),
+        coverage=COVERS,
+        reps=200,
+    ),
+    Design(
         "50 cases, two factors", absorbing(Courts(50), absorb="court + period"), coverage=COVERS
     ),
     Design("6 cases a judge", Courts(6, 400, 2), False),

@@ -177,7 +177,7 @@ class _Checks:
         shares = 1 - ours / np.where(theirs > 0, theirs, np.nan)
         if not (shares > _MOSTLY).any():
             return None
-        name, share = fit.effects.index[np.nanargmax(shares)], min(np.nanmax(shares), 0.99)
+        name, share = fit.effects.index[int(np.nanargmax(shares))], min(np.nanmax(shares), 0.99)
         return (
             f"About {share:.0%} of the {name}'s precision comes from taking the outcome to be "
             "linear in the covariates, not from the instruments. A bend too slight to detect would "

@@ -19,8 +19,8 @@ from scipy import special
 from mtereg.arrays import BoolArray, FloatArray, IntArray
 from mtereg.errors import InferenceWarning, MteregWarning
 from mtereg.marginal.solvers.arms import Arms
+from mtereg.marginal.solvers.equations import check_singular
 from mtereg.marginal.solvers.instrument import MANY, Instrument
-from mtereg.marginal.solvers.regression import check_singular
 from mtereg.marginal.solvers.sample import Rows, Sample
 from mtereg.marginal.solvers.solution import Influence, LinearMoments, Readout, Solution
 from mtereg.marginal.solvers.steps import FIRST, Indexes, Steps

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from mtereg.arrays import FloatArray
-from mtereg.marginal.solvers.regression import normal_equations
+from mtereg.marginal.solvers.equations import normal_equations
 from mtereg.marginal.solvers.sample import Rows, Sample
 from mtereg.marginal.solvers.solution import Influence, Readout, Solution
 from mtereg.marginal.solvers.terms import Terms

@@ -12,10 +12,13 @@ cancels that bias and the next term, which falls as one over the rows. Cattaneo,
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import combinations
 from typing import Any
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
 
 from mtereg.arrays import FloatArray, IntArray
 
@@ -35,7 +38,8 @@ class LeaveOut:
         stretch: Factors for each row's outcome residual and its first-stage residual, which the
             row's own cell and judge have shrunk.
         stranded: The share of the judges whom one cluster holds, and whose bias therefore stays.
-        excess: S* - S of the full sample, by the solver's terms. A jackknife holds it fixed.
+        excess: S* less the mean `gain` times S, by the solver's terms.
+        shares: For a jackknife, each row's cluster and how the clusters' weights move that excess.
     """
 
     folds: IntArray
@@ -45,10 +49,16 @@ class LeaveOut:
     stretch: tuple[FloatArray, FloatArray]
     stranded: float
     excess: dict[Any, FloatArray] = field(default_factory=dict)
+    shares: dict[Any, tuple[IntArray, FloatArray]] = field(default_factory=dict)
 
     @property
     def by_cluster(self) -> bool:
         return bool(self.units.max() + 1 < len(self.units))
+
+    @cached_property
+    def gain(self) -> FloatArray:
+        """S* restores what demeaning takes from a row's part in the sums, and so its noise."""
+        return self.stretch[0] ** 2
 
     def plan(self, pairs: bool) -> Iterator[tuple[float, tuple[int, ...]]]:
         """Each term of S*: its coefficient, and the folds that it leaves out."""
@@ -59,6 +69,40 @@ class LeaveOut:
             yield (1 - count if pairs else -1), (fold,)
         for pair in combinations(range(count), 2) if pairs else ():
             yield (count - 2) / (count - 1), pair
+
+
+def deal(
+    units: IntArray, order: IntArray, factors: Sequence[IntArray], rng: np.random.Generator
+) -> IntArray:
+    """A random fold for each row's unit, evenly within the levels of up to two factors.
+
+    Uneven folds would add noise to S*, and leave some of a small level's bias. Each round halves
+    the folds: it pairs the units of a level, and parts every pair. Pairs of two kinds form paths
+    and even cycles, so that can always be done.
+    """
+    firsts = rng.permutation(order[np.sort(np.unique(units[order], return_index=True)[1])])
+    size, folds = len(firsts), np.zeros(len(firsts), dtype=int)
+    levels = [codes[firsts] for codes in factors] + [folds.copy()] * (2 - len(factors))
+    while (count := folds.max() + 1) < FOLDS:
+        one, other = np.hstack([_pairs(codes * count + folds) for codes in levels])
+        # Node i stands for unit i in the first half, and node size + i for it in the second.
+        links = np.ones(2 * len(one)), (np.r_[one, one + size], np.r_[other + size, other])
+        graph = sparse.coo_array(links, shape=(2 * size, 2 * size))
+        sets = csgraph.connected_components(graph, directed=False)[1]
+        first, second = rng.random(2 * size)[sets].reshape(2, -1)
+        folds = 2 * folds + (first < second)
+    dealt = np.empty(units.max() + 1, dtype=int)
+    dealt[units[firsts]] = folds
+    return dealt[units]
+
+
+def _pairs(keys: IntArray) -> IntArray:
+    """Disjoint pairs of places with equal keys, in two rows."""
+    order = np.argsort(keys, kind="stable")
+    keys = keys[order]
+    even = (np.arange(len(keys)) - np.searchsorted(keys, keys)) % 2 == 0
+    places = np.flatnonzero(even[:-1] & (keys[:-1] == keys[1:]))
+    return order[np.stack([places, places + 1])]
 
 
 def stretches(

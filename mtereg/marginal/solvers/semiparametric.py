@@ -14,7 +14,7 @@ from scipy import sparse
 
 from mtereg.arrays import FloatArray
 from mtereg.errors import IdentificationError, MteregWarning
-from mtereg.marginal.solvers.regression import check_singular
+from mtereg.marginal.solvers.equations import check_singular
 from mtereg.marginal.solvers.sample import Rows, Sample
 from mtereg.marginal.solvers.shapes import Tabulated
 from mtereg.marginal.solvers.solution import Readout, Solution
