@@ -85,27 +85,40 @@ def plan_folds(
     """Deal out the clusters, or the rows where a cluster holds whole judges or cells."""
     sampling, weights = design.sampling, design.sampling.weight_vector()
     judges, common = _factors(design, design.instruments[0]), design.parts.get("common")
-    factors = [*judges, *columns.absorbed, *(_factors(design, common) if common else [])]
+    cells = [*columns.absorbed, *(_factors(design, common) if common else [])]
+    factors = [*judges, *cells]
     units = next((way for way in sampling.ways[::-1] if not _holds(way, factors, weights)), None)
-    # Labels only break ties, so that another coding of the judges gives the same folds.
-    labels = content_order([*design.instruments[0].values.T, *(1.0 * c for c in columns.absorbed)])
-    values = (design.outcome, design.treatment, *design.covariates.values.T)
-    order = labels[content_order(column[labels] for column in values)]
-    own = np.arange(design.nobs) if units is None else units
-    finest = sorted(factors, key=np.max)
-    folds = deal(own, order, finest[-2:], np.random.default_rng([seed, FOLD_STREAM]))
-    stranded = 0.0
+    order, own = _order(design, factors), np.arange(design.nobs) if units is None else units
+    finest = [max(kind, key=np.max) for kind in (judges, cells) if kind]
+    folds = deal(own, order, finest, np.random.default_rng([seed, FOLD_STREAM]))
+    for codes in columns.absorbed:
+        folds = _deal_small(folds, codes, own, order, 2)[0]
+    alike, stranded = own, 0.0
+    if units is not None:  # only a cluster's rows with the same instruments move as one
+        frame = pd.DataFrame(design.instruments[0].values).assign(unit=units)
+        alike = frame.groupby(list(frame), sort=False).ngroup().to_numpy()
     for codes in judges:
-        folds, sizes = _deal_small(folds, codes, own, order)
+        folds, sizes = _deal_small(folds, codes, own, order, _SMALL)
         stranded = max(stranded, float(np.mean(sizes[sizes > 0] == 1)))
     return LeaveOut(
         folds,
         own,
         leverages,
         columns.everything.width,
-        stretches(columns.absorbed, columns.judges, own, weights),
+        stretches(columns.absorbed, columns.judges, alike, weights),
         stranded if units is not None else 0.0,
     )
+
+
+def _order(design: Design, factors: list[IntArray]) -> IntArray:
+    """The rows by their contents and their levels'. Labels only break the ties that remain."""
+    labels = content_order([*design.instruments[0].values.T, *(1.0 * c for c in factors)])
+    marks = 2.0 * np.unique(design.outcome, return_inverse=True)[1] + design.treatment + 1
+    values = [marks, *design.covariates.values.T]
+    values += [np.bincount(codes, marks)[codes] for codes in (*factors, *design.sampling.ways)]
+    if design.sampling.weights is not None:
+        values.append(design.sampling.weights)
+    return labels[content_order(column[labels] for column in values)]
 
 
 def _factors(design: Design, block: Block) -> list[IntArray]:
@@ -135,9 +148,9 @@ def _holds(clusters: IntArray, factors: list[IntArray], weights: FloatArray) -> 
 
 
 def _deal_small(
-    folds: IntArray, judges: IntArray, units: IntArray, order: IntArray
+    folds: IntArray, judges: IntArray, units: IntArray, order: IntArray, most: int
 ) -> tuple[IntArray, IntArray]:
-    """Deal the units of small judges again; also count each judge's units.
+    """Deal the units of judges, or cells, with `most` or fewer again; also count each one's units.
 
     A judge's bias cancels in S* only if the judge is in all its terms, so three units or more go
     to as many folds. Two units in two folds leave -6/7 of the bias, and in one fold all of it:
@@ -146,7 +159,7 @@ def _deal_small(
     pairs = pd.DataFrame({"judge": judges[order], "unit": units[order], "fold": folds[order]})
     pairs = pairs.drop_duplicates(["judge", "unit"])
     sizes = np.bincount(pairs["judge"])
-    small = pairs[sizes[pairs["judge"]] <= _SMALL].drop_duplicates("unit")
+    small = pairs[sizes[pairs["judge"]] <= most].drop_duplicates("unit")
     groups, two = small.groupby("judge", sort=False), sizes[small["judge"]] == 2
     together = np.zeros(len(small), dtype=bool)
     together[two] = pd.factorize(small["judge"][two])[0] * 6 % 13 < 6

@@ -137,6 +137,33 @@ def test_small_cells_do_not_shrink_the_errors():
     assert ours / plain == pytest.approx((5 / 4) ** 0.5, rel=0.08)
 
 
+def test_cells_that_a_cluster_fills_do_not_inflate_the_errors(cases):
+    data = cases.sample(frac=1, random_state=0).assign(day=np.arange(len(cases)) // 8)
+    data["cell"] = data["cell"].mask(data["day"] < 50, 100 + (np.arange(len(data)) + 1) // 8)
+    model = mr.MTE(FORMULA, data, absorb="cell", cluster="day")
+    ours, plain = (model.fit(leave_out=flag).effects()["std_error"][:3] for flag in (True, False))
+    assert (ours / plain).between(1, 1.6).all()
+
+
+def test_linear_scores_may_leave_the_unit_interval():
+    data = courts(8, cases=12, count=12)
+    fit = mr.mte(FORMULA, data, propensity="linear", method="separate")
+    assert not ((fit.scores > 0) & (fit.scores < 1)).all()
+    ate = fit.effects().loc["ATE"]
+    assert ate["conf_low"] < 1 < ate["conf_high"]
+
+
+@pytest.mark.parametrize("options", [{}, {"weights": "w"}], ids=str)
+def test_tied_rows_get_the_same_folds_under_other_labels(cases, options):
+    data = cases.assign(y=1 * (cases["y"] > 0.5))
+    other = data.assign(judge=99 - data["judge"], cell=-data["cell"]).sample(frac=1, random_state=0)
+    ours, theirs = (
+        numbers(mr.mte("y ~ d | 1 | factor(judge)", frame, absorb="cell", **options))
+        for frame in (data, other)
+    )
+    assert_allclose(ours, theirs, rtol=1e-4)
+
+
 def test_folds_are_even_within_judges_and_cells(crowd):
     folds = mr.mte(FORMULA, crowd, absorb="cell")._fit.sample.leave_out.folds
     for name in ("judge", "cell"):

@@ -32,7 +32,7 @@ from mtereg.marginal.solvers.shapes import Basis, Normal, Polynomial, arm_means
 from mtereg.numerics.linalg import symmetric_pseudo_inverse
 from mtereg.numerics.regressors import Regressors
 from mtereg.propensity.index import IndexStage
-from mtereg.propensity.stage import FirstStage
+from mtereg.propensity.stage import FirstStage, inside
 from mtereg.words import quote
 
 _LEVEL, _CURVE_LEVEL, _LATE_LEVEL, _DOUBT = 0.01, 0.025, 0.001, 0.05
@@ -265,7 +265,7 @@ class _Checks:
     def _arms(self) -> AddedTerms:
         """The separate approach, with the terms that it might lack."""
         rows, settings = self._rows, self._settings
-        p, d, normal = rows.scores, rows.treatment, settings.shape == "normal"
+        p, d, normal = inside(rows.scores), rows.treatment, settings.shape == "normal"
         terms = {
             "S^2": self._s**2,
             "S^3": self._s**2 * self._s,

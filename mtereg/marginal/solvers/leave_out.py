@@ -24,7 +24,7 @@ from mtereg.arrays import FloatArray, IntArray
 
 FOLDS = 8
 _FEW_ROWS = 200  # for each parameter of the first stage; with more, the next term is negligible
-_LEAST_LEFT = 0.1
+_LEAST_LEFT = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +113,8 @@ def stretches(
     def stretch(factors: Sequence[IntArray]) -> FloatArray:
         left = np.ones(len(weights))
         for codes in factors:
-            left *= 1 - own_shares(codes, units, weights)
+            rest = 1 - own_shares(codes, units, weights)
+            left *= np.where(rest > 1e-9, rest, 1)  # a level of one unit is in a fold whole
         return np.maximum(left, _LEAST_LEFT) ** -0.5
 
     cells = stretch(absorbed)
