@@ -77,7 +77,7 @@ COVERS = Rate(0.92)
 DESIGNS = [
     Design("20 cases a judge", Courts(20), coverage=COVERS),
     Design("50 cases a judge", Courts(50), coverage=COVERS),
-    Design("200 cases a judge", Courts(200), coverage=COVERS, reps=200),
+    Design("200 cases a judge", Courts(200), coverage=COVERS, reps=800),
     Design(
         "50 cases, five to a defendant",
         absorbing(Courts(50, together=5), cluster="defendant"),
@@ -97,7 +97,7 @@ DESIGNS = [
     ),
     Design("6 cases a judge", Courts(6, 400, 2), False),
     Design("4 cases a cell", Courts(40, 40, 50), False),
-    Design("Known leniency", Courts(200, periods=2, instrument="own"), coverage=COVERS),
+    Design("Known leniency", Courts(200, periods=2, instrument="own"), coverage=COVERS, reps=800),
     Design("Known leniency, 10 cases a cell", Courts(40, 100, 20, instrument="own"), False),
     Design(
         "The same with leave_out=True",

@@ -68,7 +68,7 @@ DESIGNS = [
         ("An irrelevant offer", Population(0.0), 200),
         ("An irrelevant offer, weighted", Population(0.0, weighted=True), 200),
         ("An irrelevant offer, 400 clusters", Population(0.0, clusters=400), 200),
-        ("Judges with 20 cases", JUDGES, 200),
+        ("Judges with 20 cases", JUDGES, 800),
         ("Judges with 50 cases, weighted", absorbing(Courts(50), weights="weight"), 200),
         (
             "Judges with 50 cases, five to a defendant",
@@ -86,7 +86,7 @@ def power(runner, report):
         ("fit, against judges' own effects", replace(JUDGES, direct=0.15), 0, 0.9),
         ("densities, against 0.25 z in the outcome", replace(OFFER, direct=0.25), 1, 0.82),
     ]:
-        tests = runner.replicate(lambda s, p=population: p.fit(s).validity()["p_value"], 150)
+        tests = runner.replicate(lambda s, p=population: p.fit(s).validity()["p_value"], 500)
         report.check(f"Power of the {name}", np.mean([t.iloc[test] < 0.05 for t in tests]), least)
 
 
