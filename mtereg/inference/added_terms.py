@@ -9,7 +9,9 @@ from mtereg.arrays import FloatArray
 from mtereg.inference.estimates import is_indefinite
 from mtereg.inference.sampling import Sampling
 from mtereg.inference.tests import WaldTest
+from mtereg.numerics.blocks import row_blocks
 from mtereg.numerics.linalg import symmetric_pseudo_inverse
+from mtereg.numerics.products import DenseRows
 
 _EXPLAINED = 1e-8  # a term with a smaller share of its own adds nothing
 _SINGULAR = 1e-7
@@ -60,11 +62,19 @@ class AddedTerms:
         self._weights = precision * sampling.weight_vector()
         self._places = {name: place for place, name in enumerate(terms, 1)}
         values = np.vstack([outcome - np.average(outcome, weights=self._weights), *terms.values()])
-        weighted = base * self._weights
-        inverse, _ = symmetric_pseudo_inverse(weighted @ base.T)
-        self._left = values - (values @ weighted.T @ inverse) @ base
-        self._left[self._left**2 @ self._weights <= _EXPLAINED * (values**2 @ self._weights)] = 0
-        self._gram = self._left * self._weights @ self._left.T
+        size, blocks = len(base), list(row_blocks(len(outcome), len(base) + len(values)))
+
+        def gram(*parts: FloatArray) -> FloatArray:
+            stacks = ((rows, np.vstack([part[:, rows] for part in parts])) for rows in blocks)
+            return np.sum([DenseRows(s.T).gram(self._weights[rows]) for rows, s in stacks], axis=0)
+
+        whole = gram(base, values)
+        slopes = whole[size:, :size] @ symmetric_pseudo_inverse(whole[:size, :size])[0]
+        for rows in blocks:
+            values[:, rows] -= slopes @ base[:, rows]
+        self._left, self._gram = values, gram(values)
+        idle = np.diag(self._gram) <= _EXPLAINED * np.diag(whole)[size:]
+        self._left[idle] = self._gram[idle] = self._gram[:, idle] = 0
 
     def residuals(self, names: Sequence[str] = (), given: Sequence[str] = ()) -> FloatArray:
         """Those of the outcome and of some terms, on the base and the `given` terms."""

@@ -17,6 +17,7 @@ from itertools import combinations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 from scipy.sparse import csgraph
 
@@ -83,12 +84,14 @@ def deal(
     firsts = rng.permutation(order[np.sort(np.unique(units[order], return_index=True)[1])])
     size, folds = len(firsts), np.zeros(len(firsts), dtype=int)
     levels = [codes[firsts] for codes in factors] + [folds.copy()] * (2 - len(factors))
+    nodes = np.argsort(np.argsort(levels[0], kind="stable"))  # neighbours lie close in memory
     while (count := folds.max() + 1) < FOLDS:
-        one, other = np.hstack([_pairs(codes * count + folds) for codes in levels])
-        # Node i stands for unit i in the first half, and node size + i for it in the second.
+        one, other = nodes[np.hstack([_pairs(codes * count + folds) for codes in levels])]
+        # Node i stands for its unit in the first half, and node size + i for it in the second.
         links = np.ones(2 * len(one)), (np.r_[one, one + size], np.r_[other + size, other])
         graph = sparse.coo_array(links, shape=(2 * size, 2 * size))
         sets = csgraph.connected_components(graph, directed=False)[1]
+        sets = pd.factorize(sets[np.r_[nodes, nodes + size]])[0]  # numbered whatever the labels
         first, second = rng.random(2 * size)[sets].reshape(2, -1)
         folds = 2 * folds + (first < second)
     dealt = np.empty(units.max() + 1, dtype=int)
