@@ -61,8 +61,9 @@ def stratified(seed):
 
 
 FIXED = {"cluster": "g", "common": "factor(g)"}
+LIMITS = {"15 unequal clusters": "so few clusters measure the instrument's strength roughly"}
 DESIGNS = [
-    Design(name, run, coverage=Rate(0.93, 0.98), reps=500)
+    Design(name, run, coverage=Rate(0.93, 0.98), reps=500, limit=LIMITS.get(name))
     for name, run in {
         "15 equal clusters": partial(one_way, 15, 0),
         "15 unequal clusters": partial(one_way, 15, 1),

@@ -127,8 +127,14 @@ def roy(design, options, propensity, seed):
 
 
 STUDIES = [paper, smoothers]
+WIDE = ("Three-valued instrument; kernel", "Three-valued instrument; series", "Weights; kernel")
 DESIGNS = [
-    Design(f"{name}; {propensity}", partial(run, propensity), coverage=Rate(0.91, 0.98))
+    Design(
+        label := f"{name}; {propensity}",
+        partial(run, propensity),
+        coverage=Rate(0.91, 0.98),
+        limit="an interval is a little wide" if label in WIDE else None,
+    )
     for name, run in {
         "Three-valued instrument": three_valued,
         "Weights": partial(roy, {"weighted": True}, {"weights": "weight"}),

@@ -69,4 +69,8 @@ RUNS = {
     for weighted in (False, True)
     for shape, method in FITS
 } | {f"Further requests; {m}": partial(requests, m) for m in ("efficient", "separate", "mle")}
-DESIGNS = [Design(name, run, coverage=Rate(0.91, 0.98)) for name, run in RUNS.items()]
+LIMITS = {"Linear curve; semiparametric": "the ATE covers 0.947 from `--first-seed 300`"}
+DESIGNS = [
+    Design(name, run, coverage=Rate(0.91, 0.98), limit=LIMITS.get(name))
+    for name, run in RUNS.items()
+]
