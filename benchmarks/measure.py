@@ -40,4 +40,5 @@ class Line:
     met: bool
 
     def __str__(self) -> str:
-        return f"| {self.work} | {self.measured} | {self.target}{'' if self.met else ', MISSED'} |"
+        work = self.work.replace("|", r"\|")
+        return f"| {work} | {self.measured} | {self.target}{'' if self.met else ', MISSED'} |"
