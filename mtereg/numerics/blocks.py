@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 _BLOCK_CELLS = 2**18
 _MIN_ROWS, _MAX_ROWS = 2**11, 2**13
+_GLIMPSE_ROWS, _GLIMPSE_CELLS = 100_000, 5_000_000
 
 
 def row_blocks(nobs: int, width: int = 1) -> Iterator[slice]:
@@ -11,3 +12,8 @@ def row_blocks(nobs: int, width: int = 1) -> Iterator[slice]:
     size = min(max(_BLOCK_CELLS // max(width, 1), _MIN_ROWS), _MAX_ROWS)
     for start in range(0, nobs, size):
         yield slice(start, min(start + size, nobs))
+
+
+def glimpse_stride(nobs: int, width: int) -> int:
+    """The step between the rows on which a check looks at a model with `width` columns."""
+    return -(-nobs // max(min(_GLIMPSE_ROWS, _GLIMPSE_CELLS // width), 50 * width))

@@ -131,6 +131,12 @@ def inverse(matrix: FloatArray) -> FloatArray:
     return np.linalg.inv(matrix * outer) * outer
 
 
+def symmetric_root(matrix: FloatArray, tolerance: float = 0.0) -> FloatArray:
+    """The square root, without eigenvalues of at most `tolerance` times the largest."""
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors * np.sqrt(np.where(values > tolerance * values[-1], values, 0)) @ vectors.T
+
+
 def symmetric_pseudo_inverse(
     matrix: FloatArray, tolerance: float = 1e-11
 ) -> tuple[FloatArray, int]:

@@ -14,6 +14,7 @@ from mtereg.arrays import FloatArray, IntArray
 from mtereg.distribution.solvers.linearised import Linearised, stacked
 from mtereg.distribution.solvers.pairs import ranks
 from mtereg.distribution.targets.experiment import Marginals
+from mtereg.numerics.linalg import symmetric_root
 
 _ROUNDING = 1e-12
 _KNOTS = 32
@@ -80,8 +81,7 @@ class MakarovSearch:
         count = 2 * len(self.points)
         if not np.isfinite(covariance := covariance[count:, count:]).all():
             return np.zeros(count)
-        sizes, axes = np.linalg.eigh(covariance)
-        root = axes * np.sqrt(np.where(sizes > 1e-10 * sizes[-1], sizes, 0)) @ axes.T
+        root = symmetric_root(covariance, 1e-10)
         noise = root @ np.random.default_rng(seed).standard_normal((len(root), _DRAWS))
         (control, treated), width = np.split(noise, [len(self.knots[0])]), len(self.knots[1])
         found = []

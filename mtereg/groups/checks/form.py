@@ -20,12 +20,12 @@ from mtereg.groups.targets.averages import Averages
 from mtereg.inference.added_terms import AddedTerms
 from mtereg.inference.estimates import Estimates
 from mtereg.inference.sampling import Sampling
+from mtereg.numerics.blocks import glimpse_stride
 from mtereg.numerics.linalg import symmetric_pseudo_inverse
 from mtereg.numerics.regressors import Regressors
 
 _LEVEL = 0.01
 _NORMALITY_LEVEL = 0.05  # lenient, as that test is weak beside the bias that it looks for
-_MOST_ROWS, _MOST_CELLS = 100_000, 5_000_000
 _REACH = 2.5  # standard deviations at which an index is cut, so that no few rows decide a test
 _EXACT = 1e-9  # an error this small beside the outcome's deviation is rounding
 _EDGE = 1e-6  # a probability counts as at least this far from 0 and 1
@@ -149,8 +149,7 @@ def _score_tests(
     large sample is tested on evenly spaced rows.
     """
     mixture, coefficients = stage.mixture, stage.coefficients
-    most = max(min(_MOST_ROWS, _MOST_CELLS // mixture.width), 50 * mixture.width)
-    rows = slice(None, None, -(-sampling.nobs // most))
+    rows = slice(None, None, glimpse_stride(sampling.nobs, mixture.width))
     sampling = sampling.take(np.arange(sampling.nobs)[rows])
     weights, x, treatment = sampling.weight_vector(), covariates.rows(rows), mixture.treatment[rows]
     chance = stage.choices(rows).treated().sum(axis=0).clip(_EDGE, 1 - _EDGE)

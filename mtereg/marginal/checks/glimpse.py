@@ -6,19 +6,17 @@ from functools import cached_property
 import numpy as np
 
 from mtereg.marginal.solvers.sample import Rows, Sample
+from mtereg.numerics.blocks import glimpse_stride
 from mtereg.numerics.products import DenseRows
 from mtereg.propensity.given import GivenStage
-
-_MOST_ROWS, _MOST_CELLS = 100_000, 5_000_000
 
 
 class Glimpse:
     """Evenly spaced rows of a sample, or all of a small one."""
 
     def __init__(self, whole: Sample) -> None:
-        self._whole, width = whole, whole.columns.regressors.width
-        most = max(min(_MOST_ROWS, _MOST_CELLS // width), 50 * width)
-        self.stride = -(-whole.sampling.nobs // most)
+        self._whole = whole
+        self.stride = glimpse_stride(whole.sampling.nobs, whole.columns.regressors.width)
         self.span = slice(None, None, self.stride)
 
     @cached_property

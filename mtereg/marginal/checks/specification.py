@@ -89,8 +89,10 @@ class _Checks:
         self._rows = rows = glimpse.rows
         self._sampling, self._refits = glimpse.sample.sampling, Refits(fit, glimpse)
         stage = sample.stage
-        index = special.ndtri(np.clip(rows.scores, 1e-3, 1 - 1e-3))
-        self._index = stage.index[rows.span] if isinstance(stage, IndexStage) else index
+        if isinstance(stage, IndexStage):
+            self._index = stage.index[rows.span]
+        else:
+            self._index = special.ndtri(np.clip(rows.scores, 1e-3, 1 - 1e-3))
         weights = self._sampling.weight_vector() * ~fit.instrument.certain[rows.span]
         weighted = rows.level * weights
         inverse, _ = symmetric_pseudo_inverse(weighted @ rows.level.T)

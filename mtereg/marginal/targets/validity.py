@@ -20,6 +20,7 @@ from mtereg.marginal.solvers.terms import PooledTerms
 from mtereg.marginal.targets.balance import for_tests, leniency
 from mtereg.marginal.targets.ujive import Leniency
 from mtereg.numerics.factors import FactorMatrix, Projection
+from mtereg.numerics.linalg import symmetric_root
 from mtereg.propensity.folds import content_order
 
 FIT, DENSITIES = "Fit of the curve", "Compliers' densities"
@@ -153,14 +154,13 @@ def density_test(fit: Fit, seed: int) -> tuple[float, int, float]:
     arms, places = (shares.index.get_level_values(level).to_numpy() for level in (0, 1))
     spans = [(a, i, j) for a, j in shares.index for i in range(j + 1)]
     matrix = np.array([(arms == a) & (i <= places) & (places <= j) for a, i, j in spans], float)
-    values, vectors = np.linalg.eigh(np.nan_to_num(shares.covariance))
-    root = matrix @ (vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T)
+    root = matrix @ symmetric_root(np.nan_to_num(shares.covariance))
     errors = np.linalg.norm(root, axis=1)
     if not (varies := errors > 1e-9).any():
         return np.nan, 0, np.nan
     statistics = -(matrix @ shares.values)[varies] / errors[varies]
     close = statistics > -np.sqrt(np.log(fit.design.nobs))
-    noise = np.random.default_rng([seed, _STREAM]).standard_normal((len(values), _DRAWS))
+    noise = np.random.default_rng([seed, _STREAM]).standard_normal((root.shape[1], _DRAWS))
     draws = (root[varies][close] @ noise / errors[varies][close, None]).max(axis=0, initial=0)
     worst = max(float(statistics.max()), 0)
     return worst, int(varies.sum()), (1 + np.count_nonzero(draws >= worst)) / (1 + _DRAWS)

@@ -13,6 +13,7 @@ from mtereg.design.requests import evaluate_condition
 from mtereg.errors import DataError, InferenceWarning, emit
 from mtereg.frames.columns import as_series, plain
 from mtereg.inference.variance import estimate_variance
+from mtereg.numerics.linalg import symmetric_root
 from mtereg.selection.estimator import Estimator
 from mtereg.selection.solvers.subgroups import (
     LEAST_CLUSTERS,
@@ -143,8 +144,7 @@ def _gail_simon(statistic: float, count: int) -> float:
 def _simulated(statistic: float, covariance: FloatArray, seed: int) -> float:
     """The same tail for cells that are correlated through the clusters that they share."""
     errors = np.sqrt(np.diag(covariance))
-    values, vectors = np.linalg.eigh(covariance / np.outer(errors, errors))
-    root = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
+    root = symmetric_root(covariance / np.outer(errors, errors))
     draws = np.random.default_rng(seed).standard_normal((_DRAWS, len(errors))) @ root
     squares = np.minimum(draws, 0) ** 2
     tail = (squares.sum(axis=1, keepdims=True) - squares > statistic).mean(axis=0).max()
