@@ -1,15 +1,13 @@
 """Probit and logit by Newton's method."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mtereg.arrays import FloatArray
 from mtereg.errors import ConvergenceError
-from mtereg.numerics.blocks import row_blocks
 from mtereg.numerics.linalg import symmetric_pseudo_inverse
 from mtereg.numerics.links import Link
-from mtereg.numerics.products import DenseRows
 from mtereg.numerics.regressors import Regressors
 
 # Newton decrements of the summed log-likelihood: squared steps in standard errors.
@@ -18,6 +16,7 @@ _CONVERGED, _FLAT = 1e-9, 1e-6
 # So it may stop at a multiple of the rows: a large one where only the coefficients matter, and
 # a tiny one where the Hessian, which is taken before that step, has to be exact too.
 _COLLAPSE, _PILOT, _ROUGH, _EXACT = 0.01, 1e-3, 1e-6, 1e-12
+_SLIGHT = 0.1  # of a step: a pilot that asks for a larger correction is not trusted
 _MAX_STEPS = 200
 _PILOT_ROWS, _PILOT_STRIDE = 10_000, 30
 
@@ -54,14 +53,15 @@ def fit_binary(
     `rough` saves a pass over the rows where the bread is not needed, as in a bootstrap draw.
     With `leading`, only so many of the first regressors get a coefficient other than zero.
     """
+    likelihood, pilot = _Likelihood(regressors, choice, link, weights, leading), None
     if start is None:
         start = np.zeros(regressors.width)
         stride = min(regressors.nobs // max(_PILOT_ROWS, 100 * regressors.width), _PILOT_STRIDE)
         if stride > 2 and not regressors.is_sparse:  # sparse passes cost less than a dense pilot
-            pilot = _newton(regressors, choice, link, weights, start, leading, stride, _PILOT)
-            if pilot is not None and pilot.separation is None:
-                start = pilot.coefficients
-    fit = _newton(regressors, choice, link, weights, start, leading, 1, _ROUGH if rough else _EXACT)
+            few = likelihood.take(slice(None, None, stride))
+            if (found := _newton(few, start, _PILOT)) is not None and found.separation is None:
+                start, pilot = found.coefficients, few
+    fit = _newton(likelihood, start, _ROUGH if rough else _EXACT, pilot)
     if fit is None:
         raise ConvergenceError(
             f"The {link.name} did not converge in {_MAX_STEPS} steps. Look for extreme values "
@@ -70,55 +70,70 @@ def fit_binary(
     return fit
 
 
-def _newton(
-    regressors: Regressors,
-    choice: FloatArray,
-    link: Link,
-    weights: FloatArray | None,
-    start: FloatArray,
-    leading: int | None,
-    stride: int,
-    tolerance: float,
-) -> BinaryFit | None:
-    nobs, width = len(choice[::stride]), regressors.width
-    pilot = []
-    if stride > 1:
-        values = np.asfortranarray(regressors.rows(slice(None, None, stride)))
-        pilot = [(rows, DenseRows(values[rows])) for rows in row_blocks(nobs, width)]
-    choice = choice[::stride]
-    weights = None if weights is None else weights[::stride]
+@dataclass(frozen=True, eq=False)
+class _Likelihood:
+    regressors: Regressors
+    choice: FloatArray
+    link: Link
+    weights: FloatArray | None
+    leading: int | None
 
-    def evaluate(coefficients: FloatArray) -> tuple[float, FloatArray, FloatArray]:
+    def take(self, rows: slice) -> "_Likelihood":
+        weights = None if self.weights is None else self.weights[rows].copy()
+        regressors, choice = self.regressors.take(rows), self.choice[rows].copy()
+        return replace(self, regressors=regressors, choice=choice, weights=weights)
+
+    def evaluate(self, coefficients: FloatArray) -> tuple[float, FloatArray, FloatArray]:
+        """Its sum, its gradient and minus its Hessian."""
+        width = len(coefficients)
         total, gradient, information = 0.0, np.zeros(width), np.zeros((width, width))
-        for rows, part in pilot or regressors.parts():
-            sign = 2 * choice[rows] - 1
-            level, slope, curvature = link.log_cdf(sign * part.dot(coefficients))
-            if weights is not None:
-                weight = weights[rows]
+        for rows, part in self.regressors.parts():
+            sign = 2 * self.choice[rows] - 1
+            level, slope, curvature = self.link.log_cdf(sign * part.dot(coefficients))
+            if self.weights is not None:
+                weight = self.weights[rows]
                 level, slope, curvature = level * weight, slope * weight, curvature * weight
             total += level.sum()
             gradient += part.cross(sign * slope)
             information += part.gram(np.abs(curvature))
-        if leading is not None:
+        if (leading := self.leading) is not None:
             gradient[leading:] = information[leading:] = information[:, leading:] = 0
         return total, gradient, information
 
+    def bend(self, coefficients: FloatArray, step: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """What Newton's method overlooks along a step: in the mean gradient, and in its slope."""
+        _, gradient, information = self.evaluate(coefficients)
+        _, reached, changed = self.evaluate(coefficients + step)
+        nobs = len(self.choice)
+        return (reached - gradient + information @ step) / nobs, (changed - information) / nobs
+
+
+def _newton(
+    likelihood: _Likelihood, start: FloatArray, tolerance: float, pilot: _Likelihood | None = None
+) -> BinaryFit | None:
+    """A `pilot` on some of the rows corrects short steps, which can save a pass over all."""
+    regressors, weights, nobs = likelihood.regressors, likelihood.weights, len(likelihood.choice)
     coefficients, previous = start, np.inf
-    total, gradient, information = evaluate(coefficients)
+    total, gradient, information = likelihood.evaluate(coefficients)
     for _ in range(_MAX_STEPS):
         bread, _ = symmetric_pseudo_inverse(information, 1e-14)
         step = bread @ gradient
-        decrement = float(step @ gradient)
+        decrement, enough = float(step @ gradient), tolerance * nobs
         # Near a finite maximum the decrement collapses; under separation it only shrinks.
         if decrement < _FLAT and decrement > 0.05 * previous:
-            moves = np.abs(regressors.dot(step)[::stride])
+            moves = np.abs(regressors.dot(step))
             if (moves if weights is None else moves[weights > 0]).max() > 1e-2:
                 return BinaryFit(coefficients, bread * nobs, total, step)
         collapsed = decrement < _COLLAPSE * previous < np.inf
-        if decrement < _CONVERGED or (collapsed and decrement < min(tolerance * nobs, 0.1)):
+        if pilot is not None and (collapsed or previous == np.inf):
+            missed, change = pilot.bend(coefficients, step)
+            if np.abs(correction := nobs * bread @ missed).max() < _SLIGHT * np.abs(step).max():
+                step, enough = step + correction, enough * len(pilot.choice) / (10 * len(step))
+                bread = bread - bread @ (nobs * change) @ bread
+        if decrement < _CONVERGED or (collapsed and decrement < min(enough, 0.1)):
             return BinaryFit(coefficients + step, bread * nobs, total, None)
         for _ in range(40):
-            trial = evaluate(coefficients + step)
+            trial = likelihood.evaluate(coefficients + step)
             if trial[0] >= total - 1e-12 * abs(total):
                 break
             step = step / 2
