@@ -11,7 +11,6 @@ from mtereg.inference.sampling import Sampling
 from mtereg.inference.tests import WaldTest
 from mtereg.numerics.blocks import row_blocks
 from mtereg.numerics.linalg import symmetric_pseudo_inverse
-from mtereg.numerics.products import DenseRows
 
 _EXPLAINED = 1e-8  # a term with a smaller share of its own adds nothing
 _SINGULAR = 1e-7
@@ -59,14 +58,18 @@ class AddedTerms:
         sampling: Sampling,
     ) -> None:
         self._precision, self._sampling = precision, sampling
-        self._weights = precision * sampling.weight_vector()
+        weights = precision * sampling.weight_vector()
         self._places = {name: place for place, name in enumerate(terms, 1)}
-        values = np.vstack([outcome - np.average(outcome, weights=self._weights), *terms.values()])
+        values = np.vstack([outcome - np.average(outcome, weights=weights), *terms.values()])
         size, blocks = len(base), list(row_blocks(len(outcome), len(base) + len(values)))
 
         def gram(*parts: FloatArray) -> FloatArray:
-            stacks = ((rows, np.vstack([part[:, rows] for part in parts])) for rows in blocks)
-            return np.sum([DenseRows(s.T).gram(self._weights[rows]) for rows, s in stacks], axis=0)
+            total = np.zeros((sum(map(len, parts)),) * 2)
+            for rows in blocks:
+                stack = np.vstack([part[:, rows] for part in parts])
+                stack *= np.sqrt(weights[rows])
+                total += stack @ stack.T
+            return total
 
         whole = gram(base, values)
         slopes = whole[size:, :size] @ symmetric_pseudo_inverse(whole[:size, :size])[0]

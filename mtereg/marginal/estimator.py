@@ -6,6 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 
 from mtereg.arrays import BoolArray, FloatArray
 from mtereg.inference.estimates import Estimates
@@ -233,7 +234,8 @@ class Run:
             on_means[start : start + len(values), : values.shape[1]] = values @ parameters
             start += len(values)
         on_means[:, 0] -= self.at_means @ parameters
-        on_means /= sample.kept_share
+        varying = np.flatnonzero(on_means[:, 1:].any(axis=1))
+        on_means = on_means[varying] / sample.kept_share
 
         def influence(span: slice) -> FloatArray:
             rows = Rows(sample, span)
@@ -249,8 +251,7 @@ class Run:
             return np.nan_to_num(np.vstack(stack), copy=False).T if gaps else np.vstack(stack).T
 
         gaps = not np.isfinite(np.concatenate(self.parts())).all()
-        (size, moments), others = bread.shape, len(on_means) + len(self.names)
-        outer = np.zeros((size + others, moments + others))
-        outer[:size, :moments], outer[size:, moments:] = bread, np.eye(others)
-        outer[size : size + len(on_means), :moments] = self.at_means @ bread
+        own = np.eye(len(self.at_means) + len(self.names))
+        outer = linalg.block_diag(bread, own[:, np.r_[varying, len(self.at_means) : len(own)]])
+        outer[len(bread) : -len(self.names), : bread.shape[1]] = self.at_means @ bread
         return outer, influence

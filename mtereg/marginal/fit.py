@@ -83,7 +83,7 @@ class Fit:
             name for name in columns.names[: columns.n_covariates] if name in self.design.info.thin
         ]
 
-    @property
+    @cached_property
     def effects(self) -> Estimates:
         return with_gain_row(self.joint.estimates.at(self.joint.effects))
 

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 
-_BLOCK_CELLS = 2**18
-_MIN_ROWS, _MAX_ROWS = 2**11, 2**13
+_BLOCK_CELLS = 500_000
+_MIN_ROWS, _MAX_ROWS = 2_000, 8_000  # at a power of two, columns compete for the same cache lines
 _GLIMPSE_ROWS, _GLIMPSE_CELLS = 100_000, 5_000_000
 
 

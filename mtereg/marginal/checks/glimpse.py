@@ -45,7 +45,7 @@ class Glimpse:
         return Sample(
             columns,
             GivenStage(whole.stage.scores[span].copy()),
-            whole.sampling.among(np.arange(whole.sampling.nobs)[span]),
+            whole.sampling.among(np.arange(0, whole.sampling.nobs, self.stride)),
             None if whole.kept is None else whole.kept[span],
             whole.basis,
         )

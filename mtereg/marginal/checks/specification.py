@@ -30,6 +30,7 @@ from mtereg.marginal.solvers.instrument import MANY_COLUMNS
 from mtereg.marginal.solvers.regression import Regression
 from mtereg.marginal.solvers.shapes import Basis, Normal, Polynomial, arm_means
 from mtereg.numerics.linalg import symmetric_pseudo_inverse
+from mtereg.numerics.products import DenseRows
 from mtereg.numerics.regressors import Regressors
 from mtereg.propensity.index import IndexStage
 from mtereg.propensity.stage import FirstStage, inside
@@ -87,17 +88,18 @@ class _Checks:
     def __init__(self, fit: Fit, glimpse: Glimpse) -> None:
         self._fit, self._settings, sample = fit, fit.estimator.settings, fit.sample
         self._rows = rows = glimpse.rows
-        self._sampling, self._refits = glimpse.sample.sampling, Refits(fit, glimpse)
+        self._sample, self._refits = glimpse.sample, Refits(fit, glimpse)
+        self._sampling = self._sample.sampling
         stage = sample.stage
         if isinstance(stage, IndexStage):
             self._index = stage.index[rows.span]
         else:
             self._index = special.ndtri(np.clip(rows.scores, 1e-3, 1 - 1e-3))
         weights = self._sampling.weight_vector() * ~fit.instrument.certain[rows.span]
-        weighted = rows.level * weights
-        inverse, _ = symmetric_pseudo_inverse(weighted @ rows.level.T)
+        regressors, level = self._sample.columns.regressors, sample.columns.n_level
+        inverse, _ = symmetric_pseudo_inverse(regressors.gram(weights)[:level, :level])
         self._projection = np.zeros(len(rows.regressors))
-        self._projection[: len(inverse)] = inverse @ weighted @ self._index
+        self._projection[:level] = inverse @ (rows.level @ (weights * self._index))
         self._s = self._projection @ rows.regressors
 
     def first_stage(self) -> str | None:
@@ -164,13 +166,16 @@ class _Checks:
 
     def reliance(self) -> str | None:
         """Where S^2 and S^3 would take most of the precision, no test can rule them out."""
-        fit, rows, solver = self._fit, self._rows, self._fit.estimator.solver
+        fit, solver = self._fit, self._fit.estimator.solver
         flat = self._settings.size == 1 or fit.sample.columns.n_level == 1
         if flat or not isinstance(solver, Efficient | Regression):
             return None
         terms, s = solver.terms, self._s - self._s.mean()
-        values = np.vstack([rows.level, terms.values(rows, rows.treatment), s * s, s * s * s])
-        gram, width = rows.weighted(values) @ values.T, terms.width
+        gram, width = np.zeros((terms.width + 2,) * 2), terms.width
+        for rows in self._sample.blocks():
+            own = s[rows.span]
+            values = [rows.level, terms.values(rows, rows.treatment), own * own, own * own * own]
+            gram += DenseRows(np.vstack(values).T).gram(rows.weight)
         slopes = np.nan_to_num(np.tensordot(fit.joint.loads[:3], terms.readout.effect))
         ours, theirs = (
             np.diag(slopes @ symmetric_pseudo_inverse(part)[0][:width, :width] @ slopes.T)

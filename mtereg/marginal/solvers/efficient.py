@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from mtereg.arrays import FloatArray
 from mtereg.marginal.solvers.equations import normal_equations
 from mtereg.marginal.solvers.sample import Rows, Sample
@@ -53,19 +55,22 @@ class EfficientSolution(Solution):
     bread: FloatArray
 
     def influence(self, on_parameters: FloatArray, on_index: FloatArray | None) -> Influence:
-        terms, on_moments = self.terms, on_parameters @ self.plain_bread
+        terms, both = self.terms, np.stack([self.plain, self.parameters])
+        maps = np.vstack([both, on_parameters @ self.plain_bread])
+        # Most targets are corrected for the scores, and owe nothing to the first stage.
+        owing = [] if on_index is None else np.flatnonzero(on_index.any(axis=1)).tolist()
+        on_index = on_index[owing] if on_index is not None and owing else None
 
         def evaluate(rows: Rows) -> tuple[FloatArray, FloatArray]:
-            values = terms.values(rows, rows.treatment)
-
-            def residual(parameters: FloatArray) -> FloatArray:
-                shift = terms.mean_slope(rows, rows.treatment, parameters) * rows.surprise
-                return rows.masked(rows.outcome - terms.dot(rows, values, parameters) - shift)
-
-            passed = terms.dot(rows, values, on_moments)
-            passed *= residual(self.plain)
+            moments = terms.regressors(rows)
+            fitted, passed = np.split(maps @ moments, [len(both)])
+            fitted += terms.mean_slope(rows, rows.treatment, both) * rows.surprise
+            plain, exact = rows.masked(rows.outcome - fitted)
+            moments *= exact
+            passed *= plain
             if on_index is not None:
-                passed += rows.through_index(on_index)
-            return terms.times(rows, values, residual(self.parameters)), passed
+                for j, values in zip(owing, rows.through_index(on_index), strict=True):
+                    passed[j] += values
+            return moments, passed
 
         return Influence(self.bread, evaluate)

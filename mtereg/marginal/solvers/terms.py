@@ -71,6 +71,13 @@ class Terms(ABC):
         """The regressors that follow the level ones."""
         return self._expand(rows, self._mix @ (self._functions(rows, treatment) - self._means), out)
 
+    def regressors(self, rows: Rows) -> FloatArray:
+        """r, in an array of its own."""
+        out = np.empty((self.width, len(rows.scores)))
+        out[: self.columns.n_level] = rows.level
+        self.values(rows, rows.treatment, out[self.columns.n_level :])
+        return out
+
     def slopes(
         self, rows: Rows, treatment: FloatArray, factor: FloatArray, out: FloatArray | None = None
     ) -> FloatArray:
@@ -78,13 +85,15 @@ class Terms(ABC):
         return self._expand(rows, self._mix @ self._slopes(rows, treatment) * factor, out)
 
     def mean_slope(self, rows: Rows, treatment: FloatArray, parameters: FloatArray) -> FloatArray:
-        """The derivative of the fitted outcome in the score."""
+        """The derivative of the fitted outcome in the score, for one or more rows of parameters."""
         level, size = self.columns.n_level, self.columns.n_covariates
         narrow = level + self._wide * size
         slopes = self._mix @ self._slopes(rows, treatment)
-        varying = parameters[level:narrow].reshape(self._wide, size) @ rows.covariates
-        total = np.einsum("jn,jn->n", varying, slopes[: self._wide])
-        return total + parameters[narrow:] @ slopes[self._wide :]
+        varying = parameters[..., level:narrow].reshape(-1, size) @ rows.covariates
+        varying = varying.reshape(*parameters.shape[:-1], self._wide, -1)
+        total = np.einsum("...jn,jn->...n", varying, slopes[: self._wide])
+        total += np.dot(parameters[..., narrow:], slopes[self._wide :])
+        return total
 
     def dot(self, rows: Rows, values: FloatArray, parameters: FloatArray) -> FloatArray:
         """parameters @ r, given the regressors that follow the level ones."""

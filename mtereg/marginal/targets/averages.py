@@ -55,7 +55,7 @@ class Averages:
 
     def _sums(self, sample: Sample, shape: tuple[int, ...]) -> FloatArray:
         """Sums of the covariates times each load, and times its slope and D - P if needed."""
-        sums = np.zeros((2, len(self._targets), *shape))
+        sums = np.zeros((2 * len(self._targets), *shape))
         targets = [
             replace(target, two_stage=TwoStage(sample))
             if isinstance(target, Instrumental) and sample is not self._sample
@@ -64,19 +64,19 @@ class Averages:
         ]
         for rows in sample.blocks():
             covariates = rows.weighted(rows.covariates)
-            pieces = {}
+            # One wide product is several times faster than a narrow one for each target.
+            stack = np.empty((2 * len(targets), shape[0], len(rows.scores)))
+            places: list[int] = []
             for j, target in enumerate(targets):
-                pieces[0, j] = target.load(rows)
+                stack[len(places)] = target.load(rows)
+                places.append(j)
                 needed = self._corrected[j] or target.observed_share
                 if needed and (slope := target.slope(rows)) is not None:
-                    pieces[1, j] = slope * rows.surprise
-            # One wide product is several times faster than a narrow one for each piece.
-            stack = np.empty((len(pieces), shape[0], len(rows.scores)))
-            for place, piece in zip(stack, pieces.values(), strict=True):
-                place[:] = piece
-            products = stack.reshape(-1, len(rows.scores)) @ covariates.T
-            sums[*np.transpose(list(pieces))] += products.reshape(len(pieces), *shape)
-        return sums
+                    np.multiply(slope, rows.surprise, out=stack[len(places)])
+                    places.append(len(targets) + j)
+            products = stack[: len(places)].reshape(-1, len(rows.scores)) @ covariates.T
+            sums[places] += products.reshape(-1, *shape)
+        return sums.reshape(2, -1, *shape)
 
     def linearise(self) -> FloatArray | None:
         """Prepare `influence`; return the targets' derivative in the first stage's coefficients."""
@@ -124,15 +124,17 @@ class Averages:
                 values[j] += change * rows.surprise
             if isinstance(target, Instrumental):
                 values[j] += target.two_stage.estimation_term(rows, self._maps[j])
-        values /= self._totals[:, None]
+        values *= 1 / self._totals[:, None]
         return rows.masked(values)
 
     def _surplus(
         self, j: int, curves: FloatArray, load: FloatArray, net: bool = True
     ) -> FloatArray:
         """Each row's load times its curve, less (if `net`) the target times the load's weight."""
-        gross = load[:, 0] @ curves if load.shape[1] == 1 else np.einsum("jn,jn->n", curves, load)
-        return gross - self.values[j] * load[0] if net else gross
+        total = (curves[0] - self.values[j] if net else curves[0]) * load[0]
+        for curve, weight in zip(curves[1:], load[1:], strict=True):
+            total += curve * weight
+        return total
 
 
 def total_loads(sample: Sample, targets: Sequence[Target]) -> FloatArray:

@@ -108,12 +108,12 @@ def _additive(
     additive = not excluded or set(design.instruments[0].variables) == set(excluded)
     if instrument.built or not (own and additive):
         return None
-    part, index = _instruments_part(sample, stage.coefficients), stage.index
+    part, index = _instruments_part(design, sample, stage.coefficients, rows), stage.index
     if at:
         moved = np.hstack([design.rebuild(key, at) for key in first_stage_keys(design)])
         index = stage.model.encode(moved) @ stage.coefficients
-    rest = index[rows] - part[rows]
-    return Reach(*(stage.model.probability(rest + end) for end in _ends(sample, part)))
+    rest = index[rows] - part
+    return Reach(*(stage.model.probability(rest + end) for end in _ends(sample, part, rows)))
 
 
 def _moved(
@@ -138,7 +138,7 @@ def _moved(
     weights = sample.sampling.weight_vector() * ~instrument.certain
     precision, _ = symmetric_pseudo_inverse(regressors.gram(weights))
     index = special.ndtri(np.clip(stage.scores, *_TAILS))
-    part = _instruments_part(sample, precision @ regressors.cross(weights * index))
+    part = _instruments_part(design, sample, precision @ regressors.cross(weights * index))
     if isinstance(stage, IndexStage) and excluded:
         settings = (
             {name: design.variable(name)[row] for name in excluded}
@@ -185,20 +185,17 @@ def _by_value(
     return Reach(np.min(scores, axis=0), np.max(scores, axis=0))
 
 
-def _instruments_part(sample: Sample, coefficients: FloatArray) -> FloatArray:
-    """The sum over the user's own instrument columns, but for a constant."""
-    columns = sample.columns
-    regressors, level = columns.regressors, columns.n_level
-    transform = regressors.transform[regressors.kept]
-    slopes = transform @ coefficients
-    slopes[:level] = 0
-    return (
-        regressors.dot(np.linalg.solve(transform, slopes)) if slopes.any() else 0 * columns.outcome
-    )
+def _instruments_part(
+    design: Design, sample: Sample, coefficients: FloatArray, rows: slice = slice(None)
+) -> FloatArray:
+    """The sum over the user's own instrument columns, which are the last regressors."""
+    values = design.instruments[0].dense().values[rows]
+    slopes = sample.columns.regressors.transform @ coefficients
+    return np.dot(values, slopes[len(slopes) - values.shape[1] :])
 
 
-def _ends(sample: Sample, part: FloatArray) -> FloatArray:
-    weights = sample.sampling.weights
+def _ends(sample: Sample, part: FloatArray, rows: slice = slice(None)) -> FloatArray:
+    weights = None if sample.sampling.weights is None else sample.sampling.weights[rows]
     return np.quantile(part, _TAILS + 1e-11, weights=weights, method="inverted_cdf")
 
 
