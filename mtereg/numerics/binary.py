@@ -16,7 +16,8 @@ _CONVERGED, _FLAT = 1e-9, 1e-6
 # So it may stop at a multiple of the rows: a large one where only the coefficients matter, and
 # a tiny one where the Hessian, which is taken before that step, has to be exact too.
 _COLLAPSE, _PILOT, _ROUGH, _EXACT = 0.01, 1e-3, 1e-6, 1e-12
-_SLIGHT = 0.1  # of a step: a pilot that asks for a larger correction is not trusted
+# A pilot is not trusted if it differs from all rows, or corrects a step, by more than this share.
+_SLIGHT = 0.1
 _MAX_STEPS = 200
 _PILOT_ROWS, _PILOT_STRIDE = 10_000, 30
 
@@ -100,12 +101,12 @@ class _Likelihood:
             gradient[leading:] = information[leading:] = information[:, leading:] = 0
         return total, gradient, information
 
-    def bend(self, coefficients: FloatArray, step: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """What Newton's method overlooks along a step: in the mean gradient, and in its slope."""
+    def bend(self, coefficients: FloatArray, step: FloatArray) -> tuple[FloatArray, ...]:
+        """Per row: the information, and what a step overlooks in the gradient and in it."""
         _, gradient, information = self.evaluate(coefficients)
         _, reached, changed = self.evaluate(coefficients + step)
-        nobs = len(self.choice)
-        return (reached - gradient + information @ step) / nobs, (changed - information) / nobs
+        sums = information, reached - gradient + information @ step, changed - information
+        return tuple(total / len(self.choice) for total in sums)
 
 
 def _newton(
@@ -126,8 +127,10 @@ def _newton(
                 return BinaryFit(coefficients, bread * nobs, total, step)
         collapsed = decrement < _COLLAPSE * previous < np.inf
         if pilot is not None and (collapsed or previous == np.inf):
-            missed, change = pilot.bend(coefficients, step)
-            if np.abs(correction := nobs * bread @ missed).max() < _SLIGHT * np.abs(step).max():
+            own, missed, change = pilot.bend(coefficients, step)
+            alike = np.allclose(nobs * np.diag(own), np.diag(information), rtol=_SLIGHT, atol=0)
+            correction = nobs * bread @ missed
+            if alike and np.abs(correction).max() < _SLIGHT * np.abs(step).max():
                 step, enough = step + correction, enough * len(pilot.choice) / (10 * len(step))
                 bread = bread - bread @ (nobs * change) @ bread
         if decrement < _CONVERGED or (collapsed and decrement < min(enough, 0.1)):

@@ -43,6 +43,25 @@ def test_matches_statsmodels(link, n, strength):
 
 
 @both_links
+@pytest.mark.parametrize("design", ["plain", "weighted", "rare", "periodic", "long tail"])
+def test_a_pilot_on_some_rows_changes_neither_the_maximum_nor_the_bread(link, design):
+    values, choice, rng = sample(200_000)
+    weights = rng.lognormal(size=len(choice)) if design == "weighted" else None
+    if design == "rare":
+        values[:, 2] = rng.random(len(choice)) < 0.002
+    if design == "periodic":  # every row of the pilot has the same value
+        values[:, 2] = np.arange(len(choice)) % 20
+    if design == "long tail":
+        values[:, 2] = np.exp(2 * values[:, 2])
+    regressors = Regressors(values)
+    fit = fit_binary(regressors, choice, link, weights)
+    exact = fit_binary(regressors, choice, link, weights, start=fit.coefficients)
+    errors = np.sqrt(np.diag(exact.bread) / len(choice))
+    assert np.abs((fit.coefficients - exact.coefficients) / errors).max() < 1e-5
+    assert_allclose(np.diag(fit.bread), np.diag(exact.bread), rtol=1e-4)
+
+
+@both_links
 def test_integer_weights_are_repeated_rows(link):
     values, choice, rng = sample()
     copies = rng.integers(4, size=len(choice))
