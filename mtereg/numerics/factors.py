@@ -14,7 +14,7 @@ from scipy import linalg, sparse
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import LinearOperator, cg
 
-from mtereg.arrays import FloatArray, IntArray
+from mtereg.arrays import FloatArray, IntArray, RowIndex
 from mtereg.errors import ConvergenceError
 from mtereg.numerics.linalg import symmetric_pseudo_inverse
 
@@ -53,7 +53,7 @@ class FactorMatrix:
         members = sparse.csc_array((np.ones(len(slots)), slots, ends))
         return members, pairs % size, np.searchsorted(pairs, np.arange(size + 1) * size)
 
-    def rows(self, span: slice) -> sparse.csr_array:
+    def rows(self, span: RowIndex) -> sparse.csr_array:
         return self.encode(self.dense[span], [codes[span] for codes in self.factors])
 
     def encode(self, dense: FloatArray, factors: Sequence[IntArray]) -> sparse.csr_array:
@@ -61,12 +61,12 @@ class FactorMatrix:
         parts = sparse.csr_array(dense), self._dummies(factors, len(dense))
         return sparse.hstack(parts, format="csr")
 
-    def dot(self, coefficients: FloatArray, span: slice | None = None) -> FloatArray:
+    def dot(self, coefficients: FloatArray, span: RowIndex = slice(None)) -> FloatArray:
         """coefficients @ W', on all rows or some."""
         size = self.dense.shape[1]
-        total = coefficients[..., :size] @ self.dense[span or slice(None)].T
+        total = coefficients[..., :size] @ self.dense[span].T
         for start, codes in zip(self.starts, self.factors, strict=False):
-            total += coefficients[..., size + start :].take(codes[span or slice(None)], axis=-1)
+            total += coefficients[..., size + start :].take(codes[span], axis=-1)
         return total
 
     def cross(self, values: FloatArray) -> FloatArray:

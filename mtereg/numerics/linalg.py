@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from mtereg.arrays import FloatArray, IntArray
+from mtereg.arrays import FloatArray, IntArray, RowIndex
 from mtereg.numerics.blocks import row_blocks
 
 # Shares of a column's variance left after regressing it on the columns before it.
@@ -34,7 +34,7 @@ class Conditioning:
     mixed: IntArray
     dependent: tuple[int, ...]
 
-    def apply(self, blocks: Sequence[FloatArray], rows: slice, out: FloatArray) -> None:
+    def apply(self, blocks: Sequence[FloatArray], rows: RowIndex, out: FloatArray) -> None:
         """Write the new coordinates of some rows of side-by-side matrices into `out`."""
         start = 0
         for block in blocks:

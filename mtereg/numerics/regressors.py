@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from mtereg.arrays import BoolArray, FloatArray
+from mtereg.arrays import BoolArray, FloatArray, RowIndex
 from mtereg.numerics.blocks import row_blocks
 from mtereg.numerics.linalg import condition
 from mtereg.numerics.products import DenseRows, SparseRows
@@ -47,10 +47,13 @@ class Regressors:
     def __getstate__(self) -> dict[str, Any]:
         return {k: v for k, v in vars(self).items() if k != "_sparse"} | {"_cache": None}
 
-    def take(self, rows: slice) -> "Regressors":
+    def take(self, rows: RowIndex) -> "Regressors":
         """Some rows, in the same coordinates."""
         part = copy(self)  # without what is cached, as in a pickle
-        part._blocks = tuple(block[rows] for block in self._blocks)
+        part._blocks = tuple(
+            block[rows] if isinstance(rows, slice) else block.T.take(rows, axis=1).T
+            for block in self._blocks
+        )
         part.nobs = len(part._blocks[0])
         return part
 
@@ -58,7 +61,7 @@ class Regressors:
         """Slices that cover the rows in cache-sized pieces."""
         return row_blocks(self.nobs, self.width)
 
-    def rows(self, rows: slice = slice(None)) -> FloatArray:
+    def rows(self, rows: RowIndex = slice(None)) -> FloatArray:
         """Some rows, or all; the array must not be written to."""
         if self._cache is None and self.nobs * self.width <= _CACHED_CELLS:
             cache = np.empty((self.nobs, self.width), order="F")
@@ -68,7 +71,7 @@ class Regressors:
             self._cache = cache
         return self._convert(self._blocks, rows) if self._cache is None else self._cache[rows]
 
-    def leading(self, rows: slice, count: int) -> FloatArray:
+    def leading(self, rows: RowIndex, count: int) -> FloatArray:
         """Some rows of the first columns, without the work of converting the others."""
         if self.kept[count - 1] > self._blocks[0].shape[1]:
             return self.rows(rows)[:, :count]
@@ -148,7 +151,7 @@ class Regressors:
         ]
 
     def _convert(
-        self, blocks: Sequence[FloatArray], rows: slice, out: FloatArray | None = None
+        self, blocks: Sequence[FloatArray], rows: RowIndex, out: FloatArray | None = None
     ) -> FloatArray:
         count, size = len(blocks[0][rows]), len(self.transform)
         if out is None:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mtereg.arrays import BoolArray, FloatArray
+from mtereg.arrays import BoolArray, FloatArray, RowIndex
 from mtereg.errors import ConvergenceError, DataWarning, IdentificationError
 from mtereg.inference.sampling import Sampling
 from mtereg.numerics.factors import FactorMatrix, Projection
@@ -42,7 +42,7 @@ class FactorModel(IndexModel):
     def index(self, coefficients: FloatArray) -> FloatArray:
         return self.matrix.dot(coefficients)
 
-    def rows(self, span: slice) -> Any:
+    def rows(self, span: RowIndex) -> Any:
         return self.matrix.rows(span)
 
     def encode(self, values: FloatArray) -> Any:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mtereg.arrays import FloatArray
+from mtereg.arrays import FloatArray, RowIndex
 from mtereg.errors import DataWarning, IdentificationError, MteregWarning
 from mtereg.inference.estimates import Estimates
 from mtereg.inference.sampling import Sampling
@@ -84,7 +84,7 @@ class IndexModel:
     def index(self, coefficients: FloatArray) -> FloatArray:
         return self.regressors.dot(coefficients)
 
-    def rows(self, span: slice) -> FloatArray:
+    def rows(self, span: RowIndex) -> FloatArray:
         """Some rows of W."""
         return self.regressors.rows(span)
 
@@ -180,7 +180,7 @@ class IndexStage:
             density[model.certain.pin(regressors, scores)] = 0
         return inside(scores) if model.clipped else scores, density
 
-    def uncertain(self, values: FloatArray, rows: slice = slice(None)) -> FloatArray:
+    def uncertain(self, values: FloatArray, rows: RowIndex = slice(None)) -> FloatArray:
         """Values for some rows, with zero where the treatment is certain."""
         certain = self.model.certain
         return values if certain is None else values * ~certain.rows[rows]
@@ -200,7 +200,7 @@ class IndexStage:
             density[rows] = self.model.slope(self.index[rows])
         return self.uncertain(density)
 
-    def residual(self, rows: slice) -> FloatArray:
+    def residual(self, rows: RowIndex) -> FloatArray:
         """The derivative of each row's log-likelihood in its index."""
         treatment, index = self.model.treatment[rows], self.index[rows]
         if self.model.link is None:

@@ -156,6 +156,17 @@ def test_a_large_sample_warns_of_extrapolation_by_all_its_rows(strength):
     assert (f"ATE {share:.0%}" in str(fit.warnings)) == (share > 0.25) == (strength < 1)
 
 
+@pytest.mark.parametrize("bend", [0, 0.3])
+def test_a_large_file_whose_arms_take_turns_is_checked_like_any_other(bend):
+    (x, v, e), z = np.random.default_rng(0).standard_normal((3, 200_000)), np.arange(200_000) % 2
+    d = z * (0.3 * x + bend * x**2 + 0.5 > v)
+    data = pd.DataFrame({"y": x + d * (1 + x**2) + v + e, "d": d, "x": x, "z": z})
+    fits = (mr.mte("y ~ d | x | z", rows) for rows in (data, data.sample(frac=1, random_state=0)))
+    in_turn, shuffled = ([text[:25] for text in fit.warnings] for fit in fits)
+    assert in_turn == shuffled
+    assert ("The first stage (probit) " in in_turn) == (bend > 0)
+
+
 def slightly_moved(seed, bend):
     """Every effect is one, and the score varies far more with x than with z."""
     x, z, v, e = np.random.default_rng(seed).standard_normal((4, 3000))

@@ -20,7 +20,7 @@ from mtereg.groups.targets.averages import Averages
 from mtereg.inference.added_terms import AddedTerms
 from mtereg.inference.estimates import Estimates
 from mtereg.inference.sampling import Sampling
-from mtereg.numerics.blocks import glimpse_stride
+from mtereg.numerics.blocks import glimpse_stride, scattered_rows
 from mtereg.numerics.linalg import symmetric_pseudo_inverse
 from mtereg.numerics.regressors import Regressors
 
@@ -146,10 +146,10 @@ def _score_tests(
     """The p-values of adding to each choice equation the others' indices, and powers of its own.
 
     The second is the least of three, for powers of the covariates' part S and of the rest V. A
-    large sample is tested on evenly spaced rows.
+    large sample is tested on some of its rows.
     """
     mixture, coefficients = stage.mixture, stage.coefficients
-    rows = slice(None, None, glimpse_stride(sampling.nobs, mixture.width))
+    rows = scattered_rows(sampling.nobs, glimpse_stride(sampling.nobs, mixture.width))
     sampling = sampling.take(np.arange(sampling.nobs)[rows])
     weights, x, treatment = sampling.weight_vector(), covariates.rows(rows), mixture.treatment[rows]
     chance = stage.choices(rows).treated().sum(axis=0).clip(_EDGE, 1 - _EDGE)

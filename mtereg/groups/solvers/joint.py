@@ -8,7 +8,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 from scipy import special
 
-from mtereg.arrays import FloatArray
+from mtereg.arrays import FloatArray, RowIndex
 from mtereg.groups.solvers.binormal import Corner
 from mtereg.groups.solvers.mixture import Choices, Derivatives, Mixture
 from mtereg.numerics.links import normal_pdf
@@ -49,7 +49,7 @@ class JointMixture(Mixture):
         point[self.positions[_MEMBERSHIP]] /= -_LOGIT_SCALE
         return point
 
-    def choices(self, coefficients: FloatArray, rows: slice, gradients: bool = False) -> Choices:
+    def choices(self, coefficients: FloatArray, rows: RowIndex, gradients: bool = False) -> Choices:
         matrices, signs = self._matrices(rows), np.array(SIGNS)
         index = self._indices(matrices, coefficients)
         rho, slopes = correlation(coefficients[-2:])
@@ -63,12 +63,12 @@ class JointMixture(Mixture):
         shares = special.ndtr(np.outer(signs, index[_MEMBERSHIP]))
         return Choices(special.ndtr(index[:2]), shares, of_scores, of_shares, signs * rho, of_rho)
 
-    def _matrices(self, rows: slice) -> list[FloatArray]:
+    def _matrices(self, rows: RowIndex) -> list[FloatArray]:
         matrices = super()._matrices(rows)
         constant = matrices[0][:, :1]
         return [*matrices, constant, constant]
 
-    def _derivatives(self, index: FloatArray, rows: slice, complete: bool) -> Derivatives:
+    def _derivatives(self, index: FloatArray, rows: RowIndex, complete: bool) -> Derivatives:
         """Where `complete`, the curvature is the outer product of the scores, which is safe."""
         arm, groups = 2 * self.treatment[rows] - 1, []
         for j, sign in enumerate(SIGNS):

@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from mtereg.arrays import FloatArray
+from mtereg.arrays import FloatArray, RowIndex
 from mtereg.groups.solvers.binormal import Corner
 from mtereg.numerics.blocks import row_blocks
 from mtereg.numerics.links import Link
@@ -20,7 +20,7 @@ class Columns(Protocol):
     @property
     def width(self) -> int: ...
 
-    def rows(self, rows: slice) -> FloatArray: ...
+    def rows(self, rows: RowIndex) -> FloatArray: ...
 
 
 class Choices(NamedTuple):
@@ -122,7 +122,7 @@ class Mixture:
     def width(self) -> int:
         return self.positions[-1].stop
 
-    def choices(self, coefficients: FloatArray, rows: slice, gradients: bool = False) -> Choices:
+    def choices(self, coefficients: FloatArray, rows: RowIndex, gradients: bool = False) -> Choices:
         """The scores and shares of some rows."""
         matrices = self._matrices(rows)
         index = self._indices(matrices, coefficients)
@@ -137,7 +137,7 @@ class Mixture:
                 of_shares[j, :, position] = matrices[-1] * slope[:, None]
         return Choices(scores, shares, of_scores, of_shares)
 
-    def moments(self, coefficients: FloatArray, rows: slice) -> FloatArray:
+    def moments(self, coefficients: FloatArray, rows: RowIndex) -> FloatArray:
         """The gradient of each row's log-likelihood."""
         matrices = self._matrices(rows)
         residuals = self._derivatives(self._indices(matrices, coefficients), rows, True).residuals
@@ -173,7 +173,7 @@ class Mixture:
         for rows in row_blocks(len(self.treatment[::stride]), self.width):
             yield slice(rows.start * stride, rows.stop * stride, stride)
 
-    def _matrices(self, rows: slice) -> list[FloatArray]:
+    def _matrices(self, rows: RowIndex) -> list[FloatArray]:
         matrices = [columns.rows(rows) for columns in self.choice_columns]
         return matrices + [self.membership.rows(rows)] * (self.groups - 1)
 
@@ -188,11 +188,11 @@ class Mixture:
         logits -= logits.max(axis=0)
         return logits - np.log(np.exp(logits).sum(axis=0))
 
-    def _derivatives(self, index: FloatArray, rows: slice, complete: bool) -> Derivatives:
+    def _derivatives(self, index: FloatArray, rows: RowIndex, complete: bool) -> Derivatives:
         terms = self._terms(index, rows)
         return Derivatives(terms.log_likelihood, terms.residuals, self._curvatures(terms, complete))
 
-    def _terms(self, index: FloatArray, rows: slice) -> _Terms:
+    def _terms(self, index: FloatArray, rows: RowIndex) -> _Terms:
         sign = 2 * self.treatment[rows] - 1
         joint, slopes, curvatures = np.empty((3, self.groups, len(sign)))
         for j, link in enumerate(self.links):

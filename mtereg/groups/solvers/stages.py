@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from mtereg.arrays import FloatArray
+from mtereg.arrays import FloatArray, RowIndex
 from mtereg.errors import ConvergenceError
 from mtereg.groups.solvers.mixture import Choices, Mixture
 from mtereg.groups.solvers.search import Peak, climb
@@ -17,7 +17,7 @@ from mtereg.numerics.blocks import row_blocks
 class State(Protocol):
     """Scores and shares for every row and group, as they are or as they would be."""
 
-    def choices(self, rows: slice, gradients: bool = False) -> Choices: ...
+    def choices(self, rows: RowIndex, gradients: bool = False) -> Choices: ...
 
 
 class Stage(State, Protocol):
@@ -48,7 +48,7 @@ class MixtureStage:
     def coefficients(self) -> FloatArray:
         return self.peak.coefficients
 
-    def choices(self, rows: slice, gradients: bool = False) -> Choices:
+    def choices(self, rows: RowIndex, gradients: bool = False) -> Choices:
         return self.mixture.choices(self.coefficients, rows, gradients)
 
     def influence(self, rows: slice) -> FloatArray:
@@ -80,7 +80,7 @@ class KnownStage:
     def coefficients(self) -> FloatArray:
         return np.empty(0)
 
-    def choices(self, rows: slice, gradients: bool = False) -> Choices:
+    def choices(self, rows: RowIndex, gradients: bool = False) -> Choices:
         scores = self.scores[:, rows]
         none = np.empty((*scores.shape, 0))
         return Choices(scores, self.shares[:, rows], none, none)

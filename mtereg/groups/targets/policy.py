@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mtereg.arrays import FloatArray
+from mtereg.arrays import FloatArray, RowIndex
 from mtereg.design import Design
 from mtereg.design.requests import instrument_changes
 from mtereg.errors import DataError, OptionError
@@ -33,7 +33,7 @@ class _ChangedColumns:
     def width(self) -> int:
         return self.equation.regressors.width
 
-    def rows(self, rows: slice) -> FloatArray:
+    def rows(self, rows: RowIndex) -> FloatArray:
         return self._values[rows]
 
     @cached_property
@@ -55,7 +55,7 @@ class _NewScores:
     scores: FloatArray
     slopes: FloatArray | None
 
-    def choices(self, rows: slice, gradients: bool = False) -> Choices:
+    def choices(self, rows: RowIndex, gradients: bool = False) -> Choices:
         old = self.before.choices(rows, gradients)
         if self.slopes is None:
             moves = np.zeros_like(old.score_gradients)

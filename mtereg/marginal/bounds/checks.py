@@ -23,6 +23,7 @@ from mtereg.marginal.bounds.solvers.data import ByRow, Data, distinct
 from mtereg.marginal.bounds.solvers.influence import Part, joint_covariance
 from mtereg.marginal.bounds.targets import STANDARD
 from mtereg.marginal.solvers.instrument import FEW_ROWS, MANY_COLUMNS
+from mtereg.numerics.blocks import scattered_rows
 from mtereg.numerics.linalg import symmetric_pseudo_inverse
 from mtereg.report.numbers import format_p_value
 from mtereg.words import listing
@@ -90,7 +91,7 @@ def _further_terms(data: Data) -> ByRow:
 def _first_stage(data: Data) -> Test:
     """Powers of the index and of the instruments' part of it, as in Ramsey's RESET."""
     stage, columns = data.stage, data.sample.columns
-    rows = slice(None, None, -(-data.nobs // _MOST_ROWS))
+    rows = scattered_rows(data.nobs, -(-data.nobs // _MOST_ROWS))
     regressors, index = columns.regressors.rows(rows).T, stage.index[rows]
     scores, density = stage.scores[rows], stage.density[rows]
     own = stage.coefficients[columns.n_level :] @ regressors[columns.n_level :]

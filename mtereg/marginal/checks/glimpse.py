@@ -3,21 +3,19 @@
 from dataclasses import replace
 from functools import cached_property
 
-import numpy as np
-
 from mtereg.marginal.solvers.sample import Rows, Sample
-from mtereg.numerics.blocks import glimpse_stride
+from mtereg.numerics.blocks import glimpse_stride, scattered_rows
 from mtereg.numerics.products import DenseRows
 from mtereg.propensity.given import GivenStage
 
 
 class Glimpse:
-    """Evenly spaced rows of a sample, or all of a small one."""
+    """Rows from all over a sample, or all of a small one."""
 
     def __init__(self, whole: Sample) -> None:
         self._whole = whole
         self.stride = glimpse_stride(whole.sampling.nobs, whole.columns.regressors.width)
-        self.span = slice(None, None, self.stride)
+        self.span = scattered_rows(whole.sampling.nobs, self.stride)
 
     @cached_property
     def sample(self) -> Sample:
@@ -31,21 +29,21 @@ class Glimpse:
 
     def of(self, whole: Sample) -> Sample:
         """These rows of any sample, with the scores taken as given and no fixed effects."""
-        if self.stride == 1:
-            return whole
         span, columns = self.span, whole.columns
+        if isinstance(span, slice):
+            return whole
         columns = replace(
             columns,
-            outcome=columns.outcome[span].copy(),
-            treatment=columns.treatment[span].copy(),
+            outcome=columns.outcome[span],
+            treatment=columns.treatment[span],
             regressors=columns.regressors.take(span),
             judges=(),
             absorbed=(),
         )
         return Sample(
             columns,
-            GivenStage(whole.stage.scores[span].copy()),
-            whole.sampling.among(np.arange(0, whole.sampling.nobs, self.stride)),
+            GivenStage(whole.stage.scores[span]),
+            whole.sampling.among(span),
             None if whole.kept is None else whole.kept[span],
             whole.basis,
         )

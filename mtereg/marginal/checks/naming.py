@@ -7,7 +7,7 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from mtereg.arrays import FloatArray
+from mtereg.arrays import FloatArray, RowIndex
 from mtereg.design import Block
 from mtereg.formula.nodes import Name
 from mtereg.formula.source import Span
@@ -17,7 +17,7 @@ _CANDIDATES = 8  # columns whose squares and products a warning may name
 _LEVEL = 0.05
 
 
-def candidates(blocks: Sequence[Block], rows: slice, index: FloatArray) -> dict[str, FloatArray]:
+def candidates(blocks: Sequence[Block], rows: RowIndex, index: FloatArray) -> dict[str, FloatArray]:
     """Powers and products of the columns that move most with the index.
 
     Each key is a term as a formula takes it, then a line that keeps the keys distinct.

@@ -16,7 +16,7 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from mtereg.arrays import BoolArray, FloatArray, IntArray
+from mtereg.arrays import BoolArray, FloatArray, IntArray, RowIndex
 from mtereg.errors import InferenceWarning, MteregWarning
 from mtereg.marginal.solvers.arms import Arms
 from mtereg.marginal.solvers.equations import check_singular
@@ -106,7 +106,7 @@ class Equations:
         return special.ndtri(np.clip(at[FIRST], _LEAST_CHANCE, 1 - _LEAST_CHANCE))
 
     def _arm(
-        self, arm: int, span: slice, at: Indexes, scores: FloatArray
+        self, arm: int, span: RowIndex, at: Indexes, scores: FloatArray
     ) -> tuple[FloatArray, FloatArray]:
         is_open, decided, link = self._open[span], self._decided[arm][span], self._link
         typical = link.cdf(at["S"])

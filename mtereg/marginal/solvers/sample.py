@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mtereg.arrays import BoolArray, FloatArray, IntArray
+from mtereg.arrays import BoolArray, FloatArray, IntArray, RowIndex
 from mtereg.inference.sampling import Sampling
 from mtereg.marginal.solvers.leave_out import LeaveOut
 from mtereg.marginal.solvers.shapes import Basis
@@ -167,7 +167,7 @@ class Rows:
     """One block of a Sample. Derived values are computed on first use."""
 
     def __init__(
-        self, sample: Sample, span: slice, part: DenseRows | SparseRows | None = None
+        self, sample: Sample, span: RowIndex, part: DenseRows | SparseRows | None = None
     ) -> None:
         self.sample, self.span = sample, span
         self.part = part or DenseRows(sample.columns.regressors.rows(span))

@@ -7,7 +7,7 @@ from typing import TypeAlias
 import numpy as np
 from scipy import special
 
-from mtereg.arrays import BoolArray, FloatArray
+from mtereg.arrays import BoolArray, FloatArray, RowIndex
 from mtereg.marginal.solvers.sample import Rows, Sample
 from mtereg.numerics.binary import fit_binary
 from mtereg.numerics.linalg import symmetric_pseudo_inverse
@@ -25,7 +25,7 @@ class _Step:
     """Solves mean of W times `residual` = 0; `bread` is zero outside the regressors it uses."""
 
     bread: FloatArray
-    residual: Callable[[slice, Indexes], FloatArray]
+    residual: Callable[[RowIndex, Indexes], FloatArray]
 
 
 class Steps:
@@ -41,7 +41,7 @@ class Steps:
         self._sample, self._steps = sample, dict[str, _Step]()
         self.indexes = {FIRST: stage.index if isinstance(stage, IndexStage) else stage.scores}
 
-    def at(self, span: slice) -> Indexes:
+    def at(self, span: RowIndex) -> Indexes:
         """The indexes of some rows."""
         return {name: values[span] for name, values in self.indexes.items()}
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from mtereg.arrays import FloatArray, IntArray
+from mtereg.arrays import FloatArray, IntArray, RowIndex
 from mtereg.design import Design
 from mtereg.design.equations import excluded_variables, first_stage_keys, level_keys
 from mtereg.marginal.columns import first_stage_values
@@ -80,7 +80,7 @@ def find_reach(
     sample: Sample,
     instrument: Instrument,
     at: Mapping[str, Any] | None = None,
-    rows: slice = slice(None),
+    rows: RowIndex = slice(None),
 ) -> Reach:
     """The rows' ranges, with any covariates in `at` set, within the scores that trimming leaves."""
     reach = _additive(design, sample, instrument, at, rows)
@@ -98,7 +98,7 @@ def _additive(
     sample: Sample,
     instrument: Instrument,
     at: Mapping[str, Any] | None,
-    rows: slice,
+    rows: RowIndex,
 ) -> Reach | None:
     """Move the instruments' part of the index, if any, from its 0.1% to its 99.9% quantile."""
     stage, excluded = sample.stage, excluded_variables(design)
@@ -186,7 +186,7 @@ def _by_value(
 
 
 def _instruments_part(
-    design: Design, sample: Sample, coefficients: FloatArray, rows: slice = slice(None)
+    design: Design, sample: Sample, coefficients: FloatArray, rows: RowIndex = slice(None)
 ) -> FloatArray:
     """The sum over the user's own instrument columns, which are the last regressors."""
     values = design.instruments[0].dense().values[rows]
@@ -194,7 +194,7 @@ def _instruments_part(
     return np.dot(values, slopes[len(slopes) - values.shape[1] :])
 
 
-def _ends(sample: Sample, part: FloatArray, rows: slice = slice(None)) -> FloatArray:
+def _ends(sample: Sample, part: FloatArray, rows: RowIndex = slice(None)) -> FloatArray:
     weights = None if sample.sampling.weights is None else sample.sampling.weights[rows]
     return np.quantile(part, _TAILS + 1e-11, weights=weights, method="inverted_cdf")
 

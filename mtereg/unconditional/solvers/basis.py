@@ -149,7 +149,7 @@ class ScoreBasis:
     def fill(self, rows: Rows, scores: FloatArray, index: FloatArray, out: FloatArray) -> None:
         """Write into `out` the basis of some rows, given their scores and first-stage index."""
         covariates = out[:, : self.covariates.width]
-        covariates[:] = self.covariates.rows(rows)  # type: ignore[arg-type]
+        covariates[:] = self.covariates.rows(rows)
         variables = {0: (scores - self.centre) / self.spread}
         if self.index is not None:
             variables[2] = covariates @ self.index
