@@ -84,7 +84,8 @@ class Refits:
         if not moves[worst := int(moves.argmax())] > least:
             return None
         old, new = ours.values[worst], values[worst]
-        return f"moves the {ours.index[worst]} from {old:.3g} to {about}{new:.3g}"
+        digits = 2 + int(np.log10(max(abs(old / (new - old)), 10)))  # enough to show the change
+        return f"moves the {ours.index[worst]} from {old:.{digits}g} to {about}{new:.{digits}g}"
 
     def _beyond_noise(self, options: dict[str, Any]) -> str | None:
         """The checks' tests take the outcome to be linear in the covariates, and contrasts do not.
