@@ -35,6 +35,12 @@ def test_a_curved_outcome_names_the_missing_term(method, bend, term):
     assert not said(f"y ~ d | x + w + {term} | z", data, method=method)
 
 
+def test_a_change_in_a_large_effect_is_shown_with_enough_digits():
+    data = people().eval("y = y + 0.4 * x**2 + 1500 * d")
+    old, new = re.search(r"from (\d{4})\S* to (\d{4})", said(FORMULA, data)).groups()
+    assert old != new
+
+
 def test_the_contrast_method_needs_no_such_warning():
     data = people(genotype=True).eval("y = y + 0.4 * x**2")
     assert 'method="contrast"' in said(FORMULA, data)
@@ -154,6 +160,16 @@ def test_a_large_sample_warns_of_extrapolation_by_all_its_rows(strength):
     fit = mr.mte("y ~ d | x | z", mr.simulate.roy(120_000, strength=strength).data, vcov="none")
     share = fit.beyond_instrument["ATE"]
     assert (f"ATE {share:.0%}" in str(fit.warnings)) == (share > 0.25) == (strength < 1)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_rare_extreme_of_the_instrument_does_not_hide_extrapolation(seed):
+    rng = np.random.default_rng(seed)
+    (x, v, e), z = rng.standard_normal((3, 210_000)), rng.uniform(-1.5, 1, 210_000)
+    z[rng.choice(len(z), 205, replace=False)] = 5
+    d = 0.1 * x + z - 1.2 > v
+    fit = mr.mte("y ~ d | x | z", {"x": x, "z": z, "d": d, "y": x + d + e}, vcov="none")
+    assert f"ATE {fit.beyond_instrument['ATE']:.0%}" in str(fit.warnings)
 
 
 @pytest.mark.parametrize("bend", [0, 0.3])

@@ -108,12 +108,12 @@ def _additive(
     additive = not excluded or set(design.instruments[0].variables) == set(excluded)
     if instrument.built or not (own and additive):
         return None
-    part, index = _instruments_part(design, sample, stage.coefficients, rows), stage.index
+    part, index = _instruments_part(design, sample, stage.coefficients), stage.index
     if at:
         moved = np.hstack([design.rebuild(key, at) for key in first_stage_keys(design)])
         index = stage.model.encode(moved) @ stage.coefficients
-    rest = index[rows] - part
-    return Reach(*(stage.model.probability(rest + end) for end in _ends(sample, part, rows)))
+    rest = index[rows] - part[rows]
+    return Reach(*(stage.model.probability(rest + end) for end in _ends(sample, part)))
 
 
 def _moved(
@@ -185,17 +185,15 @@ def _by_value(
     return Reach(np.min(scores, axis=0), np.max(scores, axis=0))
 
 
-def _instruments_part(
-    design: Design, sample: Sample, coefficients: FloatArray, rows: RowIndex = slice(None)
-) -> FloatArray:
+def _instruments_part(design: Design, sample: Sample, coefficients: FloatArray) -> FloatArray:
     """The sum over the user's own instrument columns, which are the last regressors."""
-    values = design.instruments[0].dense().values[rows]
+    values = design.instruments[0].dense().values
     slopes = sample.columns.regressors.transform @ coefficients
     return np.dot(values, slopes[len(slopes) - values.shape[1] :])
 
 
-def _ends(sample: Sample, part: FloatArray, rows: RowIndex = slice(None)) -> FloatArray:
-    weights = None if sample.sampling.weights is None else sample.sampling.weights[rows]
+def _ends(sample: Sample, part: FloatArray) -> FloatArray:
+    weights = sample.sampling.weights
     return np.quantile(part, _TAILS + 1e-11, weights=weights, method="inverted_cdf")
 
 
