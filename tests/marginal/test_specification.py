@@ -172,6 +172,18 @@ def test_a_rare_extreme_of_the_instrument_does_not_hide_extrapolation(seed):
     assert f"ATE {fit.beyond_instrument['ATE']:.0%}" in str(fit.warnings)
 
 
+def test_the_verdict_on_an_offers_first_stage_is_the_same_in_any_row_order():
+    verdicts = []
+    for seed in range(12):
+        x, z, v, e = np.random.default_rng(seed).standard_normal((4, 2000))
+        d = (z > 0) & (0.6 * x + 0.1 * x**2 > v)
+        data = pd.DataFrame({"y": x + 3 * (1 + d) * x**2 + d + e, "d": d, "x": x, "z": z > 0})
+        orders = (data.sample(frac=1, random_state=k) for k in range(4))
+        verdicts.append({"The first stage" in said("y ~ d | x | z", rows) for rows in orders})
+    assert sorted(map(len, verdicts)) == [1] * 12
+    assert set.union(*verdicts) == {True, False}
+
+
 @pytest.mark.parametrize("bend", [0, 0.3])
 def test_a_large_file_whose_arms_take_turns_is_checked_like_any_other(bend):
     (x, v, e), z = np.random.default_rng(0).standard_normal((3, 200_000)), np.arange(200_000) % 2

@@ -302,6 +302,7 @@ class _Checks:
 
 def _index_terms(index: FloatArray, s: FloatArray) -> dict[str, FloatArray]:
     v = index - s
+    v[np.abs(v) < 1e-8] = 0  # among those offered a treatment, it is rounding error alone
     return {"t^2": index**2, "t^3": index**2 * index, "V^2": v**2, "V S": v * s}
 
 
