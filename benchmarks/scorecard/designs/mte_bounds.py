@@ -42,11 +42,10 @@ def discrete(name, people, late=(0, 1), **options):
         fit = mr.mte_bounds("y ~ d | 1 | z", data, **options, **more)
         return fit.late(*late) if late else fit.effects()
 
-    truth = cache(lambda: bounds(people, weights="w", vcov="none"))
-
     def run(seed):
+        truth = bounds(people, weights="w", vcov="none")
         frame = bounds(people.sample(2000, replace=True, weights="w", random_state=seed))
-        ends = {end: covers(frame, truth()[end].to_dict()) for end in ("lower", "upper")}
+        ends = {end: covers(frame, truth[end].to_dict()) for end in ("lower", "upper")}
         return {f"{row} {end}": found for end, rows in ends.items() for row, found in rows.items()}
 
     return Design(name, run, coverage=Rate(0.92), reps=300)
