@@ -7,7 +7,7 @@ import numpy as np
 from mtereg.arrays import RowIndex
 
 _BLOCK_CELLS = 500_000
-_MIN_ROWS, _MAX_ROWS = 2_000, 8_000  # at a power of two, columns compete for the same cache lines
+_MIN_ROWS, _MAX_ROWS = 2_000, 15_000  # at a power of two, columns compete for the same cache lines
 _GLIMPSE_ROWS, _GLIMPSE_CELLS = 100_000, 5_000_000
 
 

@@ -144,7 +144,7 @@ class Sample:
         gram, cross = np.zeros((width, width)), np.zeros((2, width))
         for rows in self.blocks():
             gram += rows.part.gram(rows.weight)
-            cross += rows.part.cross(rows.weighted(np.stack([rows.treatment, rows.outcome])))
+            cross += [rows.part.cross(rows.weighted(v)) for v in (rows.treatment, rows.outcome)]
         cross /= self.sampling.nobs
         return gram / self.sampling.nobs, cross[0], cross[1]
 

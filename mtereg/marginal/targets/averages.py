@@ -25,7 +25,8 @@ class Averages:
 
     Attributes:
         values: The estimates; NaN for a target without any weight, or that is not identified.
-        loads: For each target, the derivative of the estimate in the MTE's matrix T.
+        loads: For each target, the derivative of the estimate in the MTE's matrix T. If only the
+            curve's level varies with the covariates, the entries that T lacks are zero.
     """
 
     def __init__(
@@ -34,6 +35,8 @@ class Averages:
         self._sample, self._targets = sample, targets
         self._has_index = isinstance(sample.stage, IndexStage)
         self._effect = solution.effect if solution.pilot is None else solution.pilot
+        # How many functions of u, from the first, have coefficients that vary with the covariates.
+        self._wide = len(self._effect) if self._effect[1:, 1:].any() else 1
         self._corrected = [
             solution.pilot is not None and (target.one_step or not self._has_index)
             for target in targets
@@ -55,7 +58,7 @@ class Averages:
 
     def _sums(self, sample: Sample, shape: tuple[int, ...]) -> FloatArray:
         """Sums of the covariates times each load, and times its slope and D - P if needed."""
-        sums = np.zeros((2 * len(self._targets), *shape))
+        sums, wide = np.zeros((2 * len(self._targets), *shape)), self._wide
         targets = [
             replace(target, two_stage=TwoStage(sample))
             if isinstance(target, Instrumental) and sample is not self._sample
@@ -65,17 +68,17 @@ class Averages:
         for rows in sample.blocks():
             covariates = rows.weighted(rows.covariates)
             # One wide product is several times faster than a narrow one for each target.
-            stack = np.empty((2 * len(targets), shape[0], len(rows.scores)))
+            stack = np.empty((shape[0], len(sums), len(rows.scores)))
             places: list[int] = []
             for j, target in enumerate(targets):
-                stack[len(places)] = target.load(rows)
+                stack[:, len(places)] = target.load(rows)
                 places.append(j)
                 needed = self._corrected[j] or target.observed_share
                 if needed and (slope := target.slope(rows)) is not None:
-                    np.multiply(slope, rows.surprise, out=stack[len(places)])
+                    np.multiply(slope, rows.surprise, out=stack[:, len(places)])
                     places.append(len(targets) + j)
-            products = stack[: len(places)].reshape(-1, len(rows.scores)) @ covariates.T
-            sums[places] += products.reshape(-1, *shape)
+            sums[places, :wide] += (stack[:wide, : len(places)] @ covariates.T).swapaxes(0, 1)
+            sums[places, wide:, 0] += (stack[wide:, : len(places)] @ covariates[0]).T
         return sums.reshape(2, -1, *shape)
 
     def linearise(self) -> FloatArray | None:
@@ -86,7 +89,7 @@ class Averages:
         if isinstance(sample.stage, IndexStage):
             jacobian = np.zeros((len(self._targets), len(sample.stage.coefficients)))
         for rows in sample.blocks():
-            curves = self._effect @ rows.covariates
+            curves = self._curves(rows)
             for j, target in enumerate(self._targets):
                 if isinstance(target, Instrumental):
                     gain = self._surplus(j, curves, rows.integral)
@@ -111,7 +114,7 @@ class Averages:
 
     def influence(self, rows: Rows) -> FloatArray:
         """The influence values from the rows averaged over, and from scores without an index."""
-        curves = self._effect @ rows.covariates
+        curves = self._curves(rows)
         nonparametric = not isinstance(self._sample.stage, IndexStage | GivenStage)
         values = np.empty((len(self._targets), len(rows.scores)))
         for j, target in enumerate(self._targets):
@@ -127,8 +130,12 @@ class Averages:
         values *= 1 / self._totals[:, None]
         return rows.masked(values)
 
+    def _curves(self, rows: Rows) -> list[FloatArray]:
+        """T x: each function's coefficient for every row, or one for all."""
+        return [*self._effect[: self._wide] @ rows.covariates, *self._effect[self._wide :, 0]]
+
     def _surplus(
-        self, j: int, curves: FloatArray, load: FloatArray, net: bool = True
+        self, j: int, curves: list[FloatArray], load: FloatArray, net: bool = True
     ) -> FloatArray:
         """Each row's load times its curve, less (if `net`) the target times the load's weight."""
         total = (curves[0] - self.values[j] if net else curves[0]) * load[0]
