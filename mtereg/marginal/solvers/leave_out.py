@@ -101,9 +101,9 @@ def deal(
 
 def _pairs(keys: IntArray) -> IntArray:
     """Disjoint pairs of places with equal keys, in two rows."""
-    order = np.argsort(keys, kind="stable")
-    keys = keys[order]
-    even = (np.arange(len(keys)) - np.searchsorted(keys, keys)) % 2 == 0
+    size = np.int64(len(keys))
+    keys, order = np.divmod(np.sort(keys * size + np.arange(size)), size)  # a quick stable sort
+    even = (np.arange(size) - np.searchsorted(keys, keys)) % 2 == 0
     places = np.flatnonzero(even[:-1] & (keys[:-1] == keys[1:]))
     return order[np.stack([places, places + 1])]
 
