@@ -47,7 +47,9 @@ def families():
 def scaling():
     for label, name in FAMILIES.items():
         small, large = (_module(name).scaling(n) for n in (100_000, 1_000_000))
-        time = seconds(large) / seconds(small)
+        # In turns, so that a long fit too gets several runs, and a drift touches both sizes.
+        longer, shorter = zip(*((seconds(large), seconds(small)) for _ in range(3)), strict=True)
+        time = min(longer) / min(shorter)
         memory = peak_megabytes(large) / peak_megabytes(small)
         measured = f"{time:.1f} times the time, {memory:.1f} the memory"
         work = f"{label}, from 100,000 to 1,000,000 rows"
