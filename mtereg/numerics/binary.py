@@ -18,6 +18,7 @@ _CONVERGED, _FLAT = 1e-9, 1e-6
 _COLLAPSE, _PILOT, _ROUGH, _EXACT = 0.01, 1e-3, 1e-6, 1e-12
 # A pilot is not trusted if it differs from all rows, or corrects a step, by more than this share.
 _SLIGHT = 0.1
+_REGULAR = 1e-9  # the least eigenvalue, as a share of the largest, with which a pilot is used
 _MAX_STEPS = 200
 _PILOT_ROWS, _PILOT_STRIDE = 10_000, 30
 
@@ -54,15 +55,11 @@ def fit_binary(
     `rough` saves a pass over the rows where the bread is not needed, as in a bootstrap draw.
     With `leading`, only so many of the first regressors get a coefficient other than zero.
     """
-    likelihood, pilot = _Likelihood(regressors, choice, link, weights, leading), None
+    likelihood, fit = _Likelihood(regressors, choice, link, weights, leading), None
+    tolerance = _ROUGH if rough else _EXACT
     if start is None:
-        start = np.zeros(regressors.width)
-        stride = min(regressors.nobs // max(_PILOT_ROWS, 100 * regressors.width), _PILOT_STRIDE)
-        if stride > 2 and not regressors.is_sparse:  # sparse passes cost less than a dense pilot
-            few = likelihood.take(slice(None, None, stride))
-            if (found := _newton(few, start, _PILOT)) is not None and found.separation is None:
-                start, pilot = found.coefficients, few
-    fit = _newton(likelihood, start, _ROUGH if rough else _EXACT, pilot)
+        start, fit = np.zeros(regressors.width), _from_pilot(likelihood, tolerance)
+    fit = fit or _newton(likelihood, start, tolerance)
     if fit is None:
         raise ConvergenceError(
             f"The {link.name} did not converge in {_MAX_STEPS} steps. Look for extreme values "
@@ -109,14 +106,38 @@ class _Likelihood:
         return tuple(total / len(self.choice) for total in sums)
 
 
+def _from_pilot(likelihood: _Likelihood, tolerance: float) -> BinaryFit | None:
+    """Start a large sample's fit from the maximum on some of its rows, if they determine one."""
+    regressors = likelihood.regressors
+    stride = min(regressors.nobs // max(_PILOT_ROWS, 100 * regressors.width), _PILOT_STRIDE)
+    if stride > 2 and not regressors.is_sparse:  # sparse passes cost less than a dense pilot
+        few = likelihood.take(slice(None, None, stride))
+        # Rows that lack a rare level would leave its coefficient to rounding error.
+        if _is_regular(few.regressors.gram(few.weights)):
+            found = _newton(few, np.zeros(regressors.width), _PILOT)
+            if found is not None and found.separation is None:
+                return _newton(likelihood, found.coefficients, tolerance, few)
+    return None
+
+
+def _is_regular(matrix: FloatArray) -> bool:
+    return symmetric_pseudo_inverse(matrix, _REGULAR)[1] == len(matrix)
+
+
 def _newton(
     likelihood: _Likelihood, start: FloatArray, tolerance: float, pilot: _Likelihood | None = None
 ) -> BinaryFit | None:
-    """A `pilot` on some of the rows corrects short steps, which can save a pass over all."""
+    """A `pilot` on some of the rows corrects short steps, which can save a pass over all.
+
+    The result is None if the steps run out. It is also if a step from the pilot's maximum throws
+    a rare level's rows so far out that the Hessian loses them, which would pass for convergence.
+    """
     regressors, weights, nobs = likelihood.regressors, likelihood.weights, len(likelihood.choice)
-    coefficients, previous = start, np.inf
+    coefficients, previous, free = start, np.inf, likelihood.leading
     total, gradient, information = likelihood.evaluate(coefficients)
     for _ in range(_MAX_STEPS):
+        if pilot is not None and not _is_regular(information[:free, :free]):
+            return None
         bread, _ = symmetric_pseudo_inverse(information, 1e-14)
         step = bread @ gradient
         decrement, enough = float(step @ gradient), tolerance * nobs
@@ -128,7 +149,7 @@ def _newton(
         collapsed = decrement < _COLLAPSE * previous < np.inf
         if pilot is not None and (collapsed or previous == np.inf):
             own, missed, change = pilot.bend(coefficients, step)
-            alike = np.allclose(nobs * np.diag(own), np.diag(information), rtol=_SLIGHT, atol=0)
+            alike = np.abs(np.linalg.eigvals(bread @ (nobs * own - information))).max() < _SLIGHT
             correction = nobs * bread @ missed
             if alike and np.abs(correction).max() < _SLIGHT * np.abs(step).max():
                 step, enough = step + correction, enough * len(pilot.choice) / (10 * len(step))

@@ -61,6 +61,43 @@ def test_a_pilot_on_some_rows_changes_neither_the_maximum_nor_the_bread(link, de
     assert_allclose(np.diag(fit.bread), np.diag(exact.bread), rtol=1e-4)
 
 
+def with_a_rare_base_level(seed, rows, choices):
+    """30,000 rows, of which a pilot takes every third."""
+    values, choice, rng = sample(30_000, seed)
+    level = rng.integers(1, 3, len(choice))
+    level[rows], choice[rows] = 0, choices
+    return np.column_stack([values, level == 1, level == 2]), choice
+
+
+@both_links
+@pytest.mark.parametrize("rows", [[1, 2, 4, 5, 7, 8], [0, 3, 4, 5, 7, 8]], ids=["unseen", "seen"])
+def test_a_rare_base_level_in_a_large_sample_matches_statsmodels(link, rows):
+    for seed in range(12):
+        values, choice = with_a_rare_base_level(seed, rows, [0, 1] * 3)
+        regressors = Regressors(values)
+        fit, back = fit_binary(regressors, choice, link), regressors.transform
+        peer = PEERS[link.name](choice, sm.add_constant(values)).fit(disp=0)
+        assert_allclose(back @ fit.coefficients, peer.params, atol=1e-6)
+        assert_allclose(np.diag(back @ fit.bread @ back.T) / len(choice), peer.bse**2, rtol=2e-4)
+
+
+@both_links
+def test_separation_is_found_in_a_base_level_that_the_pilot_lacks(link):
+    for seed in range(8):
+        values, choice = with_a_rare_base_level(seed, [1, 2, 4, 5, 7, 8], 1)
+        assert fit_binary(Regressors(values), choice, link).separation is not None
+
+
+def test_separation_is_found_in_a_base_level_that_a_step_overshoots():
+    """The pilot's one row of the level is well predicted, and the others are not."""
+    for seed in range(8):
+        values, choice, rng = sample(30_000, seed, strength=3)
+        level, rows = rng.integers(1, 3, len(choice)), [0, 1, 2]
+        values[rows], level[rows], choice[rows] = [[2, 0, 0], [-1, 0, 0], [-1.5, 0, 0]], 0, 1
+        regressors = Regressors(np.column_stack([values, level == 1, level == 2]))
+        assert fit_binary(regressors, choice, LOGIT).separation is not None
+
+
 @both_links
 def test_integer_weights_are_repeated_rows(link):
     values, choice, rng = sample()
