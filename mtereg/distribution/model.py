@@ -4,7 +4,7 @@ from typing import Any, Literal, Unpack
 
 import pandas as pd
 
-from mtereg.distribution.checks.estimates import cluster_notes, distinct, heavy_tail_notes
+from mtereg.distribution.checks.estimates import cluster_notes, distinct, outcome_notes
 from mtereg.distribution.columns import Columns
 from mtereg.distribution.estimator import Estimator
 from mtereg.distribution.first_stage.continuous import fit_continuous
@@ -99,7 +99,7 @@ class DTE(Model):
         solved = solve_resamples(fit.solution.refit, fit.sampling, inference)
         estimator = Estimator(fit, inference, solved)
         law, (effects, compared, variance, own) = estimator.law(), headline(estimator)
-        checks = [*heavy_tail_notes(law), *cluster_notes(law, variance.kind), *own]
+        checks = [*outcome_notes(law, variance.kind), *cluster_notes(law, variance.kind), *own]
         notes = distinct([*columns.notes, *fit.notes, *checks])
         emit(notes)
         title = "Distribution of the effect"

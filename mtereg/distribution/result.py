@@ -229,21 +229,24 @@ class DTEResult(Result):
 
         Args:
             points: Effects, as for `curve`.
-            assume: None gives the Makarov (Fan-Park) bounds. "increasing" gives Frandsen and
-                Lefgren's, which assume that each outcome is stochastically increasing in the other.
+            assume: None gives the Makarov (Fan-Park) bounds. "increasing" narrows them by
+                Frandsen and Lefgren's, which assume that each outcome is stochastically increasing
+                in the other.
             level: Level of the intervals.
         """
         if assume is not None:
             check_choice("assume", assume, ("increasing",))
         grid, level, estimator = self._points(points), self._level(level), self._estimator
-        if assume is not None:
-            statistic = partial(estimator.on_marginals, partial(bounds.increasing_bounds, grid))
-            return bounds.cdf_bound_frame(self._frame(statistic, pd.Index(np.tile(grid, 2)), level))
         marginals = estimator.marginals(estimator.law())
         search = bounds.MakarovSearch.of(grid, marginals)
         found = self._estimate(partial(estimator.on_marginals, search.statistic), search.index)
         margins = search.margins(marginals, found.covariance, level, self._info.inference.seed)
-        return bounds.cdf_bound_frame(found.at(slice(2 * len(grid))).frame(level), margins)
+        makarov = bounds.cdf_bound_frame(found.at(slice(2 * len(grid))).frame(level), margins)
+        if assume is None:
+            return makarov
+        statistic = partial(estimator.on_marginals, partial(bounds.increasing_bounds, grid))
+        increasing = self._frame(statistic, pd.Index(np.tile(grid, 2)), level)
+        return bounds.intersection(bounds.cdf_bound_frame(increasing), makarov)
 
     @property
     def types(self) -> Types:

@@ -50,3 +50,21 @@ def test_noise_alone_shows_no_winners_or_losers():
     found = mr.dte(F, data, types=2, starts=1).bounds(0).iloc[0]
     assert found["upper"] + 1.96 * found["upper_se"] < 1
     assert (found["conf_low"], found["conf_high"]) == (0, 1)
+
+
+@pytest.mark.parametrize("floor", [-np.inf, 0.3])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_an_added_assumption_never_widens_the_bounds(floor, sign):
+    data = populations.unaffected(1500, np.random.default_rng(0))
+    data["y"] = sign * data["y"].clip(floor)
+    fit, points = mr.dte(F, data, types=2, starts=1), [0.5, -0.01, 0, 0, 2]
+    wide, tight = fit.bounds(points), fit.bounds(points, assume="increasing")
+    assert (tight - wide)[["lower", "conf_low"]].min(axis=None) >= 0
+    assert (tight - wide)[["upper", "conf_high"]].max(axis=None) <= 0
+    if np.isinf(floor):
+        assert tight["lower"].iloc[0] > wide["lower"].iloc[0] + 0.05
+    else:
+        # Those at the floor with the treatment cannot have gained; nor those at a ceiling without.
+        held = (data["y"] == sign * floor)[data["d"] == (sign > 0)].mean()
+        assert tight["lower"].iloc[2] >= held - 1e-12 > 0.25
+        assert tight["lower_se"].iloc[2] == wide["lower_se"].iloc[2]

@@ -100,3 +100,12 @@ def test_outcomes_with_little_noise_are_not_shrunk_apart_but_flagged():
 def test_too_few_types_are_said_once(data):
     fit = mr.dte(F, data, types=2, starts=2)
     assert sum("overstated" in text for text in fit.warnings) == 1
+
+
+@pytest.mark.parametrize(("events", "expected"), [(4, 1), (60, 0)])
+def test_the_events_of_a_rare_outcome_are_counted_in_each_arm(data, events, expected):
+    place = data.groupby("d")["y"].rank(ascending=False)
+    rare = data.assign(y=1 * (place <= np.where(data["d"], events, 60)))
+    fit = mr.dte(F, rare, types=2, starts=1)
+    assert sum("the treated hold 4 event(s)" in text for text in fit.warnings) == expected
+    assert not any("heavy tails" in text for text in fit.warnings)

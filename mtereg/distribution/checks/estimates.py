@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from mtereg.arrays import FloatArray, IntArray
+from mtereg.diagnostics.events import arms, few_event_notes
 from mtereg.diagnostics.thresholds import FEW_ROWS
 from mtereg.distribution.settings import ARMS
 from mtereg.distribution.solvers.pairs import JointLaw
@@ -73,7 +74,14 @@ def range_notes(effects: Estimates, shares: FloatArray) -> Iterator[MteregWarnin
         )
 
 
-def heavy_tail_notes(law: JointLaw) -> Iterator[MteregWarning]:
+def outcome_notes(law: JointLaw, kind: VarianceKind) -> list[MteregWarning]:
+    """A warning of a rare outcome, or else of heavy tails, which few events also look like."""
+    outcome = np.concatenate([ecdf.column for ecdf in law.outcome])
+    rare = few_event_notes(outcome, arms(1.0 * (np.arange(len(outcome)) >= law.controls)))
+    return [*(rare if kind.has_errors else ())] or [*_heavy_tail_notes(law)]
+
+
+def _heavy_tail_notes(law: JointLaw) -> Iterator[MteregWarning]:
     """A warning if a few rows make up most of the sampling variance of the outcome's variance."""
     terms, scale = [], max(np.ptp(ecdf.values) for ecdf in law.outcome)
     for arm, ecdf in enumerate(law.outcome):

@@ -132,8 +132,9 @@ def increasing_bounds(points: FloatArray, law: Marginals) -> Linearised:
     """Frandsen and Lefgren's (2021) bounds, for outcomes stochastically increasing in each other.
 
     With F = P(Y(1) <= y + effect), the chance of at most that effect given Y(0) = y lies between
-    (F - v) / (1 - v) at v = P(Y(0) < y), and F / v at v = P(Y(0) <= y). These two values of v keep
-    the bounds sharp when the outcome has mass points.
+    (F - v) / (1 - v) at v = P(Y(0) < y), and F / v at v = P(Y(0) <= y). These two values of v allow
+    for mass points. The limits cannot be reached at every y at once, so their means over y can be
+    wider than Makarov's bounds.
     """
     mass = law.mass(0)
     control, treated = (cdf.clip(0, 1) for cdf in _cdfs(law))
@@ -175,3 +176,14 @@ def cdf_bound_frame(frame: pd.DataFrame, margins: FloatArray | float = 0.0) -> p
     high = (frame["conf_high"].to_numpy() + margins)[count:].clip(0, 1)
     bounds, errors = (frame[name].to_numpy().reshape(2, -1) for name in ("estimate", "std_error"))
     return bound_frame(frame.index[:count].rename("effect"), bounds, (low, high), errors)
+
+
+def intersection(first: pd.DataFrame, second: pd.DataFrame) -> pd.DataFrame:
+    """Two bound frames that both hold: each side's tighter bound with its error, and limit."""
+    found = first.copy()
+    for side, limit, sign in (("lower", "conf_low", 1), ("upper", "conf_high", -1)):
+        tighter = sign * second[side].to_numpy() > sign * first[side].to_numpy()
+        for column in (side, f"{side}_se"):
+            found[column] = np.where(tighter, second[column], first[column])
+        found[limit] = sign * np.maximum(sign * first[limit], sign * second[limit].to_numpy())
+    return found
