@@ -67,4 +67,5 @@ def test_an_added_assumption_never_widens_the_bounds(floor, sign):
         # Those at the floor with the treatment cannot have gained; nor those at a ceiling without.
         held = (data["y"] == sign * floor)[data["d"] == (sign > 0)].mean()
         assert tight["lower"].iloc[2] >= held - 1e-12 > 0.25
-        assert tight["lower_se"].iloc[2] == wide["lower_se"].iloc[2]
+        same = (tight == wide).iloc[2]
+        assert same["lower"] == same["lower_se"] == (sign > 0)
