@@ -21,6 +21,7 @@ from mtereg.frames.columns import Factor, refuse_deferred
 from mtereg.frames.table import Table
 from mtereg.frames.text import level_notes
 from mtereg.inference.sampling import Sampling
+from mtereg.numerics.counts import count_of
 from mtereg.words import listing
 
 _FEW_CLUSTERS = 2  # the fewest with any variation between them, too little for an error
@@ -168,12 +169,18 @@ def few_cluster_columns(blocks: Iterable[Block], sampling: Sampling) -> frozense
     for block in blocks:
         for name, column in zip(block.names, block.values.T, strict=True):
             for usual in set(column[probes]):
-                if all(_in_few_clusters(column[::k] != usual, ways, k) for k in strides):
+                if all(
+                    _in_few_clusters(column[::k] != usual, ways, k, sampling.counts)
+                    for k in strides
+                ):
                     found.add(name)
         for span in _dummy_sets(block, strides[0]):
             bases = (~block.values[::k, span].any(axis=1) for k in strides)
             pairs = zip(bases, strides, strict=True)
-            if all(_in_few_clusters(base, ways, k) and (k > 1 or base.any()) for base, k in pairs):
+            if all(
+                _in_few_clusters(base, ways, k, sampling.counts) and (k > 1 or base.any())
+                for base, k in pairs
+            ):
                 found.update(block.names[span])
     return frozenset(found)
 
@@ -195,9 +202,11 @@ def _dummy_sets(block: Block, stride: int) -> Iterator[slice]:
         yield slice(start, len(block.names))
 
 
-def _in_few_clusters(differs: Any, ways: list[tuple[IntArray, int]], stride: int) -> bool:
+def _in_few_clusters(
+    differs: Any, ways: list[tuple[IntArray, int]], stride: int, counts: IntArray | None
+) -> bool:
     """Whether the marked rows are at most one, or lie in at most so many clusters of some way."""
-    if np.count_nonzero(differs) <= 1:
+    if count_of(differs, None if counts is None else counts[::stride]) <= 1:
         return True
     return any(len(pd.unique(codes[::stride][differs])) <= most for codes, most in ways)
 

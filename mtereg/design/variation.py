@@ -150,7 +150,7 @@ def _variation(
         return None
 
     def varies_among(others: BoolArray) -> bool:
-        if np.count_nonzero(others) < 2 * controls.width:  # the controls could fit them by chance
+        if sampling.count(others) < 2 * controls.width:  # the controls could fit them by chance
             return True
         return any(
             controls.take(rows).squares(values[rows], weights[rows] * others[rows]).sum()

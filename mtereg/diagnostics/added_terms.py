@@ -75,7 +75,7 @@ class AddedTerms:
         squares = (residuals[1:] ** 2).sum(axis=0) * self._precision**2
         if self._shares.min() == 1 or not squares.any():
             return test
-        kept = float(np.average(self._shares, weights=squares))
+        kept = float(np.average(self._shares, weights=squares * self._sampling.repeats()))
         return replace(test, statistic=test.statistic * kept)
 
     def partial_r2(self, names: Sequence[str], given: Sequence[str] = ()) -> float:

@@ -4,9 +4,10 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from mtereg.arrays import BoolArray, FloatArray
+from mtereg.arrays import BoolArray, FloatArray, IntArray
 from mtereg.diagnostics.thresholds import FEW_ROWS
 from mtereg.errors import InferenceWarning
+from mtereg.numerics.counts import count_of
 
 _FEW_EVENTS = 5  # the usual least count for a normal approximation to a proportion
 
@@ -17,7 +18,7 @@ def arms(treatment: FloatArray) -> dict[str, BoolArray]:
 
 
 def few_event_notes(
-    outcome: FloatArray, groups: Mapping[str, BoolArray | slice]
+    outcome: FloatArray, groups: Mapping[str, BoolArray | slice], counts: IntArray | None = None
 ) -> Iterator[InferenceWarning]:
     """A warning for the first group of rows, named by a noun phrase, that holds few events.
 
@@ -26,13 +27,14 @@ def few_event_notes(
     """
     seen = ~np.isnan(outcome)
     usual = np.nanmin(outcome), np.nanmax(outcome)
-    counts = [np.count_nonzero(outcome == value) for value in usual]
-    if 2 * max(counts) < np.count_nonzero(seen):
+    at_ends = [count_of(outcome == value, counts) for value in usual]
+    if 2 * max(at_ends) < count_of(seen, counts):
         return
-    events = seen & (outcome != usual[int(np.argmax(counts))])
-    rate = np.count_nonzero(events) / np.count_nonzero(seen)
+    events = seen & (outcome != usual[int(np.argmax(at_ends))])
+    rate = count_of(events, counts) / count_of(seen, counts)
     for name, rows in groups.items():
-        size, count = np.count_nonzero(seen[rows]), np.count_nonzero(events[rows])
+        own = None if counts is None else counts[rows]
+        size, count = count_of(seen[rows], own), count_of(events[rows], own)
         if count < min(_FEW_EVENTS, size / 2) and (count or size * rate < FEW_ROWS):
             yield InferenceWarning(
                 f"The outcome is rare: {name} hold {count} event(s) in {size:,} rows. Errors that "

@@ -7,7 +7,7 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from mtereg.arrays import FloatArray, RowIndex
+from mtereg.arrays import FloatArray, IntArray, RowIndex
 from mtereg.design import Block
 from mtereg.diagnostics.added_terms import AddedTerms
 from mtereg.formula.nodes import Name
@@ -22,11 +22,12 @@ def best_product(
     rows: RowIndex,
     index: FloatArray,
     added: Callable[[dict[str, FloatArray]], AddedTerms],
+    counts: IntArray | None = None,
 ) -> str | None:
     """The square or product of the blocks' columns that helps a regression most, if any helps.
 
     The columns tried are those that move most with the `index` on these rows, and `added` gives
-    the regression with some candidates.
+    the regression with some candidates. Rows may have `counts`.
     """
     pieces = [
         _pieces(name, variables)
@@ -34,8 +35,10 @@ def best_product(
         for name, variables in zip(block.names, block.column_variables, strict=True)
     ]
     values = np.hstack([block.values[rows] for block in blocks]).T
-    values -= values.mean(axis=1, keepdims=True)
-    values /= np.maximum(values.std(axis=1, keepdims=True), 1e-300)
+    own = None if counts is None else counts[rows]
+    values -= np.average(values, 1, own, keepdims=True)
+    values /= np.maximum(np.average(values**2, 1, own, keepdims=True) ** 0.5, 1e-300)
+    index = index if own is None else index * own
     chosen = np.sort(np.argsort(-np.abs(values @ index))[:_CANDIDATES])
     pairs = {f"{j} {k}": (j, k) for j, k in combinations_with_replacement(chosen, 2)}
     regression = added({key: values[j] * values[k] for key, (j, k) in pairs.items()})

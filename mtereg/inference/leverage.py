@@ -39,7 +39,10 @@ def residual_shares(
     `variable`, net of the controls, shows which rows carry the estimate. If their mean leverage is
     slight, every share is one. A level within one cluster takes nothing from that cluster's total.
     """
-    ones, many = np.broadcast_to(1.0, len(weights)), are_many(controls.dense.shape[1], len(weights))
+    ones, many = (
+        np.broadcast_to(1.0, len(weights)),
+        are_many(controls.dense.shape[1], sampling.size),
+    )
     if not (many or controls.factors):
         return ones
     units = np.arange(len(weights)) if sampling.clusters is None else sampling.ways[-1]
@@ -53,7 +56,7 @@ def residual_shares(
         return ones
     if sampling.clusters is None and (many or len(controls.factors) > 1):
         exact = Projection(controls, weights).leverages()
-        shares = shares if exact is None else _kept(exact)
+        shares = shares if exact is None else _kept(exact / sampling.repeats())
     elif many:
         shares = shares * _kept(_cluster_leverages(controls, weights, units, left))
     return np.maximum(shares, _LEAST_SHARE)

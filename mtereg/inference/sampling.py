@@ -8,8 +8,10 @@ import numpy as np
 from scipy import sparse
 
 from mtereg.arrays import BoolArray, FloatArray, IntArray, RowIndex
+from mtereg.errors import RowsNeeded
 from mtereg.inference.strata import Strata
 from mtereg.numerics.blocks import row_blocks
+from mtereg.numerics.counts import count_of
 
 # A normal instrument at the clusters' level has a Kish number this many times below theirs, and
 # errors that hold. Variation counts against the clusters only where it is more uneven than that.
@@ -63,6 +65,8 @@ class Sampling:
         resample: Which resample this is, or None for the sample itself.
         surveyed: The number of units in each stratum, with those that have no row in this sample.
         variation: Where the identifying variation lies, if there are clusters.
+        counts: How many identical rows each row stands for, or None for one. The weights include
+            them, so only what counts rows or squares weights has to know.
     """
 
     nobs: int
@@ -73,6 +77,29 @@ class Sampling:
     resample: Resample | None = None
     surveyed: tuple[int, ...] = ()
     variation: Variation | None = None
+    counts: IntArray | None = None
+
+    @property
+    def size(self) -> int:
+        """The number of rows that the sample stands for."""
+        return self.nobs if self.counts is None else int(self.counts.sum())
+
+    def count(self, rows: BoolArray) -> int:
+        """The number of rows that the marked ones stand for."""
+        return count_of(rows, self.counts)
+
+    def repeats(self, rows: RowIndex = slice(None)) -> IntArray | int:
+        """The counts of some rows, as a factor."""
+        return 1 if self.counts is None else self.counts[rows]
+
+    def effective_rows(self, weights: FloatArray) -> float:
+        """Kish's number of rows under these weights."""
+        return float(weights.sum() ** 2 / (weights @ (weights / self.repeats())))
+
+    def require_rows(self, step: str) -> None:
+        """Stop a step that needs every row on its own, if rows stand for several."""
+        if self.counts is not None:
+            raise RowsNeeded(step)
 
     @property
     def deleted(self) -> BoolArray | None:
@@ -206,6 +233,8 @@ class Sampling:
                 present, places = np.unique(codes[rows], return_inverse=True)
                 sums[present] += _members(places) @ values
             if by_row:
+                if self.counts is not None:
+                    values = values / np.sqrt(self.counts[rows, None])
                 if self.strata is not None:
                     values = values * np.sqrt(scale[self.strata[rows], None])
                 total += values.T @ values
@@ -224,6 +253,8 @@ class Sampling:
 
         Two ways are drawn apart (Owen, 2007). A stratum of m units draws m - 1 (Rao and Wu, 1988).
         """
+        if self.clusters is None:
+            self.require_rows("a bootstrap of rows")
         units = self.n_clusters or self.nobs
         counts = _draw(units, rng) if self.strata is None else self.unit_strata().draw(rng)
         if self.clusters is not None:

@@ -26,16 +26,16 @@ def design_reason(sample: Sample, instrument: Instrument, settings: Settings) ->
             f"the instruments hold {words} of the variance of the first stage's index, so local IV "
             "would take its slope mostly from the covariates"
         )
-    if are_many(count := sample.columns.n_controls - 1, sample.sampling.nobs):
+    if are_many(count := sample.columns.n_controls - 1, sample.sampling.size):
         return f"with {count:,} controls the scores are noisy, which would bias local IV"
-    if sample.columns.share_at_limits == 1:
+    if _share_at_limits(sample) == 1:
         return "the outcome is binary, and so is seldom linear in the covariates"
     return None
 
 
 def needs_one_weight(sample: Sample) -> bool:
     """Whether the outcome is limited and the instruments are wide. See `solvers.contrast`."""
-    return sample.columns.share_at_limits > _LIMITED and _instruments_share(sample) >= _STRONG_SHARE
+    return _share_at_limits(sample) > _LIMITED and _instruments_share(sample) >= _STRONG_SHARE
 
 
 def are_narrow(sample: Sample) -> bool:
@@ -62,6 +62,12 @@ def local_iv_reason(instrument: Instrument, settings: Settings) -> str:
         return "a flat curve has no slope for contrasts to estimate"
     count = "many" if instrument.values >= MANY_VALUES else instrument.values
     return f"the instruments have {count} values, enough for local IV"
+
+
+def _share_at_limits(sample: Sample) -> float:
+    """The share of the rows with the lowest or the highest outcome: one if that is binary."""
+    outcome, sampling = sample.columns.outcome, sample.sampling
+    return sampling.count((outcome == outcome.min()) | (outcome == outcome.max())) / sampling.size
 
 
 def _instruments_share(sample: Sample) -> float:

@@ -93,7 +93,7 @@ def facts(fit: Fit, detail: bool) -> list[Fact]:
         *(("Design", words) for words in _design_words(fit)),
         *fit.plan.solution.facts,
         *cutoff_facts(fit.design),
-        *direct_facts(fit.stacked.direct, fit.design.nobs),
+        *direct_facts(fit.stacked.direct, fit.design.sampling.size),
         *_left_out(fit),
         ("Propensity", f"{stage}; instruments' F = {fit.first_stage_f:,.1f} (linear, {kind})"),
         *_strength(fit, detail),

@@ -17,6 +17,7 @@ from mtereg.inference.variance import estimate_variance
 from mtereg.marginal.columns import first_stage_values, make_columns
 from mtereg.marginal.fit import Fit
 from mtereg.marginal.solvers.sample import Rows
+from mtereg.numerics.counts import deviation
 from mtereg.propensity.index import IndexModel, IndexStage
 from mtereg.report.numbers import format_label
 
@@ -76,7 +77,7 @@ def _comparisons(design: Design, name: str) -> Iterator[tuple[str, Any, Any, flo
     steps = any(j in block.coded or np.isin(block.values[:, j], (0, 1)).all() for j in own)
     levels = sorted(pd.unique(values), key=str if values.dtype == object else None)
     if values.dtype != object and len(levels) > 2 and not steps:
-        step = _STEP * values.std()
+        step = _STEP * float(deviation(values, design.sampling.counts))
         yield name, values, values + step, step
     elif len(levels) > _MOST_LEVELS:
         raise OptionError(

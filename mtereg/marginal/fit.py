@@ -169,13 +169,13 @@ class Fit:
     def n_unidentified_rows(self) -> int:
         """The number of rows whose covariates leave their effect unidentified."""
         kept = self.plan.usable
-        return 0 if kept is None else int(np.count_nonzero(~kept))
+        return 0 if kept is None else self.design.sampling.count(~kept)
 
     @property
     def trimmed(self) -> int:
         """The number of further rows that `trim` left out."""
         kept = self.sample.kept
-        return 0 if kept is None else int(np.count_nonzero(~kept)) - self.n_unidentified_rows
+        return 0 if kept is None else self.design.sampling.count(~kept) - self.n_unidentified_rows
 
     @cached_property
     def conditional_support(self) -> ConditionalSupport:

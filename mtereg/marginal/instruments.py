@@ -7,14 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mtereg.arrays import BoolArray, FloatArray, IntArray
+from mtereg.arrays import BoolArray, FloatArray, IntArray, RowIndex
 from mtereg.design import Block, Design
 from mtereg.design.equations import excluded_variables, first_stage_keys, outcome_keys
 from mtereg.diagnostics.thresholds import FEW_ROWS
+from mtereg.inference.sampling import Sampling
 from mtereg.marginal.columns import one_arm_rows
 from mtereg.marginal.solvers.instrument import MANY_VALUES, STRAY, Instrument, common_values
 from mtereg.marginal.solvers.sample import Columns
 from mtereg.marginal.values import clump_codes, column_codes, without_rounding
+from mtereg.numerics.counts import every, tally
 from mtereg.numerics.spans import RowSpan
 from mtereg.propensity.separation import Separation
 from mtereg.words import listing
@@ -24,7 +26,7 @@ _FEW_COLUMNS = 12  # bounds the search for hand-built products, which tries pair
 
 
 def value_table(
-    design: Design, changes: Mapping[str, Any] | None = None, rows: slice = slice(None)
+    design: Design, changes: Mapping[str, Any] | None = None, rows: RowIndex = slice(None)
 ) -> FloatArray:
     """The first stage's columns that hold instruments, after any changes to those.
 
@@ -50,49 +52,62 @@ def value_codes(design: Design, columns: Columns) -> tuple[IntArray | None, bool
     Also whether the user built columns from an instrument and covariates, as z times x, or z less
     its stratum's mean. Those add no values.
     """
-    some = value_table(design, rows=slice(None, None, design.nobs // _FIRST_ROWS | 1)).T
+    counts = design.sampling.counts
+    some = value_table(design, rows=_spread_rows(design.sampling)).T
     varied = len(some) == 1 and 2 * len(pd.unique(some[0])) > max(some.shape[1], 2 * MANY_VALUES)
     if varied and clump_codes(some[0]) is None:
         return None, False
     table = value_table(design).T
-    codes = _codes(table)
+    codes = _codes(table, counts)
     if len(table) > _FEW_COLUMNS or (codes is not None and codes.max() < 2):
         return codes, False
     options = (
-        _codes_behind_products(table, columns)
+        _codes_behind_products(table, columns, design.sampling)
         if len(table) > 1
         else _codes_within_factors(design, table[0])
     )
-    fewest = min(options, key=_count, default=None)
-    if fewest is None or (codes is not None and _count(codes) <= _count(fewest)):
+    fewest = min(options, key=lambda own: _count(own, counts), default=None)
+    if fewest is None or (codes is not None and _count(codes, counts) <= _count(fewest, counts)):
         return codes, False
     return fewest, True
 
 
-def _count(codes: IntArray) -> int:
+def _spread_rows(sampling: Sampling) -> RowIndex:
+    """A few rows at equal steps through the sample."""
+    stride = sampling.size // _FIRST_ROWS | 1
+    return slice(None, None, stride) if sampling.counts is None else every(stride, sampling.counts)
+
+
+def _count(codes: IntArray, counts: IntArray | None = None) -> int:
     """The number of values that are not stray."""
-    return len(common_values(np.bincount(codes)))
+    return len(common_values(tally(codes, counts)))
 
 
-def _codes_behind_products(table: FloatArray, columns: Columns) -> Iterator[IntArray]:
+def _codes_behind_products(
+    table: FloatArray, columns: Columns, sampling: Sampling
+) -> Iterator[IntArray]:
     """Codes of one or two columns within whose values all are linear in the covariates."""
+    counts = sampling.counts
+    first = slice(_FIRST_ROWS) if counts is None else _spread_rows(sampling)
     few = [
         column
         for column in table
-        if (own := column_codes(column[:_FIRST_ROWS])) is not None and _count(own) <= _FEW_COLUMNS
+        if (own := column_codes(column[first])) is not None and _count(own) <= _FEW_COLUMNS
     ]
     for chosen in (*combinations(few, 1), *combinations(few, 2)):
-        codes = _codes(chosen) if len(chosen) < len(table) else None
-        spans = (slice(_FIRST_ROWS), slice(None))
-        if codes is not None and all(
-            _is_linear_by_code(table[:, s].T, codes, columns, s) for s in spans
-        ):
+        codes = _codes(chosen, counts) if len(chosen) < len(table) else None
+        if codes is None or sampling.size <= 2 * columns.n_controls * (codes.max() + 1):
+            continue
+        spans = (first, slice(None))
+        if all(_is_linear_by_code(table[:, s].T, codes, columns, s, counts) for s in spans):
             yield codes
 
 
-def _is_linear_by_code(values: FloatArray, codes: IntArray, columns: Columns, rows: slice) -> bool:
+def _is_linear_by_code(
+    values: FloatArray, codes: IntArray, columns: Columns, rows: RowIndex, counts: IntArray | None
+) -> bool:
     """Whether, on these rows, the values are linear in the controls within each common code."""
-    common = common_values(np.bincount(codes))
+    common = common_values(tally(codes, counts))
     common, codes = common if len(common) > 1 else np.unique(codes), codes[rows]
     level, tolerance = (
         columns.regressors.rows(rows)[:, : columns.n_controls],
@@ -101,7 +116,7 @@ def _is_linear_by_code(values: FloatArray, codes: IntArray, columns: Columns, ro
     for x, y in ((level[codes == code], values[codes == code]) for code in common):
         if len(y) and (np.abs(y - x @ np.linalg.lstsq(x, y)[0]) > tolerance + 1e-12).any():
             return False
-    return len(codes) > 2 * columns.n_controls * (codes.max() + 1) or rows.stop is not None
+    return True
 
 
 def _codes_within_factors(design: Design, column: FloatArray) -> Iterator[IntArray]:
@@ -110,28 +125,29 @@ def _codes_within_factors(design: Design, column: FloatArray) -> Iterator[IntArr
     Stray rows with other values get a third code.
     """
     own, distinct = pd.factorize(column)
-    ranks = without_rounding(distinct, np.bincount(own))[own]
+    counts, size = design.sampling.counts, design.sampling.size
+    ranks = without_rounding(distinct, tally(own, counts))[own]
     for key in outcome_keys(design):
         for _, values in _categories(design, design.block(key)):
             levels = pd.factorize(values)[0]
-            if (levels.max() + 1) * FEW_ROWS > len(column):
+            if (levels.max() + 1) * FEW_ROWS > size:
                 continue
             cells, pairs = pd.factorize(levels * len(distinct) + ranks)
             frame = pd.DataFrame({"level": pairs // len(distinct), "pair": pairs})
-            by_size = frame.iloc[np.argsort(-np.bincount(cells), kind="stable")]
+            by_size = frame.iloc[np.argsort(-tally(cells, counts), kind="stable")]
             two = by_size.groupby("level").head(2)
             codes = np.full(len(pairs), 2)
             codes[two.index] = two["pair"] > two.groupby("level")["pair"].transform("min")
-            low, high, stray = np.bincount(codes[cells], minlength=3)
-            if stray < min(low, high, STRAY * len(column)):
+            low, high, stray = tally(codes[cells], counts, length=3)
+            if stray < min(low, high, STRAY * size):
                 yield codes[cells]
 
 
-def _codes(columns: Iterable[FloatArray]) -> IntArray | None:
+def _codes(columns: Iterable[FloatArray], counts: IntArray | None) -> IntArray | None:
     """A code for each row's combination of the columns' values, or None if they are many."""
     codes: IntArray = np.zeros(1, dtype=int)
     for column in columns:
-        if (own := column_codes(column)) is None:
+        if (own := column_codes(column, counts)) is None:
             return None
         codes, joint = pd.factorize(codes * (own.max() + 1) + own)
         if len(joint) >= MANY_VALUES:
@@ -167,7 +183,7 @@ def _categories(design: Design, block: Block) -> Iterable[tuple[str, Any]]:
                 continue
             seen.add(variables)
             values = design.variable(variables[0])
-            if 2 * len(pd.unique(values)) <= len(values):
+            if 2 * len(pd.unique(values)) <= design.sampling.size:
                 yield variables[0], values
                 continue
         if len(pd.unique(column)) == 2:

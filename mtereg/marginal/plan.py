@@ -227,7 +227,7 @@ def make_plan(
     if discrete and (stage.link is None or stage.has_factors):
         separation = data.probit_separation
     instrument = find_instrument(columns, data.instrument_codes, data.hand_built, separation)
-    instrument = replace(instrument, has_cutoff=any(cutoffs(design)))
+    instrument = replace(instrument, has_cutoff=any(cutoffs(design)), counts=design.sampling.counts)
     left_out = make_folds(design, columns, data.leverages, inference.seed) if leaves_out else None
     plan = Plan.from_first_stage(design, columns, stage, instrument, settings, inference, left_out)
     plan = replace(plan, leave_out_reason=_no_leave_out_reason(settings, name))

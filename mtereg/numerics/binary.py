@@ -57,12 +57,17 @@ def fit_binary(
     start: FloatArray | None = None,
     rough: bool = False,
     leading: int | None = None,
+    size: int | None = None,
 ) -> BinaryFit:
     """Maximise the sum of weights * log F((2 choice - 1) regressors @ coefficients).
 
     `rough` saves a pass over the rows where the bread is not needed, as in a bootstrap draw.
-    With `leading`, only so many of the first regressors get a coefficient other than zero.
+    With `leading`, only so many of the first regressors get a coefficient other than zero. If the
+    weighted rows stand for `size` rows, the tolerances are those of a sample of that size.
     """
+    if weights is not None and size is not None and (scale := size / len(choice)) != 1:
+        found = fit_binary(regressors, choice, link, weights * scale, start, rough, leading)
+        return replace(found, bread=found.bread * scale)
     likelihood, fit = _Likelihood(regressors, choice, link, weights, leading), None
     tolerance = _ROUGH if rough else _EXACT
     if start is None:

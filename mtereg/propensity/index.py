@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mtereg.arrays import BoolArray, FloatArray, RowIndex
+from mtereg.arrays import BoolArray, FloatArray, IntArray, RowIndex
 from mtereg.errors import DataWarning, IdentificationError, MteregWarning
 from mtereg.inference.estimates import Estimates
 from mtereg.inference.linearised import Linearised
 from mtereg.inference.sampling import Sampling
 from mtereg.numerics.binary import fit_binary
 from mtereg.numerics.blocks import row_blocks
+from mtereg.numerics.counts import count_of
 from mtereg.numerics.factors import FactorMatrix
 from mtereg.numerics.linalg import symmetric_pseudo_inverse
 from mtereg.numerics.links import Link
@@ -63,14 +64,16 @@ class IndexModel:
         if self.separation is not None:
             weights = sampling.weight_vector() * ~self.separation.rows
         if self.link is None:
-            return self._fit_linear(weights)
-        fit = fit_binary(self.regressors, self.treatment, self.link, weights, start, rough)
+            return self._fit_linear(weights, sampling.counts)
+        fit = fit_binary(
+            self.regressors, self.treatment, self.link, weights, start, rough, size=sampling.size
+        )
         if fit.separation is None:
             return self.at(fit.coefficients, fit.bread)
         weights = sampling.weight_vector() if weights is None else weights
         separation = Separation.found(self.regressors, self.treatment, weights, fit)
         if self.may_separate is not None or separation.is_nearly_all(
-            self.regressors, self.treatment, weights
+            self.regressors, self.treatment, weights, sampling.counts
         ):
             return self.at(fit.coefficients, fit.bread, (self._separation_note(fit.separation),))
         if not weights[separation.rows].any():  # only rows within rounding of the others are left
@@ -142,13 +145,15 @@ class IndexModel:
         # The likelihood rises for ever in the coefficients that set the separated rows apart.
         return self.separation.span.involves(maps)
 
-    def _fit_linear(self, weights: FloatArray | None) -> "IndexStage":
+    def _fit_linear(self, weights: FloatArray | None, counts: IntArray | None) -> "IndexStage":
         nobs = self.regressors.nobs
         cross = self.regressors.cross(self.treatment * (1 if weights is None else weights))
         bread, _ = symmetric_pseudo_inverse(self.regressors.gram(weights) / nobs)
-        return self._linear(bread @ cross / nobs, bread)
+        return self._linear(bread @ cross / nobs, bread, counts)
 
-    def _linear(self, coefficients: FloatArray, bread: Any) -> "IndexStage":
+    def _linear(
+        self, coefficients: FloatArray, bread: Any, counts: IntArray | None = None
+    ) -> "IndexStage":
         """The fitted linear probability model, with a warning if scores were clipped."""
         stage = self.at(coefficients, bread)
         # Once certain rows are set aside, each of the others may be alone in its fixed effect.
@@ -156,7 +161,7 @@ class IndexModel:
             self._separation_note(stage.coefficients)
         if self.margin != SCORE_MARGIN:
             return stage
-        outside = int(np.count_nonzero(stage.unseparated(np.abs(stage.index - 0.5) > 0.5 + 1e-8)))
+        outside = count_of(stage.unseparated(np.abs(stage.index - 0.5) > 0.5 + 1e-8) > 0, counts)
         if not outside:
             return stage
         note = DataWarning(

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mtereg.arrays import BoolArray, FloatArray
+from mtereg.arrays import BoolArray, FloatArray, IntArray
 from mtereg.numerics.binary import BinaryFit
+from mtereg.numerics.counts import count_of
 from mtereg.numerics.linalg import symmetric_pseudo_inverse
 from mtereg.numerics.regressors import Regressors
 from mtereg.numerics.spans import RowSpan
@@ -57,16 +58,21 @@ class Separation:
         return cls(rows, RowSpan.of(regressors, ~rows), direction)
 
     def is_nearly_all(
-        self, regressors: Regressors, treatment: FloatArray, weights: FloatArray
+        self,
+        regressors: Regressors,
+        treatment: FloatArray,
+        weights: FloatArray,
+        counts: IntArray | None,
     ) -> bool:
         """Whether hardly any rows are left. An offer to a small share of the people is fine."""
-        separated, used = treatment[self.rows & (weights > 0)], np.count_nonzero(weights)
-        if len(separated) <= _NEARLY_ALL * used:
+        rows = self.rows & (weights > 0)
+        separated, used = count_of(rows, counts), count_of(weights > 0, counts)
+        if separated <= _NEARLY_ALL * used:
             return False
-        if np.ptp(separated):
+        if np.ptp(treatment[rows]):
             return True
-        return bool(used - len(separated) < _FEW_LEFT) and not any(
-            (offered != self.rows).all() for *_, offered in _offers(regressors, treatment)
+        return bool(used - separated < _FEW_LEFT) and not any(
+            (offered != self.rows).all() for *_, offered in _offers(regressors, treatment, counts)
         )
 
     def fix_scores(self, regressors: FloatArray, scores: FloatArray) -> BoolArray:
@@ -97,11 +103,11 @@ def offer_fault(regressors: Regressors, names: Sequence[str], treatment: FloatAr
 
 
 def _offers(
-    regressors: Regressors, treatment: FloatArray
+    regressors: Regressors, treatment: FloatArray, counts: IntArray | None = None
 ) -> Iterator[tuple[int, float, BoolArray]]:
     """The two-valued columns whose usual value fixes the treatment: place, other value, rows."""
     for j, column in enumerate(regressors.raw().T):
         low, high = column == column.min(), column == column.max()
-        rare = high if low.sum() > high.sum() else low
+        rare = high if count_of(low, counts) > count_of(high, counts) else low
         if (low ^ high).all() and not np.ptp(treatment[~rare]):
             yield j, float(column[rare][0]), rare

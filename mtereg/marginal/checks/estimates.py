@@ -2,8 +2,6 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 
-import numpy as np
-
 from mtereg.arrays import BoolArray, FloatArray
 from mtereg.design import Block
 from mtereg.diagnostics.thresholds import FEW_ROWS
@@ -15,6 +13,7 @@ from mtereg.marginal.fit import Fit
 from mtereg.marginal.targets.direct import Direct
 from mtereg.marginal.targets.support import find_conditional_support
 from mtereg.marginal.targets.weights import Target
+from mtereg.numerics.counts import count_of, tally
 from mtereg.propensity.support import HEAVY_EXTRAPOLATION, extrapolation_notes
 from mtereg.words import listing
 
@@ -87,11 +86,14 @@ def rare_levels(fit: Fit, subgroup: BoolArray | None = None) -> list[str]:
     With a `subgroup`, only those that make up much of it. The overall effects hardly feel them.
     """
     design, kept = fit.design, fit.sample.kept
-    rare, used = [], slice(None) if kept is None else kept
+    rare, counts = [], design.sampling.counts
     for name, column in _dummies(design.covariates):
-        cells = np.bincount((2 * column[used] + design.treatment[used]).astype(int), minlength=4)
+        cells = tally((2 * column + design.treatment).astype(int), counts, kept, 4)
         for value in (0, 1):
-            felt = subgroup is None or np.mean(column[subgroup] == value) > _MUCH_OF_A_GROUP
+            felt = subgroup is None or (
+                count_of(subgroup & (column == value), counts)
+                > _MUCH_OF_A_GROUP * count_of(subgroup, counts)
+            )
             if felt and cells[2 * value :][:2].min() < FEW_ROWS and cells[2:].any():
                 rare.append(name)
     return list(dict.fromkeys(rare))

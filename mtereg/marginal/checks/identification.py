@@ -11,6 +11,7 @@ from mtereg.errors import MteregWarning as Note
 from mtereg.marginal.fit import Fit
 from mtereg.marginal.instruments import describe_rows
 from mtereg.marginal.solvers.instrument import MANY_COLUMNS, MANY_VALUES
+from mtereg.numerics.counts import tally
 from mtereg.propensity.stage import exact
 
 _FEW_DECIDED = 20  # fewer rows with one treatment can be chance, and not a design
@@ -37,7 +38,11 @@ def separation_notes(fit: Fit) -> Iterator[Note]:
     for arm in (0, 1):
         rows = separated & (design.treatment == arm)
         by_value = rows & instrument.separated_by_instrument
-        if instrument.reaches_end[arm] and not many and by_value.sum() >= _FEW_DECIDED:
+        if (
+            instrument.reaches_end[arm]
+            and not many
+            and design.sampling.count(by_value) >= _FEW_DECIDED
+        ):
             rows = rows & ~_same_values(fit, by_value)
         if rows.any():
             yield DataWarning(
@@ -72,7 +77,8 @@ def _same_values(fit: Fit, rows: BoolArray) -> BoolArray:
 def separation_words(fit: Fit, arm: int, rows: BoolArray) -> str:
     """A clause such as "Nobody is treated where offer is 0 (512 rows)"."""
     where = describe_rows(fit.design, rows, fit.instrument.separated | rows)
-    return f"{'Everybody' if arm else 'Nobody'} is treated where {where} ({rows.sum():,} rows)"
+    count = fit.design.sampling.count(rows)
+    return f"{'Everybody' if arm else 'Nobody'} is treated where {where} ({count:,} rows)"
 
 
 def unidentified_reason(fit: Fit) -> str | None:
@@ -153,7 +159,7 @@ def crossover_notes(fit: Fit) -> Iterator[Note]:
         if (rows := _crossovers(fit, arm, members)) is None:
             continue
         meaning = f"rows that are {name} at a value of the instruments where few are"
-        if (count := np.count_nonzero(rows)) >= _FEW_CROSSOVERS:
+        if (count := fit.design.sampling.count(rows)) >= _FEW_CROSSOVERS:
             groups[f"the crossovers behind the curve's slope ({meaning})"] = rows
         else:
             yield InferenceWarning(
@@ -162,7 +168,7 @@ def crossover_notes(fit: Fit) -> Iterator[Note]:
                 code="few-crossovers",
             )
     if fit.stacked.variance.kind.has_errors:
-        yield from few_event_notes(fit.design.outcome, groups)
+        yield from few_event_notes(fit.design.outcome, groups, fit.design.sampling.counts)
 
 
 def _crossovers(fit: Fit, arm: int, members: BoolArray) -> BoolArray | None:
@@ -172,5 +178,7 @@ def _crossovers(fit: Fit, arm: int, members: BoolArray) -> BoolArray | None:
         return None
     if not 1 < size <= fit.instrument.arm_values(arm):
         return None
-    commonest = np.argsort(np.bincount(codes, members, MANY_VALUES))[1 - size :]
+    commonest = np.argsort(tally(codes, fit.design.sampling.counts, members, MANY_VALUES))[
+        1 - size :
+    ]
     return members & ~np.isin(codes, commonest)

@@ -114,7 +114,7 @@ def _noise_notes(fit: Fit) -> Iterator[Note]:
         return
     values = np.stack([stage.scores, sample.columns.treatment - stage.scores])
     signal, noise = np.diag(np.cov(values, aweights=weights))
-    share = min(count * (weights @ weights) / weights.sum() ** 2 * noise / signal, 0.99)
+    share = min(count / sample.sampling.effective_rows(weights) * noise / signal, 0.99)
     gain = fit.effects.take(["ASG"])
     if share * (abs(gain.values[0]) / (gain.std_errors[0] or np.nan) + 1) > _NOISE_BIAS * (
         1 - share

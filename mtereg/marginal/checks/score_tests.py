@@ -119,7 +119,8 @@ class ScoreTests:
             absorbed=self._fixed_effects,
         )
         squares = added({}, kept).residuals()[0] ** 2
-        noise = [squares @ (kept * arm) / max(kept @ arm, 1) for arm in (1 - d, d)]
+        counted = kept * self.subsample.sample.sampling.repeats()
+        noise = [squares @ (counted * arm) / max(counted @ arm, 1) for arm in (1 - d, d)]
         floor = max(1e-2 * max(noise), 1e-300)
         precision = kept * floor / np.maximum(np.where(d, noise[1], noise[0]), floor)
         return added(terms, precision)

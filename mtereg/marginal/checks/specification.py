@@ -163,7 +163,8 @@ def _first_stage_cure(tests: ScoreTests) -> str:
         if "first_stage" in design.parts
         else ["Covariates", "Instruments", "Common"]
     )
-    if term := best_product(blocks, tests.subsample.span, tests.index, tests.in_first_stage):
+    span, counts = tests.subsample.span, design.sampling.counts
+    if term := best_product(blocks, span, tests.index, tests.in_first_stage, counts):
         present = [roles[key] for key in keys if roles.get(key, "none") != "none"]
         cures.append(f"first_stage={quote(' + '.join([*present, term]), _QUOTE)}")
     if design.absorbed:
@@ -181,7 +182,8 @@ def _outcome(tests: ScoreTests, refits: Refits) -> str | None:
     settings, blocks = tests.plan.settings, outcome_blocks(tests.plan.design)
     if (moved := _curvature_shift(tests, refits)) is None:
         return None
-    term = best_product(blocks, tests.subsample.rows.span, tests.index, tests.in_arms)
+    counts = tests.whole.sampling.counts
+    term = best_product(blocks, tests.subsample.rows.span, tests.index, tests.in_arms, counts)
     cure = f"a term such as {term}" if term else "higher powers or interactions"
     other = ', or use method="contrast", which this does not bias' * (settings.size > 1)
     fault = ", which passes for selection"

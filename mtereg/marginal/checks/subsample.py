@@ -10,12 +10,14 @@ from mtereg.propensity.given import GivenStage
 
 
 class DiagnosticSubsample:
-    """Rows from all over a sample, or all of a small one, or of one with factors."""
+    """Rows from all over a sample, or all of a small one, or of one with factors or counts."""
 
     def __init__(self, whole: Sample) -> None:
         self._whole = whole
         stride = subsample_stride(whole.sampling.nobs, whole.columns.regressors.width)
-        self.stride = 1 if whole.columns.has_factors else stride
+        self.stride = (
+            1 if whole.columns.has_factors or whole.sampling.counts is not None else stride
+        )
         self.span = scattered_rows(whole.sampling.nobs, self.stride)
 
     @cached_property

@@ -26,6 +26,7 @@ def make_folds(
 ) -> LeaveOut:
     """Assign clusters to folds, or rows where a cluster holds whole judges or cells."""
     sampling, weights = design.sampling, design.sampling.weight_vector()
+    sampling.require_rows("leaving out folds of rows")
     judges, common = _factor_codes(design, design.instruments[0]), design.parts.get("common")
     cells = [*columns.absorbed, *(_factor_codes(design, common) if common else [])]
     factors = [*judges, *cells]

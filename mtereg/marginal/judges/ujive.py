@@ -36,10 +36,12 @@ class Leniency:
             own = None if leave_out.by_cluster else leave_out.leverages
         if own is not None and sample.kept is not None:
             own = self.full.leverages()
+        own = None if own is None else own / sample.sampling.repeats()
         if own is not None and (own > FULL_LEVERAGE).any():
             weights, own = weights * (own <= FULL_LEVERAGE), own * (own <= FULL_LEVERAGE)
         self.controls = Projection(columns.control_matrix, weights)
         other = None if own is None else self.controls.leverages()
+        other = None if other is None else other / sample.sampling.repeats()
         self._ratios = None if own is None or other is None else (own - other) / (1 - own)
         self.weights = weights
 
@@ -93,7 +95,9 @@ class Ujive:
         else:
             self._solve(y, d)
             parts = np.stack([leak * self._residual, self.influence * self._strength])
-            noise, total = np.sum((parts * leniency.weights) ** 2, axis=1)
+            noise, total = np.sum(
+                (parts * leniency.weights) ** 2 / self._sampling.repeats(), axis=1
+            )
             if noise > _MAX_LEVEL_NOISE * total:
                 self._solve(y - levels, left)
         self._shares = self._instrument * left

@@ -63,7 +63,12 @@ class AuxiliaryRegressions:
         """Add a logit on the covariates. It may separate: probabilities then reach 0 or 1."""
         columns, weights = self._sample.columns, self._sample.weight_vector() * among
         fit = fit_binary(
-            columns.regressors, choice * 1.0, LOGIT, weights, leading=columns.n_controls
+            columns.regressors,
+            choice * 1.0,
+            LOGIT,
+            weights,
+            leading=columns.n_controls,
+            size=self._sample.sampling.size,
         )
         self.indexes[name] = columns.regressors.dot(fit.coefficients)
         self._steps[name] = _Regression(

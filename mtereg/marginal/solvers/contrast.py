@@ -184,7 +184,9 @@ class Contrast(Solver):
             mixed += weighted @ regressors.T
             cross += weighted @ rows.outcome
             pull = rows.weighted(factors[1 :: arms.slopes]) ** 2
-            pulls += [pull.sum(axis=1), (pull**2).sum(axis=1)]
+            repeats = sample.sampling.repeats(rows.span)
+            pull /= repeats
+            pulls += [pull.sum(axis=1), (pull**2 / repeats).sum(axis=1)]
         active, notes = self._active(sample, gram, squares)
         block, bread = np.ix_(active, active), np.zeros_like(mixed)
         scales = np.outer(np.diag(squares)[active], np.diag(gram)[active]) ** -0.5

@@ -7,6 +7,7 @@ import numpy as np
 
 from mtereg.arrays import BoolArray, FloatArray, IntArray
 from mtereg.diagnostics.thresholds import FEW_ROWS
+from mtereg.numerics.counts import tally
 from mtereg.propensity.separation import Separation
 
 MANY_VALUES = 64  # more values than any curve has parameters
@@ -36,6 +37,7 @@ class Instrument:
         one_arm_only: Those of them whose covariates only one arm has.
         separation: What separates them, for a first stage that is to set them aside.
         has_cutoff: Whether a covariate decides the instrument, as in a fuzzy discontinuity.
+        counts: How many rows each row stands for, or None for one.
     """
 
     codes: IntArray | None
@@ -46,13 +48,14 @@ class Instrument:
     one_arm_only: BoolArray
     separation: Separation | None = None
     has_cutoff: bool = False
+    counts: IntArray | None = None
 
     @cached_property
     def interior_values(self) -> int:
         """How many values give a score strictly between 0 and 1; stray rows make none."""
         if self.codes is None:
             return MANY_VALUES
-        counts = np.bincount(self.codes[~self.separated])
+        counts = tally(self.codes, self.counts, ~self.separated)
         common = len(common_values(counts))
         least = 1 if self.separated_by_instrument.any() else 2
         return max(common, min(int(np.count_nonzero(counts)), least))

@@ -55,12 +55,6 @@ class Columns:
         return bool(self.judges or self.absorbed)
 
     @cached_property
-    def share_at_limits(self) -> float:
-        """The share of the rows with the lowest or the highest outcome: one if that is binary."""
-        outcome = self.outcome
-        return float(np.mean((outcome == outcome.min()) | (outcome == outcome.max())))
-
-    @cached_property
     def typical_cell_size(self) -> float:
         """The median size of a row's level in the finest absorbed factor; infinite without any."""
         sizes = (float(np.median(np.bincount(codes)[codes])) for codes in self.absorbed)
@@ -219,7 +213,7 @@ class Sample:
     def _scale_after(self, first: int) -> FloatArray:
         """The factors for the fixed effects, the constant and the controls from `first` on."""
         columns, nobs = self.columns, self.sampling.nobs
-        if not (columns.absorbed or are_many(columns.n_controls - first + 1, nobs)):
+        if not (columns.absorbed or are_many(columns.n_controls - first + 1, self.sampling.size)):
             return np.broadcast_to(1.0, nobs)
         matrix = columns.control_matrix
         matrix = matrix.with_dense(matrix.dense[:, np.r_[0, first : columns.n_controls]])

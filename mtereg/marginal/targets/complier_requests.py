@@ -35,6 +35,7 @@ from mtereg.marginal.targets.discontinuity import Cutoff, Limits, cutoffs
 from mtereg.marginal.targets.doubly_robust import ObservedValues, Tilt
 from mtereg.marginal.targets.requests import At, Changes, complier_target
 from mtereg.marginal.targets.weights import Predicted, Target
+from mtereg.numerics.counts import tally
 from mtereg.options import check_choice
 
 End: TypeAlias = float | Changes | None
@@ -213,9 +214,9 @@ def _named_values(fit: Fit, low: End, high: End) -> ObservedValues | None:
             return None
         new = value_table(design, instrument_changes(design, changes, excluded))
         same = (np.abs(old - new[0]) <= _ROUNDING * np.ptp(old, axis=0)).all(axis=1)
-        if np.ptp(new, axis=0).any() or same.sum() < FEW_ROWS:
+        if np.ptp(new, axis=0).any() or design.sampling.count(same) < FEW_ROWS:
             return None
-        found.append(codes == np.bincount(codes[same]).argmax())
+        found.append(codes == tally(codes, design.sampling.counts, same).argmax())
     return ObservedValues((found[0], found[1])) if (found[0] != found[1]).any() else None
 
 

@@ -18,6 +18,7 @@ from mtereg.marginal.instruments import value_table
 from mtereg.marginal.plan import Plan
 from mtereg.marginal.targets.direct import is_binary
 from mtereg.marginal.targets.doubly_robust import ObservedValues
+from mtereg.numerics.counts import tally
 from mtereg.numerics.factors import Projection
 from mtereg.propensity.folds import FOLD_STREAM, assign_folds, content_order
 
@@ -57,10 +58,10 @@ def extreme_values(plan: Plan) -> tuple[ObservedValues | None, list[MteregWarnin
         return None, []
     sampling = plan.sample.sampling
     weights = plan.sample.weight_vector()
-    counts = np.bincount(codes, weights > 0)
+    counts = tally(codes, sampling.counts, weights > 0)
     seen = counts >= FEW_ROWS
     if is_binary(plan):
-        seen[np.argsort(np.bincount(codes))[:-2]] = False
+        seen[np.argsort(tally(codes, sampling.counts))[:-2]] = False
     if seen.sum() < 2:
         return None, []
     if sampling.clusters is not None:
@@ -145,6 +146,7 @@ def _rates(
 
 def _choosing_rows(plan: Plan, codes: IntArray, sampling: Sampling) -> BoolArray:
     """A random part of the clusters, or of each value's rows, whatever the order of the rows."""
+    sampling.require_rows("choosing two values of the instruments on some of the rows")
     design = plan.design
     blocks = (design.covariates, design.instruments[0])
     columns = [design.outcome, design.treatment, *(c for block in blocks for c in block.values.T)]

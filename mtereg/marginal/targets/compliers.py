@@ -123,7 +123,7 @@ def describe_types(
     ]
     index = pd.MultiIndex.from_tuples(labels, names=["variable", "type"])
     notes = (
-        *overlap_notes(int(sums.rows.sum()), sample),
+        *overlap_notes(sample.sampling.count(sums.rows), sample),
         *poor_overlap_notes({"types": sums.extrapolated}),
         *variance.notes,
     )
@@ -131,7 +131,7 @@ def describe_types(
     # no precision, as one more row could differ.
     estimates, spreads = variance.estimates(index, values), variables.std(axis=1)
     scales = np.r_[np.ones(3), np.full(4, spreads[1]), np.repeat(spreads[2:], 3)]
-    fixed = (estimates.std_errors < _NO_ERROR * scales / len(outcome)) | (scales == 0)
+    fixed = (estimates.std_errors < _NO_ERROR * scales / sample.sampling.size) | (scales == 0)
     return estimates.without_errors(fixed), notes
 
 

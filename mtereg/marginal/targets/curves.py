@@ -163,7 +163,9 @@ def _coefficients(fit: Fit, at: At) -> Estimates:
         emit(few_cluster_notes(fit))
         return coefficients.without_errors(np.ones(len(maps), dtype=bool))
     means = dict(zip(block.names, row, strict=False))
-    observed = dict(zip(block.names, block.values.mean(axis=0), strict=True))
+    observed = dict(
+        zip(block.names, np.average(block.values, 0, design.sampling.counts), strict=True)
+    )
     # Setting a dummy to its rare value moves it far from its mean.
     emit(rare_level_notes([k for k in rare_levels(fit) if abs(means[k] - observed[k]) > 0.5]))
     return coefficients

@@ -23,6 +23,7 @@ from mtereg.marginal.solvers.solution import Unidentified
 from mtereg.marginal.targets.doubly_robust import Means, ObservedValues, Tilt
 from mtereg.marginal.targets.two_stage import TwoStage
 from mtereg.marginal.targets.weights import FixedPoint, Target
+from mtereg.numerics.counts import deviation, tally
 
 _NOBODY = 1e-9  # a smaller change in take-up is rounding error
 _JITTER = 0.1  # of an instrument's deviation: within a value, it adds 1% to the variance
@@ -121,7 +122,7 @@ def direct_facts(effects: Mapping[str, DirectEffect], nobs: int) -> Iterator[tup
 
 def overlap_notes(count: int, sample: Sample) -> Iterator[MteregWarning]:
     """A warning if a comparison uses only so many of the sample's kept rows."""
-    kept = np.count_nonzero(sample.weight_vector())
+    kept = sample.sampling.count(sample.weight_vector() > 0)
     if kept - count > _FEW_LOST * kept:
         yield IdentificationWarning(
             f"{kept - count:,} rows have covariates or fixed effects that lack one of the two "
@@ -155,7 +156,11 @@ def _effects(targets: Mapping[str, Direct], sample: Sample) -> dict[str, DirectE
             outcome, treatment = np.diff(means.influence(), axis=0)[0] / moved
             influence = np.stack([outcome - gain / moved * treatment, -treatment])
         found[name] = DirectEffect(
-            target, gain / moved, int(comparison.rows.sum()), means.extrapolated, influence
+            target,
+            gain / moved,
+            sample.sampling.count(comparison.rows),
+            means.extrapolated,
+            influence,
         )
     return found
 
@@ -164,8 +169,9 @@ def _two_values(plan: Plan) -> ObservedValues | None:
     """A binary instrument's values, so ordered that one at which an arm is empty is at its end."""
     if (codes := plan.instrument.codes) is None or not is_binary(plan):
         return None
-    weights, seen = plan.sample.weight_vector(), np.argsort(np.bincount(codes))[-2:]
-    if len(seen) < 2 or np.bincount(codes, weights > 0)[seen].min() < FEW_ROWS:
+    weights, counts = plan.sample.weight_vector(), plan.design.sampling.counts
+    seen = np.argsort(tally(codes, counts))[-2:]
+    if len(seen) < 2 or tally(codes, counts, weights > 0)[seen].min() < FEW_ROWS:
         return None
     mass, treated = (np.bincount(codes, weights * w)[seen] for w in (1, plan.design.treatment))
     low, high = seen[np.argsort(treated / mass)]
@@ -175,7 +181,7 @@ def _two_values(plan: Plan) -> ObservedValues | None:
 def is_binary(plan: Plan) -> bool:
     """Whether the instruments have two values, but for few rows that have little weight in 2SLS."""
     codes = plan.instrument.codes
-    if codes is None or len(common_values(counts := np.bincount(codes))) > 2:
+    if codes is None or len(common_values(counts := tally(codes, plan.design.sampling.counts))) > 2:
         return False
     others = np.isin(codes, np.argsort(counts)[:-2])
     if not others.any():
@@ -197,7 +203,8 @@ def _standard_targets(plan: Plan) -> dict[str, Direct]:
     # Products of the instrument and covariates give 2SLS other weights, which the curve follows.
     columns = plan.design.instruments[0].values
     recentred = plan.instrument.hand_built and columns.shape[1] == 1
-    spread = np.max([columns[member].std(axis=0) for member in values.members], axis=0)
-    if recentred or (spread <= _JITTER * columns.std(axis=0)).all():
+    counts = plan.design.sampling.counts
+    spread = np.max([deviation(columns, counts, member) for member in values.members], axis=0)
+    if recentred or (spread <= _JITTER * deviation(columns, counts)).all():
         found["LATE"] = Direct(values, Tilt.TWO_STAGE)
     return found

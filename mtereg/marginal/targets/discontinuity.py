@@ -60,6 +60,7 @@ class Cutoff:
 
     def limits(self, at: Mapping[str, Any]) -> "Limits":
         """The comparison at the user's point, which has to be the cutoff."""
+        self.design.sampling.require_rows("the comparison at a cutoff")
         low, high = self.gap
         point = check_number(f"at[{self.name!r}]", at[self.name]) if self.name in at else np.inf
         if not low <= point <= high:
@@ -128,7 +129,7 @@ def cutoffs(design: Design) -> Iterator[Cutoff]:
     names = dict.fromkeys(name for part in outcome_blocks(design) for name in part.variables)
     for column, sources in zip(block.values.T, block.column_variables, strict=True):
         high = column == column.max()
-        if min(high.sum(), (~high).sum()) < FEW_ROWS or np.ptp(column[~high]):
+        if min(map(design.sampling.count, (high, ~high))) < FEW_ROWS or np.ptp(column[~high]):
             continue
         for name in names:
             if (values := design.variable(name)).dtype != object:

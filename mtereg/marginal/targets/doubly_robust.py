@@ -154,13 +154,13 @@ class DoublyRobust:
         if sampling.deleted is not None:
             rows &= ~sampling.deleted
         rows = self._checked(_in_levels_with_both(columns.absorbed, self._members, rows))
-        index = _logit_index(columns, self._members[1], weights * (rows & pair))
+        index = _logit_index(columns, self._members[1], weights * (rows & pair), sampling.size)
         self._chances = special.expit([-index, index])
         self._either: FloatArray = np.ones(1)
         if not pair[rows].all():
-            self._either = special.expit(_logit_index(columns, pair, weights * rows))
+            self._either = special.expit(_logit_index(columns, pair, weights * rows, sampling.size))
         rarest = (self._chances * self._either).min(axis=0)
-        self.rows = self._checked(rows & (rarest > min(_UNSEEN, 0.1 / len(rows))))
+        self.rows = self._checked(rows & (rarest > min(_UNSEEN, 0.1 / sampling.size)))
         self._chances[:, ~self.rows] = 0.5
         self._either = np.where(self.rows, self._either, 1)
         self._weights = weights * self.rows
@@ -186,7 +186,7 @@ class DoublyRobust:
         regressions, uncapped = [], []
         for member, weight in zip(self._members & self.rows, inverse, strict=True):
             # No weight exceeds the mean by more than the root of their number (Ionides, 2008).
-            cap = total / (weights @ member) * np.sqrt(member.sum())
+            cap = total / (weights @ member) * np.sqrt(self._sampling.count(member))
             own = member * np.minimum(weight, cap)
             projection = Projection(matrix, weights * (own + _RIDGE * h * ~member))
             regressions.append(_Regression(projection, member, own, weights))
@@ -219,7 +219,7 @@ class DoublyRobust:
     def _checked(self, rows: BoolArray) -> BoolArray:
         """The rows, if they hold enough of both values."""
         fewest = FEW_ROWS if self._sampling.resample is None else 1
-        if (self._members & rows).sum(axis=1).min() < fewest:
+        if min(map(self._sampling.count, self._members & rows)) < fewest:
             raise IdentificationError(
                 "The two values of the instruments hardly occur at the same covariates and fixed "
                 "effects, so nothing compares them. Choose values that do, or control for less."
@@ -262,7 +262,8 @@ class DoublyRobust:
         precision, _ = symmetric_pseudo_inverse(weighted @ dense.T)
         if clusters is None:
             # Under unequal weights, the residual's variance is not one less the hat's diagonal.
-            spread = weighted @ weighted.T @ precision @ dense - 2 * weighted
+            each = weighted / self._sampling.repeats(rows)
+            spread = weighted @ each.T @ precision @ dense - 2 * each
             left[rows] += np.minimum(np.einsum("kn,kn->n", precision @ dense, spread), 0)
         else:
             sums = np.array([np.bincount(clusters[rows], values) for values in weighted])
@@ -310,11 +311,11 @@ def _in_levels_with_both(
             return rows
 
 
-def _logit_index(columns: Columns, choice: BoolArray, weights: FloatArray) -> FloatArray:
+def _logit_index(columns: Columns, choice: BoolArray, weights: FloatArray, size: int) -> FloatArray:
     """The index of a logit on the controls and the fixed effects. It may separate."""
     regressors, chosen = columns.regressors, choice * 1.0
     if not columns.absorbed:
-        fit = fit_binary(regressors, chosen, LOGIT, weights, leading=columns.n_controls)
+        fit = fit_binary(regressors, chosen, LOGIT, weights, leading=columns.n_controls, size=size)
         return regressors.dot(fit.coefficients)
     model = FactorModel(
         "logit", regressors, (), chosen, LOGIT, matrix=columns.control_matrix, coded=()

@@ -158,7 +158,7 @@ def subgroup_rows(fit: ScoredSample, subgroup: Subgroup) -> BoolArray | None:
     if subgroup is None:
         return None
     member = condition_rows(fit, subgroup, "subgroup")
-    if member.sum() > 1 and np.ptp(fit.design.treatment[member]) == 0:
+    if fit.design.sampling.count(member) > 1 and np.ptp(fit.design.treatment[member]) == 0:
         raise DataError(
             "Everyone in the subgroup has the same treatment. A subgroup must be defined by "
             "covariates or instruments; the ATT and ATU are the effects by treatment."
@@ -226,7 +226,9 @@ def _change_notes(fit: ScoredSample, changes: Mapping[str, object]) -> Iterator[
             code="stale-instrument",
         )
     if any(instrument.reaches_end) and (
-        count := int((instrument.one_arm_only & (fit.sample.weight_vector() > 0)).sum())
+        count := fit.design.sampling.count(
+            instrument.one_arm_only & (fit.sample.weight_vector() > 0)
+        )
     ):
         yield IdentificationWarning(
             f"{count:,} rows have covariates at which only one treatment occurs, as in a stratum "

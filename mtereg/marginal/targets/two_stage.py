@@ -111,7 +111,7 @@ class TwoStage:
             return 0.0
         if classical:
             weights = sample.weight_vector()
-            rows = weights.sum() ** 2 / (weights @ weights) - self._ranks[0]
+            rows = sample.sampling.effective_rows(weights) - self._ranks[0]
             noise = (self._treatment[0] - coefficients @ self._treatment) / max(rows, 1)
             return float(self._strength / self.count / noise) if noise > 0 else np.inf
         (slopes,), covariance = self.reduced_forms(outcome=False)
