@@ -74,11 +74,12 @@ class Estimator:
         """The solution's covariance. Draws choose their bandwidths again, and deletions do not."""
         # `refit` is sent to the workers, so it holds no more of the solution than it needs.
         options, informative = self.inference, solution.findings.informative
-        after_deletion = solution.after_deletion if options.kind.deletes_clusters else None
+        keeps_models = options.kind.deletes_clusters or not self.solver.refits_draws
+        with_same_models = solution.with_same_models if keeps_models else None
 
         def refit(resample: Sampling) -> FloatArray:
-            if after_deletion is not None:
-                values, positive = after_deletion(resample)
+            if with_same_models is not None:
+                values, positive = with_same_models(resample)
             else:
                 own = windows if resample.is_deletion else self.choose_windows(pilot, resample)
                 draw = self.solve(own, resample)

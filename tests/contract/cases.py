@@ -285,11 +285,7 @@ CASES = [
     LEE,
     LEE.variant("plug-in", options=GRID | {"bandwidth": "plug-in", "folds": 3}, exempt=FOLDS),
     ADJUSTED,
-    ADJUSTED.variant(
-        "lasso",
-        options=ADJUSTED.options | {"nuisance": "lasso"},
-        exempt=FOLDS | {"bootstrap": "A fault: the lasso's bootstrap errors are far too large."},
-    ),
+    ADJUSTED.variant("lasso", options=ADJUSTED.options | {"nuisance": "lasso"}),
     LEE.variant(
         "compliers",
         formula="y ~ d | 1 | z",

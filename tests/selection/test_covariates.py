@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import special
+from sklearn.dummy import DummyClassifier
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.pipeline import make_pipeline
@@ -113,6 +114,39 @@ def test_errors_agree_with_the_bootstrap(sufficient):
     assert_allclose(drawn.params, analytic.params)
     assert_allclose(drawn.bse, analytic.bse, rtol=0.25)
     assert_allclose(drawn.naive_curves().std_error, analytic.naive_curves().std_error, rtol=0.25)
+
+
+@pytest.mark.parametrize("design", [{"weights": "w"}, {"cluster": "site"}])
+def test_the_lassos_bootstrap_agrees_with_its_formula(adjusted, design):
+    model = mr.LeeBounds(FORMULA, adjusted, **design)
+    options = {"grid": GRID, "nuisance": "lasso", "folds": 2}
+    drawn = model.fit(vcov="bootstrap", reps=400, **options)
+    assert_allclose(drawn.bse, model.fit(vcov="analytic", **options).bse, rtol=0.15)
+
+
+def test_the_lassos_weights_stay_moderate_in_narrow_windows():
+    """The dose is normal with a mean that is linear in four covariates, each of them faint."""
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.standard_normal((1500, 6)), columns=[*"abcegy"])
+    data["d"] = 0.12 * data[[*"abce"]].sum(axis=1) + rng.standard_normal(1500)
+    data["y"] = data.y.where(rng.random(1500) < 0.7)
+    options = {"grid": [-0.8, -0.4, 0, 0.4, 0.8], "bandwidth": 0.1, "nuisance": "lasso"}
+    overlap = mr.lee_bounds("y ~ d | a + b + c + e + g", data, **options).overlap()
+    assert overlap.unsupported.max() == 0
+    assert (overlap.effective_rows > 0.7 * overlap.rows).all()  # the kernel alone leaves 5 / 6
+
+
+def test_a_share_above_one_is_called_impossible():
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal(1000)
+    d = 1 * (rng.random(1000) < np.where(x > 0, 0.9, 0.1))
+    data = {"y": np.where(rng.random(1000) < 0.95, x, np.nan), "d": d, "x": x}
+    blind = {"selection": DummyClassifier(strategy="uniform")}
+    blind["treatment"] = DummyClassifier(strategy="stratified")
+    with pytest.warns(mr.IdentificationWarning, match="which is impossible"):
+        fit = mr.lee_bounds("y ~ d | x", data, nuisance=blind, folds=2)
+    assert fit.always_observed_share > 1
+    assert not any("from zero" in note for note in fit.warnings)
 
 
 def test_clusters_stay_in_one_fold_and_count_once(adjusted):

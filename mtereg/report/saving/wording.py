@@ -114,7 +114,7 @@ GENERAL_WARNINGS = {
     "heavy-tails": "A few rows carry the effect's variance.",
     "identical-proxies": "The two proxies are one measure.",
     "impossible-estimate": "An effect is larger than the outcome's range allows.",
-    "impossible-selection": "The compliers' selection rate is outside 0 to 1.",
+    "impossible-selection": "A selection rate or the always-observed share is above one.",
     "indistinct-types": "Two types may have the same outcomes.",
     "labelled-numbers": (
         "A column's labels stand in for the numbers that its file had, or made categories of them."

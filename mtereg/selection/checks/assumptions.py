@@ -14,6 +14,7 @@ from mtereg.selection.solvers.subgroups import t_to_normal
 
 _WEAK_SHARE = 3.0  # a t ratio of the bounds' denominator; about that of a first-stage F of 10
 _WEAK_OFFER = 4.0  # a t ratio of take-up, which is a first-stage F of 16
+_ABOVE_ONE = 0.01  # where nearly all are selected, adjusted rates can pass one by a little
 _REJECTED = 3.0  # the three-sigma rule, for the failure of an assumption
 
 
@@ -34,10 +35,17 @@ def assumption_notes(fit: Fit) -> Iterator[MteregWarning]:
     if not fit.findings.informative:
         return
     estimator, error = fit.estimator, fit.estimates.std_errors[-1]
-    if fit.share < _WEAK_SHARE * error:
+    if fit.share > 1 + _ABOVE_ONE and estimator.solver.fits_models:
         yield IdentificationWarning(
-            f"The always-observed share, {fit.share:.3f}, is close to zero given its standard "
-            f"error of {error:.3f}, so the intervals may be too short.",
+            f"The always-observed share is estimated at {fit.share:.3f}, which is impossible: a "
+            "few rows have very large weights, so the bounds cannot be trusted. See overlap(), and "
+            "use fewer covariates, or keep grid= to doses with more data.",
+            code="impossible-selection",
+        )
+    elif fit.share < _WEAK_SHARE * error:
+        yield IdentificationWarning(
+            f"The always-observed share, {fit.share:.3f}, cannot be told from zero given its "
+            f"standard error of {error:.3f}, so the intervals may be too short.",
             code="few-always-observed",
         )
     contradicted = fit.windows.doses[fit.curves[SELECTION] < fit.share - TIE]

@@ -31,6 +31,10 @@ class NuisanceModels(Protocol):
     def pools_doses(self) -> bool:
         """Whether one regression serves all doses, so that many arms must share their slopes."""
 
+    @property
+    def chooses_covariates(self) -> bool:
+        """Whether each covariate is kept or dropped whole, which a bootstrap cannot imitate."""
+
     def __call__(self, fold: Fold) -> Nuisances: ...
 
 

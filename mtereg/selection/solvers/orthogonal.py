@@ -59,6 +59,14 @@ class OrthogonalScores(Solver):
     def label(self) -> str:
         return f"Orthogonal; {self.models.label}"
 
+    @property
+    def refits_draws(self) -> bool:
+        """A draw's repeated rows raise a lasso's penalty, so it would drop covariates that matter.
+
+        The estimates would then vary far more than they do between samples.
+        """
+        return not self.models.chooses_covariates
+
     @cached_property
     def _by_fold(self) -> Sample:
         """The sample in that order, with its covariates standardised."""
@@ -130,14 +138,14 @@ def orthogonal_bounds(fit: CrossFit, rule: Rule, order: IntArray) -> Solution:
         by_person[order] = findings.by_person
         findings = replace(findings, by_person=by_person)
     findings = replace(findings, informative=informative)
-    after_deletion = _Deletions(sample.sampling, order, read, width, origin)
+    reweighted = _Reweighted(sample.sampling, order, read, width, origin)
     estimates = Linearised(values, influence)
-    return Solution(estimates, sample.sampling, findings, fit.selection, order, after_deletion)
+    return Solution(estimates, sample.sampling, findings, fit.selection, order, reweighted)
 
 
 @dataclass(frozen=True, eq=False)
-class _Deletions:
-    """The estimates on a jackknife's deletion, with the full sample's nuisance models.
+class _Reweighted:
+    """The estimates on a resample, with the full sample's nuisance models.
 
     The moments are orthogonal, so fitting the models again would move them little.
     """
@@ -160,8 +168,17 @@ class _Deletions:
         return self.order[first], totals / (weights[first, None] * sampling.nobs)
 
     def __call__(self, resample: Sampling) -> tuple[FloatArray, bool]:
-        first, totals = self._units
-        values, _, informative = _ratios(resample.weight_vector()[first] @ totals, self.origin)
+        weights = resample.weight_vector()
+        if self.sampling.ways:
+            first, totals = self._units
+            means = weights[first] @ totals
+        else:
+            shares, blocks = (
+                weights[self.order] / len(weights),
+                row_blocks(len(weights), self.width),
+            )
+            means = sum((shares[rows] @ self.read(rows) for rows in blocks), np.zeros(self.width))
+        values, _, informative = _ratios(means, self.origin)
         return values, informative
 
 

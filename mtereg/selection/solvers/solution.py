@@ -85,8 +85,8 @@ class Solution:
         selection: For a slice of those rows, with a column for each dose: the predicted selection
             rate (or zero), and the Riesz weight with which a row stands for everybody there.
         order: The sample's rows in the solver's order, if that differs.
-        after_deletion: The estimates on a jackknife's deletion, and whether the share is
-            positive there, if solving again would be slow.
+        with_same_models: The estimates on a resample with the sample's own nuisance models, and
+            whether the share is positive there.
     """
 
     estimates: Linearised
@@ -94,7 +94,7 @@ class Solution:
     findings: Findings
     selection: Callable[[slice], tuple[FloatArray, FloatArray]]
     order: IntArray | None = None
-    after_deletion: Callable[[Sampling], tuple[FloatArray, bool]] | None = None
+    with_same_models: Callable[[Sampling], tuple[FloatArray, bool]] | None = None
 
     @property
     def values(self) -> FloatArray:
@@ -142,6 +142,11 @@ class Solver(ABC):
     def label(self) -> str:
         """The summary's words for the method."""
         return self.name
+
+    @property
+    def refits_draws(self) -> bool:
+        """Whether a bootstrap draw fits any nuisance models again."""
+        return True
 
     def subgroups(self, rule: Rule) -> tuple[Grouping, ...]:
         """The subgroups in which the data could contradict the sufficient doses."""

@@ -1,13 +1,13 @@
 """The kernel-weighted lasso models of Lee and Liu (2025, appendix C)."""
 
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 
 from mtereg.arrays import FloatArray
 from mtereg.numerics.quantiles import even_levels, weighted_quantile
+from mtereg.selection.solvers.nuisance.density import pooled_density
 from mtereg.selection.solvers.nuisance.protocol import (
     Fold,
     LinearPredictor,
@@ -19,7 +19,8 @@ from mtereg.selection.solvers.nuisance.protocol import (
 from mtereg.selection.solvers.nuisance.sparse_fit import fit_lassos
 
 _THRESHOLD_LEVELS = even_levels(19)  # the outcome's cdf is modelled at every fifth percentile
-_BATCH = 16  # targets of the dose's cdf that are screened together, to bound the memory
+_DOSE_LEVELS = even_levels(9)  # and the dose's at every tenth
+_BATCH = 16  # arms that are screened together, to bound the memory
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,17 +67,12 @@ class _DistributionRegression:
         return Tails(self.mean(rows), cuts, excess)
 
 
-def _window_density(cdf: Predictor, kernel_means: FloatArray, rows: slice) -> FloatArray:
-    """The fitted chance of a dose in each window, times the window's mean kernel weight."""
-    below, above = np.split(cdf(rows), 2, axis=1)
-    return (above - below) * kernel_means
-
-
 class LassoModels:
     """Separate lasso fits at each dose, for selection, the dose's cdf and the outcome's."""
 
     label = "post-lasso at each dose"
     pools_doses = False
+    chooses_covariates = True
 
     def __call__(self, fold: Fold) -> Nuisances:
         sample, windows = fold.training.take(np.argsort(fold.training.dose)), fold.windows
@@ -90,9 +86,9 @@ class LassoModels:
         thresholds = np.sqrt(np.log(np.log(sizes)) * np.log(np.maximum(sizes, width)))
 
         selection, mean = np.empty((2, width + 1, len(row_slices)))
-        kernel_means, laws = np.empty(len(row_slices)), []
+        laws = []
         for j, (rows, local) in enumerate(windows.local_weights(sample.dose, weights)):
-            kernel_means[j], threshold = local.sum() / weights[rows].sum(), thresholds[j]
+            threshold = thresholds[j]
             covariates, selected = sample.covariates[rows], sample.selected[rows]
             selection[:, [j]] = fit_lassos(covariates, selected[:, None], local, threshold)
             observed = selected > 0
@@ -113,19 +109,29 @@ class LassoModels:
         threshold = 1.1 * special.ndtri(1 - 1 / (np.log(max(sample.nobs, 3)) * size))
         return Nuisances(
             LinearPredictor(fold.held_out, selection, logistic=True),
-            _density(fold, threshold, kernel_means),
+            _density(fold, threshold),
             _DistributionRegression(LinearPredictor(fold.held_out, mean), laws),
         )
 
 
-def _density(fold: Fold, threshold: float, kernel_means: FloatArray) -> Predictor:
-    """The generalised propensity score, from lassos of the dose's cdf or of each arm."""
+def _density(fold: Fold, threshold: float) -> Predictor:
+    """The generalised propensity score, from a lasso for each arm or of the dose's cdf.
+
+    The paper subtracts the cdf at one end of a window from that at the other. Where the two
+    lassos keep different covariates, that difference is mostly noise, often negative, and gives
+    enormous weights. So here they only choose the covariates of one model for all doses.
+    """
     sample, windows = fold.assignments, fold.windows
-    doses, discrete = windows.doses, windows.bandwidths is None
-    points = doses if discrete else np.append(doses - windows.radii, doses + windows.radii)
+    points, discrete = windows.doses, windows.bandwidths is None
+    if not discrete:
+        points = np.unique(weighted_quantile(sample.dose, _DOSE_LEVELS, sample.weights))
     compare, fits = np.equal if discrete else np.less_equal, []
     for start in range(0, len(points), _BATCH):
         targets = compare(sample.dose[:, None], points[start : start + _BATCH]).astype(float)
         fits.append(fit_lassos(sample.covariates, targets, sample.weights, threshold))
-    chances = LinearPredictor(fold.held_out, np.hstack(fits), logistic=True)
-    return chances if discrete else partial(_window_density, chances, kernel_means)
+    coefficients = np.hstack(fits)
+    if discrete:
+        return LinearPredictor(fold.held_out, coefficients, logistic=True)
+    kept = coefficients[1:].any(axis=1)
+    chosen = replace(sample, covariates=sample.covariates[:, kept])
+    return pooled_density(replace(fold, assignments=chosen, held_out=fold.held_out[:, kept]))

@@ -41,6 +41,7 @@ class PooledModels:
     treatment: scikit.Learner | None = None
     outcome: scikit.Learner | None = None
     pools_doses = True
+    chooses_covariates = False
 
     @classmethod
     def checked(cls, given: object, weighted: bool) -> "PooledModels":
