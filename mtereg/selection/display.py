@@ -68,8 +68,9 @@ def footer(fit: Fit) -> Footer:
     }
     if estimator.for_compliers:
         rows["Complier share"] = complier_share(estimator.sample)[0]
-    if estimator.bandwidth is not None:
-        rows["Bandwidth"] = "plug-in" if estimator.plug_in else estimator.bandwidth
+    if (bandwidth := estimator.bandwidth) is not None:
+        rule = bandwidth.plug_in
+        rows["Bandwidth"] = bandwidth.common or (rule.name if rule else "by dose")
     if fit.crossed.size:
         rows["Doses with crossed bounds"] = len(fit.crossed)
     return rows
@@ -77,7 +78,7 @@ def footer(fit: Fit) -> Footer:
 
 def facts(fit: Fit) -> list[Fact]:
     """The summary's lines on the doses, the assumption on selection and the diagnostics."""
-    estimator, widths = fit.estimator, fit.windows.bandwidths
+    estimator, widths = fit.estimator, fit.windows.radii
     grid, kind = estimator.grid, estimator.treatment_type
     doses = f"{kind}, {len(grid)} from {dose_label(grid[0])} to {dose_label(grid[-1])}"
     if kind == "binary":
@@ -88,10 +89,11 @@ def facts(fit: Fit) -> list[Fact]:
     if (folds := estimator.sample.folds) is not None:
         method += f"; cross-fitted in {folds.max() + 1} folds"
     lines = [("Method", method), ("Doses", doses)]
-    if widths is not None:
+    if (bandwidth := estimator.bandwidth) is not None:
         width = f"{widths[0]:.4g}"
-        if estimator.plug_in:
-            width = f"{widths.min():.4g} to {widths.max():.4g}, undersmoothed plug-in"
+        if bandwidth.common is None:
+            words = bandwidth.plug_in.words if bandwidth.plug_in else "given by dose"
+            width = f"{widths.min():.4g} to {widths.max():.4g}, {words}"
         lines.append(("Bandwidth", f"{width} (Epanechnikov)"))
     lines.append(("Sufficient", _assumption(fit)))
     error = fit.estimates.std_errors[-1]

@@ -5,6 +5,7 @@ from typing import Any, Literal, Unpack
 from numpy.typing import ArrayLike
 
 from mtereg.keywords import Options, fit_model, with_shared_options
+from mtereg.selection.bandwidths import BandwidthOption
 from mtereg.selection.model import LeeBounds
 from mtereg.selection.result import LeeBoundsResult
 from mtereg.selection.settings import Sufficient, TreatmentType
@@ -17,7 +18,7 @@ def lee_bounds(
     *,
     selected: Any = None,
     grid: ArrayLike | None = None,
-    bandwidth: float | Literal["rule-of-thumb", "plug-in"] | None = None,
+    bandwidth: BandwidthOption | None = None,
     sufficient: Sufficient | None = None,
     treatment_type: TreatmentType | None = None,
     nuisance: Literal["pooled", "cells", "lasso"] | Any = None,
@@ -43,8 +44,10 @@ def lee_bounds(
             of a discrete treatment, or 21 doses from the 10th to the 90th percentile. The
             grid defines who is always observed.
         bandwidth: The half-width of the Epanechnikov kernel for a continuous treatment: a
-            number, "rule-of-thumb" (the default, 1.05 min(sd, IQR / 1.349) n^(-1/5)), or
-            "plug-in" for Lee and Liu's undersmoothed bandwidth at each dose.
+            number, a list with one for each dose of the grid, or a Series or dict of them by
+            dose. The default, "rule-of-thumb", is 1.05 min(sd, IQR / 1.349) n^(-1/5). "lee-liu"
+            is the paper's undersmoothed plug-in rule at each dose, and "plug-in" is the same
+            rule started from the default and kept near it.
         sufficient: A dose, a list of doses that suffice together, or "all" to assume nothing
             about selection. By default ("auto") it is the dose with the lowest selection rate;
             with covariates it varies by person if that lowers the rate further. "common"

@@ -9,7 +9,8 @@ from mtereg.errors import IdentificationError
 from mtereg.inference.options import Inference
 from mtereg.inference.sampling import Sampling
 from mtereg.inference.variance import Variance, estimate_variance
-from mtereg.selection.settings import Sufficient, TreatmentType, lacks_outcomes, read_rule
+from mtereg.selection.bandwidths import Bandwidth
+from mtereg.selection.settings import Sufficient, TreatmentType, read_rule
 from mtereg.selection.solvers.labels import DoseLabels
 from mtereg.selection.solvers.rules import Rule
 from mtereg.selection.solvers.sample import Sample
@@ -20,8 +21,6 @@ from mtereg.selection.solvers.windows import Windows
 _CHECKED_ARMS = 20  # each costs a pass over the rows for every grouping
 _CHECKED_DOSES = 3  # of a continuous grid: its ends and its middle
 _HARMLESS = 1.5  # by a rule of thumb, the standard errors by which the share may be overstated
-_UNDERSMOOTHING = 0.8  # Lee and Liu's (2025) factor
-_PLUG_IN_RANGE = (1 / 3, 2.0)  # in pilot bandwidths; the bias is measured no further out
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,16 +30,14 @@ class Estimator:
     Attributes:
         solver: The method, with the sample and the grid.
         treatment: The treatment's name, for messages.
-        bandwidth: The bandwidth (the pilot, under `plug_in`), or None for a discrete treatment.
-        plug_in: Whether each dose gets a bandwidth of its own.
+        bandwidth: None for a discrete treatment.
         rule: The sufficient dose or set, or how it is estimated.
     """
 
     solver: Solver
     treatment: str
     treatment_type: TreatmentType
-    bandwidth: float | None
-    plug_in: bool
+    bandwidth: Bandwidth | None
     rule: Rule
     inference: Inference
 
@@ -109,21 +106,9 @@ class Estimator:
         return find_violation(pairs, groupings, sample.sampling, harmless)
 
     def choose_windows(self, pilot: Windows, resample: Sampling | None = None) -> Windows:
-        """The windows to use: under `plug_in`, those of Lee and Liu (2025, sections 3.1 and 4).
-
-        The bias constant B of each bound is the change from the pilot bandwidth to twice that,
-        over the change in h^2. Then h = 0.8 (V / (4 B^2 n))^(1/5) for the bound that needs the
-        smaller one, with V = n h se^2 at the pilot.
-        """
-        if not self.plug_in or pilot.bandwidths is None:
+        """The windows to use: the pilot's own, unless a plug-in rule chooses others."""
+        if self.bandwidth is None or self.bandwidth.plug_in is None:
             return pilot
-        widths, bounds = pilot.bandwidths, slice(2 * len(pilot.doses))
         near = self.solve(pilot, resample)
-        far = self.solve(replace(pilot, bandwidths=2 * widths), resample)
-        change = (far.values - near.values)[bounds].reshape(2, -1)
-        variance = np.diag(near.covariance())[bounds].reshape(2, -1)
-        ratio = 4 * (change / 3) ** 2 / np.where(variance > 0, variance, np.inf)
-        factor = _UNDERSMOOTHING / np.maximum(ratio.max(axis=0), 1e-10) ** 0.2
-        chosen = widths * np.clip(factor, *_PLUG_IN_RANGE)
-        sparse = lacks_outcomes(self.sample, replace(pilot, bandwidths=chosen))
-        return replace(pilot, bandwidths=np.where(sparse, widths, chosen))
+        far = self.solve(replace(pilot, bandwidths=2 * pilot.radii), resample)
+        return self.bandwidth.plug_in.windows(self.sample, pilot, near, far)

@@ -32,7 +32,8 @@ class Fit:
         """Estimate the bounds on the grid, and then at any `extra` doses."""
         grid = estimator.grid
         doses = grid if extra is None else np.append(grid, extra)
-        pilot = Windows.of(doses, estimator.bandwidth, len(grid))
+        widths = None if estimator.bandwidth is None else estimator.bandwidth.at(doses)
+        pilot = Windows(doses, widths, len(grid))
         require_data(estimator.sample, pilot, estimator.treatment)
         windows = estimator.choose_windows(pilot)
         solution = estimator.solve(windows)

@@ -1,6 +1,5 @@
 """The model behind `lee_bounds`."""
 
-import numbers
 from dataclasses import replace
 from typing import Any, Literal, Unpack
 
@@ -17,6 +16,7 @@ from mtereg.propensity.folds import DEFAULT_FOLDS
 from mtereg.report.info import FitInfo
 from mtereg.report.models import Model
 from mtereg.selection import columns, settings
+from mtereg.selection.bandwidths import BandwidthOption, read_bandwidth, widest_allowed
 from mtereg.selection.checks import fit_notes
 from mtereg.selection.checks.dropped import dropped_notes
 from mtereg.selection.estimator import Estimator
@@ -88,7 +88,7 @@ class LeeBounds(Model):
         self,
         *,
         grid: ArrayLike | None = None,
-        bandwidth: float | Literal["rule-of-thumb", "plug-in"] | None = None,
+        bandwidth: BandwidthOption | None = None,
         sufficient: Sufficient | None = None,
         treatment_type: TreatmentType | None = None,
         nuisance: Literal["pooled", "cells", "lasso"] | Any = None,
@@ -103,15 +103,13 @@ class LeeBounds(Model):
         if sample.offered is not None:
             refuse_unused("to bounds for compliers", grid=grid, nuisance=nuisance, folds=folds)
         kind = settings.read_type(sample, self._levels, treatment_type)
-        width = settings.read_bandwidth(sample, kind, bandwidth)
-        doses, grid_notes = settings.choose_grid(sample, self._levels, grid, width)
+        widest = widest_allowed(sample, kind, bandwidth)
+        chosen, grid_notes = settings.choose_grid(sample, self._levels, grid, widest)
         sufficient = "auto" if sufficient is None else sufficient
-        rule, doses = settings.read_rule(sufficient, sample, doses)
-        if width is not None and not isinstance(bandwidth, numbers.Real):
-            width = settings.rule_of_thumb(sample, doses)
-        plug_in = isinstance(bandwidth, str) and bandwidth == "plug-in"
+        rule, doses = settings.read_rule(sufficient, sample, chosen)
+        width = None if widest is None else read_bandwidth(sample, bandwidth, grid, chosen, doses)
         solver = self._solver(doses, width is None, rule, nuisance, folds, inference)
-        estimator = Estimator(solver, self._info.treatment, kind, width, plug_in, rule, inference)
+        estimator = Estimator(solver, self._info.treatment, kind, width, rule, inference)
 
         fit = Fit.of(estimator)
         notes = (*self._notes, *grid_notes, *fit_notes(fit))

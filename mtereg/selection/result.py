@@ -81,9 +81,11 @@ class LeeBoundsResult(Result):
 
     @property
     def bandwidth(self) -> "float | pd.Series | None":
-        """The bandwidth: by dose for the plug-in rule, and None for a discrete treatment."""
-        if not self._estimator.plug_in:
-            return self._estimator.bandwidth
+        """The bandwidth: by dose if each has its own, and None for a discrete treatment."""
+        if (bandwidth := self._estimator.bandwidth) is None:
+            return None
+        if bandwidth.common is not None:
+            return bandwidth.common
         widths = self._fit.windows.radii.copy()
         return pd.Series(widths, self._dose_index(self._estimator.grid), name="bandwidth")
 

@@ -1,4 +1,4 @@
-"""The options checked against the data: the type of treatment, the doses and the bandwidth."""
+"""The options checked against the data: the type of treatment and the doses."""
 
 import numbers
 from collections.abc import Collection
@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from mtereg.arrays import BoolArray, FloatArray, IntArray
 from mtereg.errors import DataError, DataWarning, MteregWarning, OptionError
 from mtereg.numerics.quantiles import weighted_quantile
-from mtereg.options import check_choice, check_integer, check_number, refuse_unused
+from mtereg.options import check_choice, check_integer
 from mtereg.selection.solvers.labels import dose_label
 from mtereg.selection.solvers.rules import RULES, Rule
 from mtereg.selection.solvers.sample import Sample
@@ -27,13 +27,12 @@ Sufficient: TypeAlias = (
 
 DEFAULT_POINTS = 21  # twenty equal steps
 _GRID_QUANTILES = (0.1, 0.9)  # a default grid leaves out the dose's sparse tails
-_MASS_POINT = 0.2  # a dose with a larger share of the rows would distort the quartiles
 _MAX_LEVELS = 20  # by convention, a treatment with more values is continuous
 _ROWS_PER_LEVEL = 5  # likewise with fewer rows for each value
 _MAX_DOSES = 500  # the covariance of the curves then takes 50 MB
 _MAX_LATTICE = 200  # by convention, a default grid keeps to this many observed values or fewer
 _MIN_IN_ARM = 2  # the fewest outcomes that have a variance
-_MIN_IN_WINDOW = 5  # more than that, since a kernel gives some of them little weight
+MIN_IN_WINDOW = 5  # more than that, since a kernel gives some of them little weight
 _ROUNDING = 1e-15  # a numerical tolerance: 0.1 + 0.2 and 0.3 are one level
 
 
@@ -60,46 +59,6 @@ def read_type(sample: Sample, levels: FloatArray, given: TreatmentType | None) -
             f"treatment_type={given!r} does not fit a treatment with {len(levels)} values. {cure}."
         )
     return given
-
-
-def read_bandwidth(sample: Sample, kind: TreatmentType, bandwidth: object) -> float | None:
-    """The given bandwidth, or the widest that a rule may choose; None for a discrete treatment."""
-    if kind != "continuous":
-        reason = f"to a {kind} treatment"
-        if kind == "multivalued" and not sample.labels.shown:
-            reason += ' (treatment_type="continuous" would smooth over its values)'
-        refuse_unused(reason, bandwidth=bandwidth)
-        return None
-    if isinstance(bandwidth, str):
-        check_choice("bandwidth", bandwidth, ("rule-of-thumb", "plug-in"))
-    elif bandwidth is not None:
-        return check_number("bandwidth", bandwidth, 0)
-    return widest_bandwidth(sample)
-
-
-def widest_bandwidth(sample: Sample) -> float:
-    """The rule-of-thumb bandwidth 1.05 sd(D) n^(-1/5)."""
-    variance = sample.sampling.mean((sample.dose - sample.sampling.mean(sample.dose)) ** 2)
-    return 1.05 * float(np.sqrt(variance * sample.nobs / (sample.nobs - 1))) * sample.nobs**-0.2
-
-
-def rule_of_thumb(sample: Sample, doses: FloatArray) -> float:
-    """The robust bandwidth 1.05 min(sd, IQR / 1.349) n^(-1/5), given rows sorted by dose.
-
-    The quartiles leave out a mass point, such as a control group. The bandwidth rises towards
-    that of the sd as far as it must for every dose to have enough outcomes.
-    """
-    dose, weights = sample.dose, sample.weights
-    masses = np.bincount(levels := np.append(0, np.cumsum(np.diff(dose) > 0)), weights)
-    if masses.max() > _MASS_POINT * sample.nobs:
-        weights = weights * (levels != masses.argmax())
-    spread = float(np.ptp(weighted_quantile(dose, (0.25, 0.75), weights))) / 1.349
-    narrow = 1.05 * spread * sample.nobs**-0.2 or np.inf
-    observed, least = dose[sample.selected > 0], _MIN_IN_WINDOW
-    for point, middle in zip(doses, np.searchsorted(observed, doses), strict=True):
-        distances = np.sort(np.abs(observed[max(middle - least, 0) : middle + least] - point))
-        narrow = max(narrow, 1.05 * float(distances[:least].max()))
-    return min(narrow, widest_bandwidth(sample))
 
 
 def choose_grid(
@@ -211,4 +170,4 @@ def _nearest(doses: FloatArray, targets: FloatArray) -> IntArray:
 
 
 def _min_outcomes(windows: Windows) -> int:
-    return _MIN_IN_ARM if windows.bandwidths is None else _MIN_IN_WINDOW
+    return _MIN_IN_ARM if windows.bandwidths is None else MIN_IN_WINDOW

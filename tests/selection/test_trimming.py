@@ -159,6 +159,31 @@ def test_bandwidth_rules_follow_their_formulas(plain):
     assert chosen.nunique() == 3
 
 
+def test_the_papers_rule_follows_its_formula(plain):
+    model, n = mr.LeeBounds("y ~ d", plain), len(plain)
+    pilot = 1.05 * plain.d.std() * (n / 5) ** -0.2  # of a kernel with unit variance
+    near, far = (model.fit(grid=GRID, bandwidth=5**0.5 * h).curve() for h in (pilot, 2 * pilot))
+    bias = (far - near)[["lower", "upper"]].to_numpy() / ((2 * pilot) ** 2 * 0.75)
+    variance = n * pilot * near[["lower_se", "upper_se"]].to_numpy() ** 2
+    expected = 0.8 * (variance / (4 * bias**2 * n)).min(axis=1) ** 0.2
+    assert_allclose(model.fit(grid=GRID, bandwidth="lee-liu").bandwidth, 5**0.5 * expected)
+
+
+def test_each_dose_may_be_given_a_bandwidth(plain):
+    model, widths = mr.LeeBounds("y ~ d", plain), {0.8: 0.15, 0.2: 0.05, 0.5: 0.1}
+    fit = model.fit(grid=list(widths), bandwidth=list(widths.values()))
+    assert fit.bandwidth.to_dict() == widths
+    assert "0.05 to 0.15, given by dose" in str(fit)
+    for dose, width in (widths | {0.65: 0.125}).items():
+        kernel = np.maximum(1 - ((plain.d - dose) / width) ** 2, 0)
+        rate = np.average(plain.y.notna(), weights=kernel)
+        assert fit.selection_curve([dose]).estimate.item() == pytest.approx(rate)
+    assert_allclose(model.fit(grid=GRID, bandwidth=widths).curve(), fit.curve())
+    chosen = model.fit(grid=5, bandwidth="plug-in")
+    for again in (chosen.bandwidth, chosen.bandwidth.to_numpy()):
+        assert_allclose(model.fit(grid=5, bandwidth=again).curve(), chosen.curve())
+
+
 def test_sample_splitting_is_close_and_ignores_the_origin(plain):
     whole, split, moved = (
         mr.lee_bounds("y ~ d", data, grid=GRID, folds=folds).curve()

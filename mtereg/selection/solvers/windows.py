@@ -25,10 +25,10 @@ class Windows:
     size: int
 
     @classmethod
-    def of(cls, doses: FloatArray, bandwidth: float | None, size: int | None = None) -> "Windows":
-        """Windows of one width; the first `size` doses (by default all) are the grid."""
+    def of(cls, doses: FloatArray, bandwidth: float | None) -> "Windows":
+        """Windows of one width around the doses of a grid."""
         widths = None if bandwidth is None else np.full(len(doses), bandwidth)
-        return cls(doses, widths, size or len(doses))
+        return cls(doses, widths, len(doses))
 
     @property
     def grid(self) -> FloatArray:
