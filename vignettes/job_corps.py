@@ -72,18 +72,35 @@ fit.plot(by="female").figure.savefig(output / "job_corps_curves.png", dpi=150)
 # ## Policies, and another population
 #
 # Suppose that training costs the equivalent of 20 dollars a week; the figure is only an example. An
-# offer to everyone stays within what the experiment shows. Training only those under 20 does not:
-# half of its weight lies where only the curve reaches.
+# offer to everyone stays within what the experiment shows. Training only those under 22 does not:
+# much of its weight lies where only the curve reaches.
 
 # %%
 policies = {
     "Offer to all": fit.policy({"assignment": 1}, cost=20),
-    "Train those under 20": fit.policy(treat="age < 20", cost=20),
+    "Train those under 22": fit.policy(treat="age < 22", cost=20),
 }
 publish("policies", "The value of two policies, per person", mr.table(policies))
 
 older = youths.assign(age=(youths["age"] + 2).clip(upper=24))
 publish("older", "Applicants who are two years older", mr.table(fit.effects(population=older)))
+
+# %% [markdown]
+# ## Placements, without a straight curve
+#
+# A programme is often judged by its placements: trainees who are later employed. Nobody is placed
+# without being trained, so the untreated outcome is known to be zero. That alone gives the ATT, and
+# it bounds the share who would be placed if all were trained, whatever the shape of the curve.
+
+# %%
+youths["placed"] = youths["trainy1"] * (youths["pworky4"] > 0)
+placements = {
+    "No restriction": mr.mte_bounds("placed ~ trainy1 | 1 | assignment", youths),
+    "Zero if untrained": mr.mte_bounds(
+        "placed ~ trainy1 | 1 | assignment", youths, outcome_range={"Y0": (0, 0)}
+    ),
+}
+publish("placements", "Effects of training on placement", mr.table(placements, footer=False))
 
 # %% [markdown]
 # ## If the offer matters apart from training

@@ -1,10 +1,13 @@
 """Confidence sets that hold a value t + s wherever s^2 <= c^2 Var(psi + s b) (Fieller, 1954)."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from mtereg.arrays import FloatArray
+from mtereg.inference.estimates import Estimates
 from mtereg.inference.linearised import Influence
 from mtereg.inference.sampling import Sampling
 
@@ -56,6 +59,23 @@ def fieller_sets(
         "strength": np.where(np.isnan(edge), np.nan, strength),
     }
     return pd.DataFrame(columns, index=index.copy())
+
+
+def ratio_frame(both: Estimates, name: str, level: float) -> pd.DataFrame:
+    """The first of two estimates over the second, with its set and the test that agrees with it."""
+    (above, below), index = both.values, pd.Index([name])
+    value = np.array([above / below])
+    # The ratio's influence, and the derivative of that in the ratio.
+    parts = both.linear(np.array([[1, -value[0]], [0, -1]]) / below, pd.RangeIndex(2))
+    ratio, covariance = replace(parts.at([0]), index=index, values=value), parts.reported_covariance
+    variances = np.array([[covariance[0, 0]], [covariance[0, 1]], [covariance[1, 1]]])
+    sets = fieller_sets(index, value, variances, ratio.widened(special.ndtri((1 + level) / 2)))
+    frame = ratio.frame(level)
+    frame[["statistic", "p_value"]] = both.at([0]).frame(level)[["statistic", "p_value"]].to_numpy()
+    frame["statistic"] *= np.sign(below)
+    ends = sets.columns.drop("strength")
+    frame[ends] = sets[ends]
+    return frame
 
 
 def anderson_rubin(

@@ -2,26 +2,27 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import special
 
 from mtereg.design.union import Union
 from mtereg.errors import IdentificationError, OptionError, emit
 from mtereg.inference.estimates import Estimates
-from mtereg.inference.fieller import fieller_sets
-from mtereg.inference.joint import Source, together, with_variances
+from mtereg.inference.fieller import ratio_frame
+from mtereg.inference.joint import together, with_variances
 from mtereg.inference.restrictions import Restriction, Restrictions
 from mtereg.inference.stepdown import stepdown_p_values
 from mtereg.inference.tests import WaldTest
+from mtereg.marginal.answers.effects import Effects
 from mtereg.marginal.result import MTEResult
-from mtereg.marginal.targets.joint import effect_maps, effects_source, estimates_of, inference_of
-from mtereg.marginal.targets.requests import Policy, Subgroup, subgroup_rows
-from mtereg.options import check_choice, check_number, refuse_unused
-from mtereg.report.explained import SET_COLUMNS, explained
+from mtereg.marginal.targets.joint import estimates_of, inference_of
+from mtereg.marginal.targets.requests import Policy, Subgroup
+from mtereg.options import check_choice, check_number
+from mtereg.report.explained import explained, paragraphs_of
 from mtereg.report.results import Results, by_outcome, for_each
 
 
@@ -48,12 +49,12 @@ class MTEResults(Results[MTEResult]):
 
         Args:
             adjust: With "stepdown", each effect's p-values allow for its being tested on all the
-                outcomes (Romano and Wolf, 2005). `p_unadjusted` keeps the usual ones, and the
-                intervals stay as they are.
+                outcomes, and with `by` in all the groups (Romano and Wolf, 2005). `p_unadjusted`
+                keeps the usual ones, and the intervals stay as they are.
             **options: Those of a single result's `effects`.
 
         Returns:
-            A frame of estimates with the rows (outcome, effect).
+            A frame of estimates with the rows (outcome, effect), or (outcome, group, effect).
 
         Examples:
             >>> import mtereg as mr
@@ -65,21 +66,25 @@ class MTEResults(Results[MTEResult]):
         if adjust is None:
             return super().effects(**options)
         check_choice("adjust", adjust, ["stepdown"])
-        level, subgroup = options.pop("level", None), options.pop("subgroup", None)
-        refuse_unused("together with adjust=", **options)
-        joint, own = self._effects(list(self), subgroup)
-        frame = by_outcome({name: self[name]._framed(own[name], level) for name in self})
+        level = options.pop("level", None)
+        if unknown := options.keys() - {"subgroup", "by", "population"}:
+            raise TypeError(f"effects() got an unexpected keyword argument {min(unknown)!r}")
+        joint, own = self._joint(list(self), lambda fit, r: fit._effects(**options, recall=r))
+        frame = by_outcome(for_each(lambda effects: effects.frame(level), own))
         usual, seed = frame["p_value"].to_numpy(), next(iter(self.values()))._info.inference.seed
-        adjusted = usual.copy()
-        for effect in frame.index.unique(1):
-            family = np.flatnonzero(frame.index.get_level_values(1) == effect)
+        adjusted, effects = usual.copy(), frame.index.get_level_values(-1)
+        for effect in effects.unique():
+            family = np.flatnonzero(effects == effect)
             covariance = joint.at(family).reported_covariance
             adjusted[family] = stepdown_p_values(usual[family], covariance, seed)
-        return explained(
-            frame.assign(p_value=adjusted, p_unadjusted=usual),
-            f"Each effect's p-values are adjusted for {len(self)} outcomes, by the step-down "
-            "method of Romano and Wolf.",
+        grouped = "p_equal" in frame
+        words = (
+            f"Each effect's p-values are adjusted for {len(self)} outcomes"
+            f"{' and their groups' * grouped}, by the step-down method of Romano and Wolf."
+            f"{' The tests of equality are not.' * grouped}"
         )
+        found = frame.assign(p_value=adjusted, p_unadjusted=usual)
+        return explained(found, *paragraphs_of(frame), words)
 
     def wald(
         self, restrictions: Restriction | Sequence[Restriction], value: ArrayLike = 0.0
@@ -104,7 +109,7 @@ class MTEResults(Results[MTEResult]):
         read = Restrictions.read(restrictions, value, names)
         named = {names[place][0] for place in np.flatnonzero(read.matrix.any(axis=0))}
         matrix = read.matrix[:, [name[0] in named for name in names]]
-        joint = self._effects([outcome for outcome in self if outcome in named], None)[0]
+        joint = self._effects([outcome for outcome in self if outcome in named])
         test = joint.linear(matrix, pd.RangeIndex(len(matrix))).wald(read.text, read.null)
         if test.reason is None and np.isnan(test.statistic):
             test = replace(test, reason="one of its estimates is missing, or has no standard error")
@@ -151,15 +156,16 @@ class MTEResults(Results[MTEResult]):
             raise OptionError('Give either an effect, as in effect="ATT", or a policy= or treat=.')
         if effect is None:
 
-            def total(fit: MTEResult, recall: bool) -> tuple[Source, Estimates]:
+            def total(fit: MTEResult, recall: bool) -> Effects:
                 source = fit._policy_value(policy, treat, recall).source.linear(np.eye(3)[[1]])
-                return source, estimates_of(fit._fit, source, pd.Index(["Policy"]))
+                own = estimates_of(fit._fit, source, pd.Index(["Policy"]))
+                return Effects(source, own, partial(fit._framed, own))
 
             both = self._joint(pair, total)[0]
         else:
             for outcome in pair:
                 check_choice("effect", effect, list(self[outcome]._fit.effects.index))
-            both = self._effects(pair, None)[0].take((outcome, effect) for outcome in pair)
+            both = self._effects(pair).take((outcome, effect) for outcome in pair)
         if np.isnan(both.values).any() or both.values[1] == 0:
             reason = self[numerator]._gap_reason() or "its denominator is zero"
             raise IdentificationError(f"This ratio is not identified, because {reason}.")
@@ -167,25 +173,15 @@ class MTEResults(Results[MTEResult]):
         return _ratio_frame(both, name, check_number("level", self[numerator]._level(level), 0, 1))
 
     def _testable(self) -> Estimates:
-        return self._effects(list(self), None)[0]
+        return self._effects(list(self))
 
-    def _effects(
-        self, outcomes: list[str], subgroup: Subgroup
-    ) -> tuple[Estimates, dict[str, Estimates]]:
-        """`_joint` for the standard targets."""
-
-        def standard(fit: MTEResult, recall: bool) -> tuple[Source, Estimates]:
-            stacked = fit._fit.stacked
-            if subgroup is not None:
-                stacked = fit._request(None, subgroup_rows(fit._fit, subgroup), recall)
-            own = stacked.estimates.linear(*effect_maps(stacked))
-            return effects_source(stacked, recall=recall), own
-
-        return self._joint(outcomes, standard)
+    def _effects(self, outcomes: list[str]) -> Estimates:
+        """Some outcomes' standard targets, with their joint covariance."""
+        return self._joint(outcomes, lambda fit, recall: fit._effects(recall=recall))[0]
 
     def _joint(
-        self, outcomes: list[str], request: Callable[[MTEResult, bool], tuple[Source, Estimates]]
-    ) -> tuple[Estimates, dict[str, Estimates]]:
+        self, outcomes: list[str], request: Callable[[MTEResult, bool], Effects]
+    ) -> tuple[Estimates, dict[str, Effects]]:
         """Some outcomes' estimates with their joint covariance, and each outcome's own.
 
         The request is told whether the resamples will be the fit's own, as they are if all the
@@ -200,7 +196,8 @@ class MTEResults(Results[MTEResult]):
         places = [union.places(fit.design) for fit in fits]
         alike = len({o.kind for o in options}) == len({rows.tobytes() for rows in places}) == 1
         found = for_each(lambda fit: request(fit, alike), {name: self[name] for name in outcomes})
-        sources, own = [pair[0] for pair in found.values()], {k: v[1] for k, v in found.items()}
+        sources = [effects.source for effects in found.values()]
+        own = {outcome: effects.estimates for outcome, effects in found.items()}
         index = pd.MultiIndex.from_tuples([(k, row) for k in own for row in own[k].index])
         if alike:
             joint = estimates_of(fits[0], together(sources), index)
@@ -212,22 +209,11 @@ class MTEResults(Results[MTEResult]):
             careful = max(options, key=lambda option: option.kind.refits)
             joint = together(widened).estimates(index, union.sampling, careful)
         variances = np.concatenate([np.diag(part.covariance) for part in own.values()])
-        return with_variances(joint, variances), own
+        return with_variances(joint, variances), found
 
 
 def _ratio_frame(both: Estimates, name: str, level: float) -> pd.DataFrame:
-    """The first of two estimates over the second, with Fieller's set."""
-    (above, below), index = both.values, pd.Index([name])
-    value = np.array([above / below])
-    # The ratio's influence, and the derivative of that in the ratio.
-    parts = both.linear(np.array([[1, -value[0]], [0, -1]]) / below, pd.RangeIndex(2))
-    ratio, covariance = replace(parts.at([0]), index=index, values=value), parts.reported_covariance
-    variances = np.array([[covariance[0, 0]], [covariance[0, 1]], [covariance[1, 1]]])
-    sets = fieller_sets(index, value, variances, ratio.widened(special.ndtri((1 + level) / 2)))
-    frame = ratio.frame(level)
-    frame[["statistic", "p_value"]] = both.at([0]).frame(level)[["statistic", "p_value"]].to_numpy()
-    frame["statistic"] *= np.sign(below)
-    frame[list(SET_COLUMNS)] = sets[list(SET_COLUMNS)]
+    frame = ratio_frame(both, name, level)
     words = f"The {100 * level:g}% confidence set is Fieller's."
     if np.isinf(frame["conf_high"]).any():
         words += " It is unbounded, because the denominator's effect is not significant."

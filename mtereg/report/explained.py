@@ -40,8 +40,13 @@ class ExplainedFrame(pd.DataFrame):
 def explained(frame: pd.DataFrame, *paragraphs: str) -> pd.DataFrame:
     """The frame, printing with these paragraphs underneath."""
     found = ExplainedFrame(frame)
-    found._note = "\n".join(paragraphs)
+    found._note, found.attrs = "\n".join(paragraphs), dict(frame.attrs)
     return found
+
+
+def paragraphs_of(frame: pd.DataFrame) -> list[str]:
+    """The paragraphs that a frame prints with, if any."""
+    return frame._note.splitlines() if isinstance(frame, ExplainedFrame) else []
 
 
 def coefficient_series(values: pd.Series, effects: Iterable[object]) -> pd.Series:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from mtereg.errors import MteregError, MteregWarning, collected, emit
 from mtereg.inference.estimates import Estimates
+from mtereg.report.explained import explained, paragraphs_of
 from mtereg.report.files import FileName
 from mtereg.report.numbers import format_label, format_number
 from mtereg.report.result import Result
@@ -124,10 +125,20 @@ class Results(Mapping[str, One]):
 
 
 def by_outcome(frames: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
-    """The outcomes' frames under each other."""
+    """The outcomes' frames under each other, with their notes and their groups' titles."""
     names = next(iter(frames.values())).index.names
     plain = {outcome: pd.DataFrame(frame) for outcome, frame in frames.items()}
-    return pd.concat(plain, names=["outcome", *(name or "effect" for name in names)])
+    found = pd.concat(plain, names=["outcome", *(name or "effect" for name in names)])
+    said: dict[str, list[str]] = {}
+    for outcome, frame in frames.items():
+        for text in paragraphs_of(frame):
+            said.setdefault(text, []).append(outcome)
+    if said:
+        notes = (f"For {listing(own)}: " * (len(own) < len(frames)) + t for t, own in said.items())
+        found = explained(found, *notes)
+    if titles := {k: v for f in frames.values() for k, v in f.attrs.get("titles", {}).items()}:
+        found.attrs["titles"] = titles
+    return found
 
 
 def for_each(

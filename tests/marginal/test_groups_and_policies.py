@@ -176,6 +176,44 @@ def test_a_population_beyond_the_sample_is_counted(people):
     assert "lacks 'z'" in " ".join(str(frame).split())
 
 
+def test_the_first_stage_by_group_allows_for_small_cells(people):
+    """The errors are HC2's, within the few rows that a fixed effect has in a group."""
+    data = people.iloc[:600].assign(cell=np.arange(600) // 6, f=np.arange(600) % 2)
+    ours = mr.mte("y ~ d | 1 | z", data, absorb="cell", propensity="linear").first_stage(by="f")
+    theirs = smf.ols("d ~ z + C(cell)", data.query("f == 1")).fit(cov_type="HC2")
+    assert_allclose(ours.loc[(1, "z"), "estimate"], theirs.params["z"])
+    assert_allclose(ours.loc[(1, "z"), "std_error"], theirs.bse["z"], rtol=0.02)
+
+
+def test_groups_that_the_model_makes_equal_have_no_test(people):
+    frame = mr.mte("y ~ d | 1 | z", people).effects(by="f")
+    assert frame.loc[0, "p_equal"].isna().tolist() == [True] + [False] * 8
+
+
+def test_a_prte_of_moves_that_nearly_cancel_has_fiellers_interval(people):
+    fit, rule = mr.mte(FORMULA, people, method="liv"), "x > -0.2"
+    for end in fit.policy(treat=rule).loc["PRTE", ["conf_low", "conf_high"]]:
+        assert_allclose(fit.policy(treat=rule, cost=end).loc["net", "p_value"], 0.05)
+    mirror = {"z": lambda z: 2 * z.mean() - z}
+    for frame in (lambda: fit.policy(mirror), lambda: fit.prte(mirror, subgroup="f == 1")):
+        with pytest.warns(mr.IdentificationWarning, match="no-net-moves"):
+            row = frame().loc["PRTE"]
+        assert np.isnan(row["p_value"])
+        assert (row["conf_low"], row["conf_high"]) == (-np.inf, np.inf)
+
+
+def test_a_rule_says_that_it_leaves_out_rows_without_a_value(people):
+    fit = mr.mte(FORMULA, people.assign(age=people["w"].mask(people.index < 40)))
+    with pytest.warns(mr.DataWarning, match="40 rows"):
+        fit.policy(treat="age > 0")
+
+
+def test_efficient_predictions_differ_from_the_ate_by_far_less_than_its_error():
+    fit = mr.mte("y ~ d | x | z", mr.simulate.roy(20_000, shape="linear").data, method="efficient")
+    ate, error = fit.effects().loc["ATE", BOTH]
+    assert abs(fit.predict()["estimate"].mean() - ate) < 0.05 * error
+
+
 def test_refusals(people):
     fit = mr.mte(FORMULA, people, vcov="none")
     assert fit.effects(by="f")["p_equal"].isna().all()
@@ -191,6 +229,7 @@ def test_refusals(people):
         (lambda: fit.policy(np.sqrt, treat="x > 0"), "either a policy"),
         (lambda: fit.policy(treat="x"), "true or false"),
         (lambda: fit.policy(treat=people["d"]), "moves nobody"),
+        (lambda: fit.policy({"z": lambda z: z}), "moves nobody"),
         (lambda: fit.describe(["x"]), "as text"),
     ]:
         with pytest.raises(mr.MteregError, match=message):

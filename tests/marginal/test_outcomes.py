@@ -129,6 +129,32 @@ def test_stepdown_counts_a_copy_once_and_marks_the_table(people):
     assert "Romano" in str(mr.table(frame))
 
 
+@pytest.mark.parametrize("gaps", [False, True])
+@pytest.mark.parametrize("options", [{}, {"cluster": "g"}])
+def test_stepdown_spans_the_groups_and_takes_a_population(people, options, gaps):
+    """A copy of an outcome adds no test, and two groups' own 2SLS are two independent ones."""
+    copy = (-2 * people["null"]).mask(gaps & (people.index == 0))
+    data = people.assign(copy=copy, f=people["g"] < 6)
+    fits = mr.mte("null + copy ~ d | x + f | z", data, method="liv", **options)
+    frame = fits.effects(adjust="stepdown", by="f")
+    assert_allclose(frame["p_unadjusted"], fits.effects(by="f")["p_value"])
+    first = frame.xs("2SLS", level="effect").sort_values("p_unadjusted").iloc[0]
+    assert_allclose(first["p_value"], 1 - (1 - first["p_unadjusted"]) ** 2, atol=0.03)
+    frame = fits.effects(adjust="stepdown", population=data.query("x > 0"))
+    assert_allclose(frame["p_value"], frame["p_unadjusted"], atol=0.04)
+    assert "count as fixed" in " ".join(str(frame).split())
+
+
+def test_groups_stand_under_their_outcomes_in_a_table(people):
+    fits = mr.mte("gain + cost ~ d | x | z", people)
+    table = mr.table(fits.effects(by="x > 0"), keep="ATT", labels={"gain": "Benefit"})
+    alone = [mr.table(fit.effects(by="x > 0"), keep="ATT").to_frame() for fit in fits.values()]
+    assert table.to_frame().to_numpy().tolist() == np.hstack(alone).tolist()
+    assert r"\multicolumn{3}{c}{Benefit}" in table.to_latex()
+    assert "that the groups are equal" in " ".join(str(table).split())
+    assert "Benefit" in str(mr.table(fits.effects(), labels={"gain": "Benefit"}))
+
+
 @pytest.mark.parametrize("options", [{}, {"cluster": "court", "vcov": "analytic"}])
 def test_leaving_out_is_linear_in_the_outcome(options):
     data = mr.simulate.judges(courts=6, cases=30).data
@@ -143,7 +169,7 @@ def test_refusals(people):
     for call, message in [
         (lambda: fits.wald(("gain", "ATT")), "needs a covariance"),
         (lambda: fits.effects(adjust="holm"), "stepdown"),
-        (lambda: fits.effects(adjust="stepdown", by="g"), "by"),
+        (lambda: fits.effects(adjust="stepdown", by="g"), "needs a covariance"),
         (lambda: fits.ratio("gain", "cost"), "either an effect"),
         (lambda: fits.ratio("gain", "gain", effect="ATT"), "different outcomes"),
         (lambda: fits.ratio("gain", "costs", effect="ATT"), "denominator"),

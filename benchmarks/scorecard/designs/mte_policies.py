@@ -15,10 +15,16 @@ FIXED = {"absorb": "g", "propensity": "probit", "weights": "w"}
 ELSEWHERE = pd.DataFrame({"x": np.linspace(-0.5, 2, 50), "z": np.tile([-1.0, 0.5], 25)})
 
 
-def sample(seed, n=3000):
-    """Gain has the MTE 1 + 0.4 x - 2 (u - 0.5). Five correlated outcomes have no effect."""
+def sample(seed, n=3000, clustered=False):
+    """Gain has the MTE 1 + 0.4 x - 2 (u - 0.5). Five correlated outcomes have no effect.
+
+    If `clustered`, the 30 values of g share a fifth of the variance of everything that is drawn.
+    """
     rng = np.random.default_rng(seed)
-    x, z, v, a, b, *noise = rng.standard_normal((10, n))
+    draws = rng.standard_normal((10, n))
+    if clustered:
+        draws = 0.8**0.5 * draws + 0.2**0.5 * rng.standard_normal((10, 30))[:, np.arange(n) % 30]
+    x, z, v, a, b, *noise = draws
     d, k = v <= 0.5 * x + z, ndtr(v) - 0.5
     gain = x + 0.5 * k + d * (1 + 0.4 * x - 2 * k) + a
     cost = 0.3 * x + d * (2 + 0.2 * x + k) + 0.8 * a + 0.6 * b
@@ -57,7 +63,7 @@ def truths():
 
 
 def ratio(seed, gaps=False, **options):
-    data = sample(seed)
+    data = sample(seed, clustered="cluster" in options)
     if gaps:
         data.loc[data.index < 600, "gain"] = data.loc[data.index >= 2400, "cost"] = np.nan
     fits = mr.mte("gain + cost ~ d | x | z", data, **options)
@@ -75,7 +81,8 @@ def stepdown(seed):
 
 
 def policies(seed, **options):
-    fit, (policy, rule, groups) = mr.mte("gain ~ d | x | z", sample(seed), **options), truths()
+    data = sample(seed, clustered="cluster" in options)
+    fit, (policy, rule, groups) = mr.mte("gain ~ d | x | z", data, **options), truths()
     parts = {
         "policy": covers(fit.policy(POLICY, cost=COST), policy),
         "rule": covers(fit.policy(treat="x > -0.5", cost=COST), rule),
@@ -93,6 +100,17 @@ def equal_groups(seed):
     p_values = fit.effects(by="f").loc[0, "p_equal"][["ATE", "ATT", "2SLS"]].to_dict()
     p_values["first stage"] = fit.first_stage(by="f")["p_equal"].iloc[0]
     return {name: float(p > 0.05) for name, p in p_values.items()}
+
+
+def small_cells(seed, n=1200):
+    """The first stage in two groups, of which a fixed effect holds about three rows each."""
+    rng = np.random.default_rng(seed)
+    (f, z), g = rng.integers(2, size=(2, n)), np.arange(n) // 6
+    d = 1 * (rng.random(n) < 0.3 + 0.3 * z + rng.uniform(-0.2, 0.2, n // 6)[g])
+    data = pd.DataFrame({"y": d + rng.standard_normal(n), "d": d, "z": z, "f": f, "g": g})
+    frame = mr.mte("y ~ d | f | z", data, absorb="g", propensity="linear").first_stage(by="f")
+    equal = {"equal": float(frame["p_equal"].iloc[0] > 0.05)}
+    return covers(frame, {(0, "z"): 0.3, (1, "z"): 0.3}) | equal
 
 
 def direct_effect(direct, seed, n=3000):
@@ -115,5 +133,8 @@ DESIGNS = [
         ("Tests of equal groups", equal_groups, 250),
         ("The ratio where each outcome lacks other rows", partial(ratio, gaps=True), 250),
         ("Policies and groups with weights and absorbed effects", partial(policies, **FIXED), 250),
+        ("The ratio with 30 clusters", partial(ratio, cluster="g"), 200),
+        ("Policies and groups with 30 clusters", partial(policies, cluster="g"), 200),
+        ("The first stage by group, in cells of six rows", small_cells, 250),
     ]
 ]

@@ -101,7 +101,10 @@ class DesignAnswers(Answers):
         if not isinstance(variables, str):
             raise OptionError(f"Give the variables as text, as in 'age + educ', not {variables!r}.")
         values = variable_values(self._fit.design, variables, "variables", data)
-        return descriptions.summary_statistics(self._fit, values)
+        weights = self._fit.design.info.weights
+        words = "The difference is the treated less the untreated."
+        words += f" All figures are weighted by {weights}." if weights else ""
+        return explained(descriptions.summary_statistics(self._fit, values), words)
 
     @property
     def scores(self) -> pd.Series:

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, TypeVar
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -10,8 +11,8 @@ from numpy.typing import ArrayLike
 
 from mtereg.arrays import BoolArray
 from mtereg.errors import emit
-from mtereg.inference.estimates import Band
-from mtereg.inference.joint import together, with_variances
+from mtereg.inference.estimates import Band, Estimates
+from mtereg.inference.joint import Source, together, with_variances
 from mtereg.marginal.answers.base import Answers
 from mtereg.marginal.checks.identification import unidentified_notes
 from mtereg.marginal.fit import with_asg
@@ -26,6 +27,14 @@ from mtereg.report.explained import explained
 from mtereg.report.results import for_each
 
 Value = TypeVar("Value")
+
+
+class Effects(NamedTuple):
+    """Effects as a source for a joint covariance, with their own errors, and framed at a level."""
+
+    source: Source
+    estimates: Estimates
+    frame: Callable[[float | None], pd.DataFrame]
 
 
 class EffectAnswers(Answers):
@@ -66,17 +75,9 @@ class EffectAnswers(Answers):
             >>> fit.effects(population=data.query("x > 1")).index.tolist()
             ['ATE', 'ATT', 'ATU', 'ASG']
         """
-        if population is not None:
-            refuse_unused("together with population=", subgroup=subgroup, by=by)
-            estimates, words = population_effects(self._fit, population)
-            return explained(self._framed(estimates, level), " ".join(words))
-        if by is not None:
-            refuse_unused("together with by=", subgroup=subgroup)
-            return self._effects_by(by, level)
-        estimates = self._fit.effects
-        if subgroup is not None:
-            estimates = with_asg(self._estimate(None, subgroup))
-        return self._framed(estimates, level)
+        if subgroup is None and by is None and population is None:
+            return self._framed(self._fit.effects, level)
+        return self._effects(subgroup, by, population).frame(level)
 
     def curve(
         self,
@@ -136,6 +137,9 @@ class EffectAnswers(Answers):
         The default, "ATE", is the mean effect at the row's covariates, and `u=` gives the MTE
         there. "ATT" and "ATU" also condition on being treated or untreated at the row's score,
         which their errors take as given. A row that lacks a value gives a row of NaN.
+
+        Predictions lie on the fitted curve. The efficient method's `effects()` are one-step
+        estimates, so their ATE equals the predictions' mean only in large samples.
         """
         return curves.predictions(self._fit, data, effect, u, self._level(level))
 
@@ -149,13 +153,33 @@ class EffectAnswers(Answers):
         found = for_each(answer, dict(zip(groups.titles(), groups.members(), strict=True)), "group")
         return groups, list(found.values())
 
-    def _effects_by(self, by: By, level: float | None) -> pd.DataFrame:
+    def _effects(
+        self, subgroup: Subgroup = None, by: By = None, population: Any = None, recall: bool = True
+    ) -> Effects:
+        """What `effects` is asked for. Without `recall` its source takes any resample."""
+        fit = self._fit
+        if population is not None:
+            refuse_unused("together with population=", subgroup=subgroup, by=by)
+            source, own, words = population_effects(fit, population, recall)
+            return Effects(source, own, lambda at: explained(self._framed(own, at), words))
+        if by is not None:
+            refuse_unused("together with by=", subgroup=subgroup)
+            return self._effects_by(by, recall)
+        stacked = fit.stacked
+        if subgroup is not None:
+            stacked = self._request(None, requests.subgroup_rows(fit, subgroup), recall)
+        own = with_asg(stacked.estimates.at(stacked.places.effects))
+        return Effects(effects_source(stacked, recall=recall), own, partial(self._framed, own))
+
+    def _effects_by(self, by: By, recall: bool) -> Effects:
         fit = self._fit
         groups, found = self._in_groups(
-            by, lambda rows: self._request(None, requests.subgroup_rows(fit, rows))
+            by, lambda rows: self._request(None, requests.subgroup_rows(fit, rows), recall)
         )
         own = [with_asg(stacked.estimates.at(stacked.places.effects)) for stacked in found]
         source = together([effects_source(stacked) for stacked in found])
         estimates = estimates_of(fit, source, groups.index(own[0].index, "effect"))
         variances = np.concatenate([np.diag(part.covariance) for part in own])
-        return self._compared(groups, with_variances(estimates, variances), level)
+        estimates = with_variances(estimates, variances)
+        source = together([effects_source(stacked, recall=recall) for stacked in found])
+        return Effects(source, estimates, partial(self._compared, groups, estimates))

@@ -9,20 +9,23 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from mtereg.arrays import FloatArray
-from mtereg.errors import OptionError, emit
+from mtereg.errors import OptionError, collected, emit
 from mtereg.inference.estimates import Estimates
 from mtereg.marginal.answers.base import Answers
 from mtereg.marginal.answers.sensitivity_frame import sensitivity_frame
-from mtereg.marginal.checks.estimates import (
-    range_notes,
-)
+from mtereg.marginal.checks.estimates import range_notes
 from mtereg.marginal.checks.identification import unidentified_notes
 from mtereg.marginal.solvers.trimming import restricted
-from mtereg.marginal.targets import (
-    requests,
-)
+from mtereg.marginal.targets import requests
 from mtereg.marginal.targets.joint import estimates_of
-from mtereg.marginal.targets.policy import ROWS, PolicyValue, value_of_change, value_of_rule
+from mtereg.marginal.targets.policy import (
+    ROWS,
+    PolicyValue,
+    gross_moves,
+    value_of_change,
+    value_of_rule,
+    with_uncertain_moves,
+)
 from mtereg.marginal.targets.requests import Policy, Subgroup
 from mtereg.marginal.targets.sensitivity import Sensitivity
 from mtereg.marginal.targets.support import weight_shares
@@ -45,9 +48,19 @@ class PolicyAnswers(Answers):
           `{"tuition": lambda t: t - 500}`;
         - a function of the score, cut to the unit interval: `lambda p: p + 0.05`;
         - a new score for each row. The errors take its distance from the fitted one as known.
+
+        If those moved in and out nearly cancel, the interval is Fieller's, and may be unbounded.
         """
-        target = requests.policy_target(self._fit, policy, self._info.inference)
-        return self._target_frame("PRTE", target, subgroup, level)
+        fit = self._fit
+        target = requests.policy_target(fit, policy, self._info.inference)
+        frame = self._target_frame("PRTE", target, subgroup, level)
+        with collected():  # the frame's own request gave these warnings
+            rows = requests.subgroup_rows(fit, subgroup)
+            if frame["std_error"].isna().all() or not all(gross_moves(fit, target, rows)):
+                return frame
+            value = value_of_change(fit, target, self._stacked, True, rows)
+            estimates = estimates_of(fit, value.rows(0), ROWS)
+        return with_uncertain_moves(frame, estimates, self._level(level))
 
     def policy(
         self,
@@ -70,6 +83,7 @@ class PolicyAnswers(Answers):
             A frame of estimates. `moved` is the change in the share treated, `total` that in the
             mean outcome, `net` is total - cost * moved, and `PRTE` is total / moved. The column
             `beyond_instrument` is the share of their weight that rests on the curve's shape.
+            If those moved in and out nearly cancel, the PRTE's interval is Fieller's.
 
         Examples:
             >>> import mtereg as mr
@@ -80,7 +94,10 @@ class PolicyAnswers(Answers):
         """
         cost, fit = check_number("cost", cost), self._fit
         value = self._policy_value(policy, treat)
-        frame = self._framed(estimates_of(fit, value.rows(cost), ROWS), level)
+        estimates = estimates_of(fit, value.rows(cost), ROWS)
+        frame = self._framed(estimates, level)
+        if value.both_ways:
+            frame = with_uncertain_moves(frame, estimates, self._level(level))
         frame["beyond_instrument"] = [0.0, *[value.beyond] * 3]
         return explained(
             frame,

@@ -29,6 +29,7 @@ from mtereg.words import listing
 By: TypeAlias = str | Sequence[str] | None
 
 _MOST_GROUPS = 50  # each costs a pass over the rows; more are a measurement, named by mistake
+_ROUNDING = 1e-10  # as a share of the estimates
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,14 +102,18 @@ class Groups:
         count = len(self.labels)
         steps = np.diff(np.eye(count), axis=0)
         each = (estimates.at(slice(j, None, len(names))) for j in range(len(names)))
-        return [
-            own.linear(steps, pd.RangeIndex(count - 1)).wald(f"Equal {name}")
-            for name, own in zip(names, each, strict=True)
-        ]
+        tests = []
+        for name, own in zip(names, each, strict=True):
+            # Where the model makes them equal, the statistic would be one rounding over another.
+            same = np.ptp(own.values) <= _ROUNDING * np.abs(own.values).max()
+            gaps = own.linear(steps, pd.RangeIndex(count - 1))
+            tests.append(gaps.without(np.full(count - 1, same)).wald(f"Equal {name}"))
+        return tests
 
     def unmodelled_notes(self, fit: Fit) -> Iterator[MteregWarning]:
         """A warning for groups by which the model does not let the effect vary."""
-        covariates = set(fit.design.covariates.variables)
+        blocks = (fit.design.covariates, *fit.design.instruments)
+        covariates = {name for block in blocks for name in block.variables}
         absent = [name for name in self.names if not _columns_in(name) & covariates]
         if absent and not (fit.plan.solution.offsets and self._within_fixed_effects(fit.design)):
             yield IdentificationWarning(

@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 
 from mtereg.arrays import BoolArray, FloatArray
-from mtereg.errors import IdentificationError, MteregWarning
+from mtereg.errors import IdentificationError, IdentificationWarning, MteregWarning, emit
+from mtereg.inference.estimates import Estimates
+from mtereg.inference.fieller import ratio_frame
 from mtereg.inference.joint import Source, together
 from mtereg.marginal.checks.estimates import beyond_support_notes
 from mtereg.marginal.estimator import StackedEstimates
@@ -21,6 +23,7 @@ Request: TypeAlias = Callable[[Mapping[str, Target] | None, BoolArray | None], S
 
 ROWS = pd.Index(["moved", "total", "net", "PRTE"])
 _NOBODY = 1e-9  # a smaller change in take-up is rounding error
+_PRECISE = 10  # standard errors from zero, beyond which Fieller's interval is the usual one
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,24 +32,68 @@ class PolicyValue:
 
     Attributes:
         beyond: The share of the total's weight that the instruments do not reach.
+        both_ways: Whether some people are moved into treatment, and others out of it.
     """
 
     source: Source
     beyond: float
     notes: tuple[MteregWarning, ...]
+    both_ways: bool
 
     def rows(self, cost: float) -> Source:
         """The estimates of `ROWS`."""
         return self.source.linear(np.array([[1, 0, 0], [0, 1, 0], [-cost, 1, 0], [0, 0, 1]]))
 
 
-def value_of_change(fit: Fit, target: Target, request: Request, recall: bool) -> PolicyValue:
-    """The value of a policy that changes the scores, whose PRTE is `target`."""
-    requests.check_comparable(fit, [target], fit.plan.solution.averaged().kept)
+def value_of_change(
+    fit: Fit, target: Target, request: Request, recall: bool, rows: BoolArray | None = None
+) -> PolicyValue:
+    """The value, among some rows, of a policy that changes the scores, whose PRTE is `target`."""
+    requests.check_comparable(fit, [target], fit.plan.solution.averaged(rows).kept)
+    up, down = gross_moves(fit, target, rows)
+    if not (up or down):
+        raise IdentificationError("This policy leaves every score as it is, and moves nobody.")
     targets = {"moved": PerPerson(target, counts=True), "total": PerPerson(target), "PRTE": target}
-    source = effects_source(request(targets, None), recall=recall)
-    notes = tuple(beyond_support_notes(fit, {"PRTE": target}))
-    return PolicyValue(source, fit.beyond_of({"PRTE": target})["PRTE"], notes)
+    source = effects_source(request(targets, rows), recall=recall)
+    notes = tuple(beyond_support_notes(fit, {"PRTE": target}, rows))
+    return PolicyValue(source, fit.beyond_of({"PRTE": target}, rows)["PRTE"], notes, up and down)
+
+
+def gross_moves(fit: Fit, target: Target, rows: BoolArray | None) -> tuple[bool, bool]:
+    """Whether a policy moves anybody into treatment, and anybody out of it."""
+    sample, sums = fit.plan.solution.averaged(rows), np.zeros(2)
+    for block in sample.blocks():
+        changes = block.weighted(target.basis_weights(block)[0])
+        sums += changes.clip(0).sum(), (-changes).clip(0).sum()
+    up, down = sums > _NOBODY * sample.sampling.nobs
+    return bool(up), bool(down)
+
+
+def with_uncertain_moves(frame: pd.DataFrame, rows: Estimates, level: float) -> pd.DataFrame:
+    """A frame's PRTE with Fieller's interval, if those moved in and out nearly cancel.
+
+    `rows` holds the estimates of `ROWS`. The delta method takes `moved` as far from zero.
+    """
+    both = rows.take(["total", "moved"])
+    if (
+        np.isnan(both.values[0])
+        or not _NOBODY < abs(both.values[1]) < _PRECISE * both.std_errors[1]
+    ):
+        return frame
+    ratio, columns = (
+        ratio_frame(both, "PRTE", level),
+        ["statistic", "p_value", "conf_low", "conf_high"],
+    )
+    frame.loc["PRTE", columns] = ratio.loc["PRTE", columns].to_numpy()
+    if np.isinf(ratio["conf_high"]).any():
+        frame.loc["PRTE", ["std_error", "statistic", "p_value"]] = np.nan
+        text = (
+            "The policy moves about as many people out of treatment as into it, so its effect per "
+            "person moved on net could be anything, and has no standard error. Report the row "
+            "`total` of policy()."
+        )
+        emit([IdentificationWarning(text, code="no-net-moves")])
+    return frame
 
 
 def value_of_rule(fit: Fit, rule: BoolArray, request: Request, recall: bool) -> PolicyValue:
@@ -79,4 +126,5 @@ def value_of_rule(fit: Fit, rule: BoolArray, request: Request, recall: bool) -> 
         return np.array([moved, total, total / moved if abs(moved) > _NOBODY else np.nan])
 
     source = together([*effects, shares]).mapped(value)
-    return PolicyValue(source, float(np.average(beyond, weights=shares.values)), tuple(notes))
+    share = float(np.average(beyond, weights=shares.values))
+    return PolicyValue(source, share, tuple(notes), len(sides) > 1)

@@ -1,6 +1,7 @@
 """The mean effects in another population, whose rows count as fixed."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from mtereg.inference.joint import Source, together
 from mtereg.inference.linearised import Influence
 from mtereg.marginal.checks.estimates import few_cluster_notes
 from mtereg.marginal.checks.identification import unidentified_notes
-from mtereg.marginal.fit import Fit, with_asg
+from mtereg.marginal.fit import Fit, asg_matrix, with_asg
 from mtereg.marginal.solvers.sample import Rows
 from mtereg.marginal.targets.joint import estimates_of, source_of
 from mtereg.propensity.stage import inside
@@ -23,8 +24,11 @@ from mtereg.propensity.stage import inside
 _MUCH_BEYOND = 0.05  # of a population; a second draw of the sample's own has about 2 / n a column
 
 
-def population_effects(fit: Fit, data: Any) -> tuple[Estimates, list[str]]:
-    """The ATE; the ATT, ATU and ASG if the rows have scores; and sentences on how to read them."""
+def population_effects(fit: Fit, data: Any, recall: bool) -> tuple[Source, Estimates, str]:
+    """The ATE, and the ATT, ATU and ASG if the rows have scores; and how to read them.
+
+    Without `recall`, the source can be refitted on resamples other than the fit's own.
+    """
     if fit.plan.solution.offsets is not None:
         raise OptionError(
             "With absorb= the effect has a level in each fixed effect, which new rows lack. Put "
@@ -46,7 +50,10 @@ def population_effects(fit: Fit, data: Any) -> tuple[Estimates, list[str]]:
         )
         emit([DataWarning(text, code="dropped-rows")])
     weights = weights[used] / weights[used].sum()
-    estimates = _averages(fit, x[used], values[used] if reason is None else None, weights)
+    averages = partial(_averages, fit, x[used], values[used] if reason is None else None, weights)
+    source = averages(recall)
+    names = pd.Index(["ATE", "ATT", "ATU"][: len(source.values)])
+    estimates = estimates_of(fit, source if recall else averages(True), names)
     if fit.unidentified is not None:
         low, high = map(fit.unidentified.reaches, (0, 1))
         known = np.array([low and high, low, high])[: len(estimates.values)]
@@ -60,23 +67,26 @@ def population_effects(fit: Fit, data: Any) -> tuple[Estimates, list[str]]:
     if beyond > _MUCH_BEYOND:
         text = f"{words}, where the effect rests on being linear in it. Compare without those rows."
         emit([ExtrapolationWarning(text, code="population-beyond-sample")])
-    sentences = [f"Averaged over {used.sum():,} rows{weighted}, which count as fixed. {words}."]
+    words = f"Averaged over {used.sum():,} rows{weighted}, which count as fixed. {words}."
     if reason is not None:
-        return estimates, [*sentences, f"There is no ATT or ATU, because {reason}."]
-    return with_asg(estimates), [*sentences, "The ATT and ATU use the take-up that is predicted."]
+        return source, estimates, f"{words} There is no ATT or ATU, because {reason}."
+    words += " The ATT and ATU use the take-up that is predicted."
+    return source.linear(asg_matrix(estimates)[0]), with_asg(estimates), words
 
 
-def _averages(fit: Fit, x: FloatArray, values: FloatArray | None, weights: FloatArray) -> Estimates:
+def _averages(
+    fit: Fit, x: FloatArray, values: FloatArray | None, weights: FloatArray, recall: bool
+) -> Source:
     """The ATE at these covariates, and the ATT and ATU given the first stage's `values`."""
     stacked, maps = fit.stacked, fit.maps.effect
     identity, whole = np.eye(len(stacked.estimates.values)), fit.maps.basis.integral(np.ones(1))
     on_effect = maps.reshape(-1, maps.shape[-1]) @ identity[stacked.places.parameters]
-    sources, weighted = [source_of(stacked, on_effect)], weights[:, None] * x
+    sources, weighted = [source_of(stacked, on_effect, recall)], weights[:, None] * x
     if fit.plan.solution.pilot is not None:  # effects are then one step from the pilot's curve
-        one_step = source_of(stacked, identity[stacked.places.matrices][: len(on_effect)])
+        one_step = source_of(stacked, identity[stacked.places.matrices][: len(on_effect)], recall)
         sources = [replace(one_step, influence=sources[0].influence)]
     if values is not None:
-        sources.append(_first_stage(fit, identity[stacked.places.first_stage]))
+        sources.append(_first_stage(fit, identity[stacked.places.first_stage], recall))
         model = fit.sample.stage.parametric.model
         regressors = model.encode(values)
 
@@ -89,20 +99,19 @@ def _averages(fit: Fit, x: FloatArray, values: FloatArray | None, weights: Float
             sums += [treated, sums[0] - treated]
         return np.array([part.ravel() @ effect / part[0, 0] for part in sums])
 
-    source = together(sources).mapped(effects)
-    return estimates_of(fit, source, pd.Index(["ATE", "ATT", "ATU"][: len(source.values)]))
+    return together(sources).mapped(effects)
 
 
-def _first_stage(fit: Fit, places: FloatArray) -> Source:
+def _first_stage(fit: Fit, places: FloatArray, recall: bool) -> Source:
     """The first stage's coefficients, whose influence the stacked estimates leave out."""
     stacked, own = fit.stacked, fit.maps.index
     if own is not None:
-        return source_of(stacked, own @ np.eye(places.shape[1])[stacked.places.parameters])
+        return source_of(stacked, own @ np.eye(places.shape[1])[stacked.places.parameters], recall)
 
     def influence() -> Influence:
         return lambda span: Rows(fit.sample, span).coefficient_influence(np.eye(len(places))).T
 
-    source = source_of(stacked, places)
+    source = source_of(stacked, places, recall)
     return Source(source.values, influence, source.refit)
 
 

@@ -13,6 +13,7 @@ from mtereg.design.equations import excluded_variables
 from mtereg.design.requests import condition_values, instrument_changes, names_in
 from mtereg.errors import (
     DataError,
+    DataWarning,
     FormulaWarning,
     IdentificationError,
     IdentificationWarning,
@@ -180,6 +181,12 @@ def _condition(design: Design, text: str, role: str) -> FloatArray:
     if isinstance(values, Factor):
         values = as_numbers(values, text, f"{role}=")
     member = np.nan_to_num(values)
+    if role == "treat" and (lost := int(np.isnan(values).sum())):
+        note = (
+            f"treat= cannot be evaluated for {lost:,} rows that lack a value, so the rule leaves "
+            "them all untreated. Say what it does with them, or fit without them."
+        )
+        emit([DataWarning(note, code="incomplete-rule")])
     if member.ndim > 1:
         raise DataError(f'{role} must be true or false for each row, as in "age < 30".')
     absorbed = (len(np.unique(2 * codes + member)) == codes.max() + 1 for codes in design.absorbed)

@@ -78,7 +78,9 @@ class Style:
             return [float(row.get(name, math.nan)) for name in names]
 
         if is_plain(row):
-            return _p_value(float(row[P_VALUE])) if P_VALUE in row else self.value(row[VALUE]), ""
+            if P_VALUE in row and (len(row) == 1 or pd.notna(row[P_VALUE])):
+                return _p_value(float(row[P_VALUE])), ""
+            return self.value(row[VALUE]), ""
         if "df" in row and pd.isna(row.get("estimate")) and pd.notna(row.get("p_value")):
             p_text = format_p_value(row["p_value"])  # a joint test among estimates
             under = f"(Wald {row['statistic']:.2f}, {row['df']:.0f} df)" * (self.below != "none")

@@ -120,6 +120,11 @@ def table(
     headers = []
     if check_flag("numbers", numbers):
         headers.append(layout.one_for_each("numbers", [f"({j + 1})" for j in range(width)], width))
+    if keys and all(isinstance(key, frames.Spanned) for key in keys):
+        spans = [words.of(key.span) for key in keys] if spans is None else spans
+        keys = [key.own for key in keys]
+    if keys is not None:
+        keys = [words.of(key) if isinstance(key, str) else key for key in keys]
     if (named := keys if titles is None else titles) is not None:
         headers.append(layout.one_for_each("titles", named, width))
     return Table(

@@ -10,7 +10,14 @@ import pandas as pd
 
 from mtereg.errors import OptionError
 from mtereg.inference.tests import WaldTest, tests_frame
-from mtereg.report.explained import SET_COLUMNS, ExplainedFrame, explained, format_set, holds_sets
+from mtereg.report.explained import (
+    SET_COLUMNS,
+    ExplainedFrame,
+    explained,
+    format_set,
+    holds_sets,
+    paragraphs_of,
+)
 from mtereg.report.numbers import format_label, format_number, format_p_value
 from mtereg.report.tables.cells import P_VALUE, VALUE
 from mtereg.report.tables.columns import Column, is_estimate_frame
@@ -48,11 +55,38 @@ def as_frame(value: Any) -> Any:
     return row if is_estimate_frame(row) else value.to_frame(value.name or "")
 
 
+class Spanned(str):
+    """A column's title of two levels, which a table sets in two rows."""
+
+    span: str
+    own: str
+
+    @classmethod
+    def of(cls, span: str, own: str) -> "Spanned":
+        title = cls(f"{span}: {own}")
+        title.span, title.own = span, own
+        return title
+
+
 def side_by_side(frame: pd.DataFrame, with_tests: bool) -> dict[str, pd.DataFrame]:
-    """A frame for each group or outcome of the first level, and then any test of equality."""
-    note = frame._note if isinstance(frame, ExplainedFrame) else ""
-    note = note.replace("p_equal tests", "The last column's p-values test")
-    titles, keys = frame.attrs.get("titles", {}), frame.index.unique(0)
+    """A frame for each outcome, group or both, and after the groups any test of equality."""
+    note = "\n".join(paragraphs_of(frame))
+    titles = frame.attrs.get("titles", {}) if "group" in frame.index.names else {}
+    if frame.index.nlevels > 2:
+        return {
+            Spanned.of(outcome, title): part
+            for outcome in frame.index.unique(0)
+            for title, part in _columns(frame.loc[outcome], titles, note, with_tests).items()
+        }
+    return _columns(frame, titles, note, with_tests)
+
+
+def _columns(
+    frame: Any, titles: dict[Any, str], note: str, with_tests: bool
+) -> dict[str, pd.DataFrame]:
+    """A frame for each value of the first level, and then any test of equality."""
+    note = note.replace("p_equal tests", "The p-values under Equal test")
+    keys = frame.index.unique(0)
     parts = {titles.get(key, format_label(key)): pd.DataFrame(frame.loc[key]) for key in keys}
     elsewhere = ["p_equal", *["p_unadjusted"] * (not with_tests)]
     shown = {
@@ -83,7 +117,10 @@ def spread(fits: list[Any], keys: list[Any] | None) -> tuple[list[Any], list[Any
                 "Give a fit, or a frame that it returns."
             )
         for title, column in _plain_columns(fit):
-            found.append((column, ": ".join(filter(None, (str(key), title)))))
+            if isinstance(key, Spanned):
+                found.append((column, Spanned.of(key.span, f"{key.own}: {title}")))
+            else:
+                found.append((column, ": ".join(filter(None, (str(key), title)))))
     return [fit for fit, _ in found], [title for _, title in found]
 
 
@@ -102,7 +139,8 @@ def with_further_values(column: Column) -> Column:
     if not further or not is_estimate_frame(frame):
         return column
     parts = [term.parts for term in terms_of(frame)]
-    values = [{VALUE: value} for name in further for value in frame[name].astype(object)]
+    kinds = {name: P_VALUE if name == "p_unadjusted" else VALUE for name in further}
+    values = [{kinds[name]: value} for name in further for value in frame[name].astype(object)]
     parts += [(*own, str(name).replace("_", " ")) for name in further for own in parts]
     own = frame.drop(columns=further).to_dict("records")
     rows = pd.DataFrame([*own, *values], pd.Index(parts, tupleize_cols=False), dtype=object)

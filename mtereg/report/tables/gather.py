@@ -21,6 +21,7 @@ from mtereg.report.tables.markup import Raw, Text
 from mtereg.report.tables.terms import as_list
 
 PanelName: TypeAlias = Literal["effects", "coefficients", "first_stage", "first_stage_effects"]
+_SIDE_BY_SIDE = (["group"], ["outcome"], ["outcome", "group"])  # the levels that become columns
 
 
 def fits_and_titles(results: Any, with_tests: bool = True) -> tuple[list[Any], list[Any] | None]:
@@ -29,7 +30,7 @@ def fits_and_titles(results: Any, with_tests: bool = True) -> tuple[list[Any], l
         results = results[0] if is_estimate_frame(results[0]) else results
     if is_estimate_frame(results) and results.index.names == ["variable", "type"]:
         results = by_type(results)
-    elif is_estimate_frame(results) and results.index.names[:-1] in (["group"], ["outcome"]):
+    elif is_estimate_frame(results) and results.index.names[:-1] in _SIDE_BY_SIDE:
         results = frames.side_by_side(results, with_tests)
     if isinstance(results, Mapping):
         fits, keys = list(results.values()), list(results)
