@@ -15,6 +15,7 @@ CODES = (
     "combined-identifiers",
     "continuous-type",
     "contradicts-iv",
+    "covariate-form",
     "crossed-bounds",
     "crossed-instruments",
     "curve-form",

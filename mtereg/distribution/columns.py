@@ -44,11 +44,13 @@ class CovariateCell:
 
     Attributes:
         name: Such as "site = a"; empty for all the rows.
+        rows: Where its rows stand in the whole sample.
         experiments: One for each dimension of the type.
         places: Where each arm's distinct outcomes stand among those of the whole sample.
     """
 
     name: str
+    rows: IntArray
     experiments: tuple[Experiment, ...]
     places: tuple[IntArray | slice, ...]
 
@@ -118,7 +120,9 @@ class Columns:
     @property
     def whole(self) -> CellPartition:
         """All the rows as one cell."""
-        first, cell = self.experiments[0], CovariateCell("", self.experiments, (slice(None),) * 2)
+        first = self.experiments[0]
+        rows = np.arange(first.sampling.nobs)
+        cell = CovariateCell("", rows, self.experiments, (slice(None),) * 2)
         return CellPartition((cell,), first.outcome, first.sampling)
 
     @cached_property
@@ -126,26 +130,30 @@ class Columns:
         """The rows in cells of equal covariates, each large enough to be fitted alone."""
         if self.covariates is None:
             return self.whole
-        codes, first = _cell_codes(self.covariates, self.raw), self.experiments[0]
-        order, controls = np.argsort(codes, kind="stable"), first.arm_sizes[0]
-        members = np.split(order, np.cumsum(np.bincount(codes))[:-1])
-        self._refuse_small(members, controls)
-        outcome = _stacked_column(first.outcome)
-        proxies = [
-            _stacked_column(t)
-            for e in self.experiments
-            for t in ((e.outcome_proxy,), e.treatment_proxy)
-        ]
-        cells = []
-        for rows in members:
-            sampling, columns = (
-                _cell_sampling(first.sampling, rows),
-                [proxy[rows] for proxy in proxies],
-            )
-            parts = _experiments(outcome[rows], int((rows < controls).sum()), columns, sampling)
-            pairs = zip(first.outcome, parts[0].outcome, strict=True)
-            places = tuple(np.searchsorted(whole.values, own.values) for whole, own in pairs)
-            cells.append(CovariateCell(self._label(rows), parts, places))
+        codes = _cell_codes(self.covariates, self.raw)
+        members = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+        self._refuse_small(members, self.experiments[0].arm_sizes[0])
+        return self.partition([self.cell(self._label(rows), rows) for rows in members])
+
+    @cached_property
+    def values(self) -> list[FloatArray]:
+        """The rows' values of each of the `variables`."""
+        proxies = (ecdfs for e in self.experiments for ecdfs in e.variables[1:])
+        return list(map(_stacked_column, (self.experiments[0].outcome, *proxies)))
+
+    def cell(self, name: str, rows: IntArray) -> CovariateCell:
+        """Some rows, given in their order, as a cell."""
+        first, (outcome, *proxies) = self.experiments[0], (column[rows] for column in self.values)
+        controls = int((rows < first.arm_sizes[0]).sum())
+        parts = _experiments(outcome, controls, proxies, _cell_sampling(first.sampling, rows))
+        pairs = zip(first.outcome, parts[0].outcome, strict=True)
+        places = tuple(np.searchsorted(whole.values, own.values) for whole, own in pairs)
+        return CovariateCell(name, rows, parts, places)
+
+    def partition(self, cells: Sequence[CovariateCell]) -> CellPartition:
+        """Cells that hold every row once, with the whole sample put in their order."""
+        first, order = self.experiments[0], np.concatenate([cell.rows for cell in cells])
+        controls = first.arm_sizes[0]
         arms = order[order < controls], order[order >= controls] - controls
         ecdfs = (
             replace(t, codes=t.codes[rows]) for t, rows in zip(first.outcome, arms, strict=True)

@@ -43,7 +43,7 @@ def test_a_large_sample_recovers_the_normal_model():
 
 
 def test_gradient_and_scores_are_derivatives_of_the_likelihood(controlled):
-    solution = controlled._estimator.fit.solution
+    (solution,) = controlled._estimator.fit.solution.cells
     sieve, counts = solution.sieve, solution.sieve.counts(controlled._estimator.fit.sampling)
     noise, direction = np.random.default_rng(0).normal(size=(2, len(solution.parameters)))
     point = solution.parameters + 0.05 * noise
@@ -56,7 +56,7 @@ def test_gradient_and_scores_are_derivatives_of_the_likelihood(controlled):
 
 def test_estimates_are_double_sums_over_all_pairs(controlled, monkeypatch):
     estimator = controlled._estimator
-    solution, (cell,) = estimator.fit.solution, estimator.law().cells
+    (solution,), (cell,) = estimator.fit.solution.cells, estimator.law().cells
     laws, counts = solution.sieve.laws(solution.parameters), estimator.fit.sampling.weights
     control, treated = (laws[k].at(solution.sieve.covariates) for k in (Y0, Y1))
     by_bin = np.einsum(
@@ -80,7 +80,8 @@ def test_estimates_are_double_sums_over_all_pairs(controlled, monkeypatch):
     monkeypatch.setattr(continuous, "HALVINGS", 30)
     groups = continuous.covariate_groups(solution.sieve, solution.found, counts)
     assert groups[0].max() == 999
-    exact = replace(estimator.fit, solution=replace(solution, groups=groups))
+    cells = (replace(solution, groups=groups),)
+    exact = replace(estimator.fit, solution=replace(estimator.fit.solution, cells=cells))
     variance = replace(controlled, _estimator=replace(estimator, fit=exact)).adjusted_ate(2)
     assert variance.iloc[0, 0] == pytest.approx(grouped["ATE"] - grouped["variance"], abs=2e-3)
 

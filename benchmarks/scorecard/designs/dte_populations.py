@@ -126,3 +126,22 @@ def normal_sites(rng, site):
     """G in clusters, which hold a fifth of the type's variance."""
     u, (a, b, c, e) = shared_normal(rng, 0.2, site), rng.standard_normal((4, len(site)))
     return _frame(rng, u + 0.7 * a, 0.5 + 0.8 * u + 0.7 * b, x=u + c, z=u + e, site=site)
+
+
+def shaped(form, n, rng):
+    """A normal type, and a covariate whose part in both outcomes has one of several forms."""
+    (u, c, a, b, e, f), g = rng.standard_normal((6, n)), rng.integers(2, size=n)
+    column, part = {
+        "log": (np.exp(c), 0.6 * c),
+        "hump": (c, 0.4 * c - 0.35 * c**2),
+        "product": (c, 0.6 * c * g),
+    }[form]
+    y0, y1 = u + part + 0.7 * a, 0.4 + 0.9 * u + part + 0.7 * b
+    return _frame(rng, y0, y1, x=u + 0.7 * e, z=u + 0.7 * f, c=column, g=g)
+
+
+def loaded(by, n, rng):
+    """A normal type that matters more in the group g, or as the covariate c grows."""
+    (u, a, b, e, f), g, c = rng.standard_normal((5, n)), rng.integers(2, size=n), rng.random(n)
+    part = u * {"g": 0.6 + 0.8 * g, "c": 0.3 + 1.4 * c}[by]
+    return _frame(rng, part + 0.7 * a, 0.4 + part + 0.7 * b, x=u + 0.7 * e, z=u + 0.7 * f, c=c, g=g)

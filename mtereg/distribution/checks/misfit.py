@@ -101,7 +101,7 @@ def _net_of(covariates: FloatArray, experiment: Experiment) -> Experiment:
 
 def comonotone_notes(solution: ContinuousType, sampling: Sampling) -> Iterator[MteregWarning]:
     """A warning if the two outcomes move almost as one, which the sieve cannot resolve."""
-    weights = solution.law(sampling, solution.parameters, Subgroup()).pair_weights[0]
+    weights = solution.law(sampling, solution.parameters, Subgroup()).pair_weights.value
     shares = weights.sum(axis=1), weights.sum(axis=0)
     scores = [solution.sieve.measures[number].shifts[:, 0] for number in (Y0, Y1)]
     control, treated = (s - share @ s for s, share in zip(scores, shares, strict=True))

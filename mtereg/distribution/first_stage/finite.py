@@ -18,8 +18,9 @@ from mtereg.distribution.fit import TypeFit
 from mtereg.distribution.settings import MAX_TYPES, BinPlan
 from mtereg.distribution.solvers.cells import Cells, Cuts, Experiment
 from mtereg.distribution.solvers.classes import TypeGrid
-from mtereg.distribution.solvers.finite import CellTypes, FiniteTypes
+from mtereg.distribution.solvers.finite import CellTypes
 from mtereg.distribution.solvers.first_step import FirstStep
+from mtereg.distribution.solvers.solution import Solution
 from mtereg.distribution.targets.profiles import profile_frame
 from mtereg.distribution.targets.rank import CLEAR_REJECTION, TEST_SIZE, RankEvidence, rank_evidence
 from mtereg.errors import IdentificationError, MteregWarning
@@ -77,7 +78,7 @@ def fit_finite(
         "Identification": f"smallest singular value {strength}",
     }
     return TypeFit(
-        FiniteTypes(rows.outcome, tuple(fit.types for fit in fits)),
+        Solution(rows.outcome, tuple(fit.types for fit in fits)),
         rows.sampling,
         columns.variables,
         randomised,

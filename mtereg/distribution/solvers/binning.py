@@ -50,6 +50,10 @@ class Ecdf:
         """For each row, the share of lower values plus half the share of its own."""
         return (self.cumulative - self.masses / 2)[self.codes]
 
+    def normal_scores(self) -> FloatArray:
+        """For each row, the normal quantile of its mid-rank."""
+        return special.ndtri(self.mid_ranks().clip(_ROUNDING, 1 - _ROUNDING))
+
     def ranges(self, cuts: FloatArray) -> FloatArray:
         """The lowest and highest value in each bin, indexed [bin, 2]."""
         ends = np.append(np.searchsorted(self.values, cuts, "right"), len(self.values))

@@ -74,6 +74,15 @@ class Experiment:
         """The rows of the controls, and those of the treated."""
         return slice(self.arm_sizes[0]), slice(self.arm_sizes[0], None)
 
+    @property
+    def variables(self) -> tuple[tuple[Ecdf, ...], ...]:
+        """The tallies of y, of x and of z, each of which runs over all the rows."""
+        return self.outcome, (self.outcome_proxy,), self.treatment_proxy
+
+    def normal_scores(self) -> FloatArray:
+        """Those of y, x and z, indexed [variable, row]."""
+        return np.array([np.concatenate([t.normal_scores() for t in v]) for v in self.variables])
+
     def proxies_coincide(self) -> bool:
         """Whether one proxy is a monotone function of the other in each arm."""
         arms = np.split(self.outcome_proxy.codes, self.arm_sizes[:1])

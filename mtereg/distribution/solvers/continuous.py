@@ -13,7 +13,7 @@ from scipy import sparse
 from mtereg.arrays import BoolArray, FloatArray, IntArray
 from mtereg.distribution.solvers.binning import Ecdf
 from mtereg.distribution.solvers.margins import RangeMargin
-from mtereg.distribution.solvers.pairs import CellLaw, JointLaw
+from mtereg.distribution.solvers.pairs import CellLaw
 from mtereg.distribution.solvers.sieve import NODE_WEIGHTS, Y0, Y1, D, Maximum, Sieve, X
 from mtereg.distribution.solvers.solution import Subgroup
 from mtereg.errors import ConvergenceError
@@ -28,31 +28,37 @@ _REFIT_TOLERANCE = 1e-3  # of log-likelihood: a hundredth of a standard error
 
 @dataclass(frozen=True, eq=False)
 class ContinuousType:
-    """The `Solution` of the sieve.
+    """The `CellSolution` of the sieve.
 
     Attributes:
+        outcome, places: Each arm's outcomes, and where they stand among the whole sample's.
         proxy_ranges: The lowest and highest value in each bin of the outcome-side proxy.
         groups: The two results of `covariate_groups`.
     """
 
     outcome: tuple[Ecdf, ...]
+    places: tuple[IntArray | slice, ...]
     sieve: Sieve
     found: Maximum
     proxy_ranges: FloatArray
     groups: tuple[IntArray, ...]
 
     @property
+    def nobs(self) -> int:
+        return len(self.sieve.units)
+
+    @property
     def parameters(self) -> FloatArray:
         return self.found.parameters
 
-    def refit(self, resample: Sampling) -> FloatArray:
+    def refit(self, resample: Sampling, search: bool) -> FloatArray:
         counts = self.sieve.counts(resample)
         found = self.sieve.quasi_newton(counts, self.found, _MAX_STEPS, _REFIT_TOLERANCE)
         if not found.converged:
             raise ConvergenceError("The sieve's likelihood did not reach its maximum.")
         return found.parameters
 
-    def law(self, sampling: Sampling, parameters: FloatArray, subgroup: Subgroup) -> JointLaw:
+    def law(self, sampling: Sampling, parameters: FloatArray, subgroup: Subgroup) -> CellLaw:
         sieve = self.sieve
         sizes = (len(sieve.measures[number].shares) for number in (Y0, Y1))
         margins = RangeMargin.by_arm(self.outcome, sieve.codes[0, sieve.units], sampling, sizes)
@@ -60,8 +66,7 @@ class ContinuousType:
         conditions = {number: inside for number, inside in conditions.items() if not inside.all()}
         found, groups = replace(self.found, parameters=parameters), self.groups[bool(conditions)]
         pair_weights = _SieveWeights(sieve, found, sieve.counts(sampling), groups, conditions)
-        cell = CellLaw(margins, (slice(None),) * 2, pair_weights)
-        return JointLaw(self.outcome, (cell,), sampling)
+        return CellLaw(margins, self.places, pair_weights)
 
 
 def covariate_groups(sieve: Sieve, found: Maximum, counts: FloatArray) -> tuple[IntArray, ...]:

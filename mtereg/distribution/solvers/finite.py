@@ -1,6 +1,5 @@
 """Finitely many types: from each covariate cell's table to the joint law."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -13,7 +12,7 @@ from mtereg.distribution.solvers.factorisation import Factors
 from mtereg.distribution.solvers.first_step import FirstStep
 from mtereg.distribution.solvers.margins import Margin
 from mtereg.distribution.solvers.orthogonal import Mixture, orthogonalise
-from mtereg.distribution.solvers.pairs import CellLaw, JointLaw
+from mtereg.distribution.solvers.pairs import CellLaw
 from mtereg.distribution.solvers.solution import Subgroup
 from mtereg.inference.linearised import Influence, Linearised, joined, stacked
 from mtereg.inference.sampling import Sampling
@@ -78,7 +77,7 @@ class MixtureLaw(CellLaw):
 
 @dataclass(frozen=True, eq=False)
 class CellTypes:
-    """The types in one covariate cell.
+    """The `CellSolution` of finite types.
 
     Attributes:
         outcome, places: Each arm's outcomes, and where they stand among the whole sample's.
@@ -93,8 +92,19 @@ class CellTypes:
     first_step: FirstStep
     factors: Factors
 
-    def law(self, sampling: Sampling, factors: Factors, subgroup: Subgroup) -> MixtureLaw:
-        """The joint law of the outcomes in a subgroup of the cell."""
+    @property
+    def nobs(self) -> int:
+        return len(self.cells.codes)
+
+    @property
+    def parameters(self) -> FloatArray:
+        return self.factors.vector()
+
+    def refit(self, resample: Sampling, search: bool) -> FloatArray:
+        return self.first_step.solve_near(self.cells.table(resample), self.factors, search).vector()
+
+    def law(self, sampling: Sampling, parameters: FloatArray, subgroup: Subgroup) -> MixtureLaw:
+        factors = self.factors.filled_with(parameters)
         inside = None if subgroup.limits is None else subgroup.bins(self.proxy_ranges)
         mixture = orthogonalise(self.cells.table(sampling), factors, subgroup.arms, inside)
         types = self.cells.shape[-1]
@@ -103,43 +113,6 @@ class CellTypes:
 
     def ordered(self, sampling: Sampling) -> "CellTypes":
         """The same with the types in order of their mean untreated outcome."""
-        law = self.law(sampling, self.factors, Subgroup())
+        law = self.law(sampling, self.parameters, Subgroup())
         order = np.lexsort([law.type_means(arm).values for arm in (1, 0)])
         return replace(self, factors=self.factors.reordered(order))
-
-
-@dataclass(frozen=True, eq=False)
-class FiniteTypes:
-    """The `Solution` that fits each covariate cell apart."""
-
-    outcome: tuple[Ecdf, ...]
-    cells: tuple[CellTypes, ...]
-
-    @property
-    def parameters(self) -> FloatArray:
-        return np.concatenate([cell.factors.vector() for cell in self.cells])
-
-    def refit(self, resample: Sampling) -> FloatArray:
-        parameters = self.parameters
-        search = not resample.is_deletion  # a deletion's minimum is next to the full sample's
-        for cell, part, at in self._occupied_cells(resample):
-            table = cell.cells.table(part)
-            parameters[at] = cell.first_step.solve_near(table, cell.factors, search).vector()
-        return parameters
-
-    def law(self, sampling: Sampling, parameters: FloatArray, subgroup: Subgroup) -> JointLaw:
-        laws = (
-            cell.law(part, cell.factors.filled_with(parameters[at]), subgroup)
-            for cell, part, at in self._occupied_cells(sampling)
-        )
-        return JointLaw(self.outcome, tuple(laws), sampling)
-
-    def _occupied_cells(self, sampling: Sampling) -> Iterator[tuple[CellTypes, Sampling, slice]]:
-        """The cells that have any weight, with their rows' weights and their parameters' slice."""
-        rows = at = slice(0, 0)
-        for cell in self.cells:
-            rows = slice(rows.stop, rows.stop + len(cell.cells.codes))
-            at = slice(at.stop, at.stop + len(cell.factors.vector()))
-            weights = None if sampling.weights is None else sampling.weights[rows]
-            if weights is None or weights.any():
-                yield cell, Sampling(len(cell.cells.codes), weights), at

@@ -189,8 +189,9 @@ class Sieve:
         return np.concatenate([m.penalty(self.covariates.shape[1]) for m in self.measures])
 
     def counts(self, sampling: Sampling) -> FloatArray:
-        """Each unit's total weight."""
-        return np.bincount(self.units, sampling.weights).astype(float)
+        """Each unit's total weight, on the scale at which a row has one on average."""
+        totals = np.bincount(self.units, sampling.weights)
+        return totals * (len(self.units) / totals.sum())
 
     def laws(self, parameters: FloatArray) -> list[MeasurementLaw]:
         """Each measurement's distribution given the type."""
@@ -251,6 +252,19 @@ class Sieve:
         directions = linalg.cho_solve((found.root, False), gradients.T) * counts.sum()
         values = np.vstack([s @ directions[at] for _, at, s in self._scores(found.parameters)])
         return values - counts @ values / counts.sum()
+
+    def shape_scores(self, parameters: FloatArray) -> FloatArray:
+        """Each row's scores for the first loadings of y, x and z, and for the spread of y."""
+        directions = np.zeros((len(parameters), 4))
+        for column, numbers in enumerate(((Y0, Y1), (X,), (Z0, Z1))):
+            for number in numbers:
+                directions[
+                    self.places[number].start + len(self.measures[number].shares), column
+                ] = 1
+        for number in (Y0, Y1):
+            squares = self.measures[number].shifts[:, 0] ** 2
+            directions[self.places[number]][: len(squares), 3] = squares
+        return np.vstack([s @ directions[at] for _, at, s in self._scores(parameters)])[self.units]
 
     def log_probabilities(self, parameters: FloatArray) -> FloatArray:
         """Each unit's log-likelihood."""

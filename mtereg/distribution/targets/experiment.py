@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from mtereg.arrays import FloatArray
+from mtereg.arrays import BoolArray, FloatArray
 from mtereg.distribution.solvers.pairs import JointLaw
 from mtereg.inference.linearised import Linearised, joined
 
@@ -51,7 +51,11 @@ class _RegressionAdjusted:
     @cached_property
     def _arms(self) -> list[FloatArray]:
         """Each arm's regressors."""
-        return np.split(self.columns, [self.law.controls])
+        return [self.columns[self._treated == arm] for arm in (0, 1)]
+
+    @cached_property
+    def _treated(self) -> BoolArray:
+        return self.law.treated
 
     @cached_property
     def _means(self) -> FloatArray:
@@ -62,10 +66,8 @@ class _RegressionAdjusted:
     def _fits(self) -> list[tuple[FloatArray, FloatArray]]:
         """For each arm, (X'WX)^-1, and the sums of WX by distinct outcome [column, outcome]."""
         shares, fits = self.law.sampling.weight_vector() / len(self.columns), []
-        for columns, own, ecdf in zip(
-            self._arms, np.split(shares, [self.law.controls]), self.law.outcome, strict=True
-        ):
-            weighted = columns.T * own
+        for arm, (columns, ecdf) in enumerate(zip(self._arms, self.law.outcome, strict=True)):
+            weighted = columns.T * shares[self._treated == arm]
             sums = np.array([np.bincount(ecdf.codes, column) for column in weighted], float)
             fits.append((np.linalg.pinv(weighted @ columns, 1e-12, hermitian=True), sums))
         return fits
@@ -87,11 +89,14 @@ class _RegressionAdjusted:
         ]
         values = self._means @ (slopes[1] - slopes[0])
 
-        def influence(arm: int, rows: slice) -> FloatArray:
+        def influence(arm: int, first: int, run: slice) -> FloatArray:
+            rows = slice(first + run.start, first + run.stop)
             columns, codes = self._arms[arm][rows], self.law.outcome[arm].codes[rows]
             residuals = np.transpose([f[codes] for f in functions[arm]]) - columns @ slopes[arm]
             factors = (2 * arm - 1) * columns @ (self._fits[arm][0] @ self._means)
             return factors[:, None] * residuals + columns @ (slopes[1] - slopes[0]) - values
 
-        pieces = [partial(influence, arm) for arm in (0, 1)]
-        return Linearised(values, joined(pieces, [len(columns) for columns in self._arms]))
+        sizes = np.array([cell.arm_sizes for cell in self.law.cells])
+        firsts = (np.cumsum(sizes, axis=0) - sizes).tolist()
+        pieces = [partial(influence, arm, first[arm]) for first in firsts for arm in (0, 1)]
+        return Linearised(values, joined(pieces, sizes.ravel().tolist()))

@@ -84,6 +84,7 @@ GENERAL_WARNINGS = {
         "Arithmetic or rounding may have merged clusters, strata or fixed effects."
     ),
     "continuous-type": "The type looks continuous.",
+    "covariate-form": "The covariates act in ways that the model of the type leaves out.",
     "crossed-bounds": "A lower bound exceeds the upper.",
     "crossed-instruments": "A group responds to another's instruments.",
     "differs-from-r": "A spelling means something else in R.",
