@@ -1,12 +1,18 @@
 """The matrix of one part of a model."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from mtereg.arrays import FloatArray, IntArray
+from mtereg.arrays import FloatArray, IntArray, RowIndex
+from mtereg.errors import DataError
+from mtereg.formula.limits import MAX_CELLS
+from mtereg.numerics.coded import CodedMatrix, Matrix
+
+_FIRST_ROWS = 100  # enough to see that most other columns are no dummies
 
 
 @dataclass(frozen=True, eq=False)
@@ -14,7 +20,8 @@ class Block:
     """Named design columns, without an intercept.
 
     Attributes:
-        values: Rows by columns, float64 in Fortran order, read-only.
+        matrix: Rows by columns, read-only. Many dummies are held as codes, and otherwise it is
+            an array of float64 in Fortran order.
         names: The columns' names.
         variables: The data columns behind the block.
         column_variables: The data columns behind each column.
@@ -22,7 +29,7 @@ class Block:
         coded: The columns that hold a factor's codes in place of its many dummies.
     """
 
-    values: FloatArray
+    matrix: Matrix
     names: tuple[str, ...]
     variables: tuple[str, ...]
     column_variables: tuple[tuple[str, ...], ...]
@@ -30,20 +37,57 @@ class Block:
     coded: tuple[int, ...] = ()
 
     def __post_init__(self) -> None:
-        self.values.flags.writeable = False
+        matrix = self.matrix
+        for array in matrix.dense.values() if isinstance(matrix, CodedMatrix) else [matrix]:
+            array.flags.writeable = False
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "values"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         self.__post_init__()
 
+    @cached_property
+    def values(self) -> FloatArray:
+        """The matrix as an array, with all its dummies built."""
+        if (cells := len(self.matrix) * len(self.names)) > MAX_CELLS:
+            raise DataError(
+                f"This needs the dummies of the factors built in full, which would take "
+                f"{8 * cells / 1e9:,.0f} GB. Use fewer levels, or some of the rows."
+            )
+        values = np.asarray(self.matrix)
+        values.flags.writeable = False
+        return values
+
+    def columns(self, rows: RowIndex = slice(None)) -> Iterator[FloatArray]:
+        """Some rows of each column in turn."""
+        matrix = self.matrix[rows]
+        return (matrix[:, j] for j in range(len(self.names)))
+
+    def dummies(self) -> list[int]:
+        """The columns that hold only zeros and ones."""
+        factors = self.matrix.factors if isinstance(self.matrix, CodedMatrix) else ()
+        known = {j for factor in factors if factor.entries is None for j in factor.places}
+
+        def is_dummy(j: int) -> bool:
+            parts = (self.matrix[:rows, j] for rows in (_FIRST_ROWS, None))
+            return all(((part == 0) | (part == 1)).all() for part in parts)
+
+        return [j for j in range(len(self.names)) if j in known or is_dummy(j)]
+
+    def on_rows(self, rows: RowIndex) -> "Block":
+        """The block with only these rows."""
+        return replace(self, matrix=_in_order(self.matrix[rows]))
+
     @property
     def count(self) -> int:
         """The number of columns if every coded factor were expanded into dummies."""
-        return len(self.names) + sum(int(self.values[:, j].max()) - 1 for j in self.coded)
+        return len(self.names) + sum(int(self.matrix[:, j].max()) - 1 for j in self.coded)
 
     def codes(self) -> tuple[IntArray, ...]:
         """The integer codes of each coded factor."""
-        return tuple(self.values[:, j].astype(np.intp) for j in self.coded)
+        return tuple(self.matrix[:, j].astype(np.intp) for j in self.coded)
 
     def dense(self) -> "Block":
         """The columns that are not codes."""
@@ -52,12 +96,18 @@ class Block:
 
     def with_columns(self, added: Mapping[str, FloatArray]) -> "Block":
         """The block with further named columns, which stand for no column of the data."""
-        values = np.asfortranarray(np.column_stack([self.values, *added.values()]))
+        parts = self.matrix, np.array([*added.values()]).T
+        is_coded = isinstance(self.matrix, CodedMatrix)
+        matrix = CodedMatrix.joined(parts) if is_coded else _in_order(np.hstack(parts))
         behind = (*self.column_variables, *[()] * len(added))
-        return Block(values, (*self.names, *added), self.variables, behind)
+        return Block(matrix, (*self.names, *added), self.variables, behind)
 
     def select(self, columns: list[int]) -> "Block":
         """The block with only these columns."""
         names = tuple(self.names[j] for j in columns)
         behind = tuple(self.column_variables[j] for j in columns)
-        return Block(np.asfortranarray(self.values[:, columns]), names, self.variables, behind)
+        return Block(_in_order(self.matrix[:, columns]), names, self.variables, behind)
+
+
+def _in_order(matrix: Matrix) -> Matrix:
+    return matrix if isinstance(matrix, CodedMatrix) else np.asfortranarray(matrix)

@@ -167,15 +167,14 @@ def few_cluster_columns(blocks: Iterable[Block], sampling: Sampling) -> frozense
     # One of these rows has the usual value of any such column.
     probes = [0, -1, *(int((codes == j).argmax()) for codes, most in ways for j in range(most + 1))]
     for block in blocks:
-        for name, column in zip(block.names, block.values.T, strict=True):
-            for usual in set(column[probes]):
-                if all(
-                    _in_few_clusters(column[::k] != usual, ways, k, sampling.counts)
-                    for k in strides
-                ):
-                    found.add(name)
+        matrix = block.matrix
+        for j, values in enumerate(np.asarray(matrix[np.array(probes)]).T):
+            for usual in set(values):
+                others = ((matrix[::k, j] != usual, k) for k in strides)
+                if all(_in_few_clusters(rows, ways, k, sampling.counts) for rows, k in others):
+                    found.add(block.names[j])
         for span in _dummy_sets(block, strides[0]):
-            bases = (~block.values[::k, span].any(axis=1) for k in strides)
+            bases = (matrix[::k, span] @ np.ones(span.stop - span.start) == 0 for k in strides)
             pairs = zip(bases, strides, strict=True)
             if all(
                 _in_few_clusters(base, ways, k, sampling.counts) and (k > 1 or base.any())
@@ -187,7 +186,7 @@ def few_cluster_columns(blocks: Iterable[Block], sampling: Sampling) -> frozense
 
 def _dummy_sets(block: Block, stride: int) -> Iterator[slice]:
     """Neighbouring columns that are measured from one base level: a factor's, or hand-made ones."""
-    screened = block.values[::stride]
+    screened = np.asarray(block.matrix[::stride])
     binary = ((screened == 0) | (screened == 1)).all(axis=0)
     start, term, taken = 0, None, np.zeros(len(screened), dtype=bool)
     for j, name in enumerate(block.names):

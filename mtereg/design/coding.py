@@ -5,9 +5,11 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from functools import partial, reduce
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mtereg.arrays import FloatArray
 from mtereg.design.evaluation.engines import load_engine
@@ -20,6 +22,7 @@ from mtereg.formula.nodes import Call, Name, Node, is_condition, ungrouped
 from mtereg.formula.terms import Expression, Term, term_label
 from mtereg.frames.columns import Column, Factor, find_levels
 from mtereg.frames.text import check_undeclared, level_notes, undeclared_notes
+from mtereg.numerics.coded import MANY_DUMMIES, Matrix, coded_matrix
 from mtereg.words import count_rows, listing
 
 # None takes a vector, a number one column of a basis or one level's dummy, and an array gives
@@ -50,21 +53,25 @@ class Recipe:
 
     def compute(self, values: "ExpressionValues", out: FloatArray) -> None:
         """Write the column into `out`."""
-        for position, (expression, selector) in enumerate(self.pieces):
+        out[:] = self.column(values)
+
+    def column(self, values: "ExpressionValues") -> NDArray[Any]:
+        """The column, as true and false if it is a dummy. It may be a view of the data."""
+        pieces = []
+        for expression, selector in self.pieces:
             value = values[expression]
             if not isinstance(value, Factor):
-                piece = value[:, selector] if isinstance(selector, int) else value
+                pieces.append(value[:, selector] if isinstance(selector, int) else value)
             elif isinstance(selector, int):
-                piece = value.codes == selector
+                pieces.append(value.codes == selector)
             else:
-                piece = value.lookup(selector)
-            if position:
-                with np.errstate(over="ignore", invalid="ignore"):
-                    out *= piece
-            else:
-                out[:] = piece
-        if len(self.pieces) > 1:
-            check_finite(out, self.name)
+                pieces.append(value.lookup(selector))
+        if len(pieces) == 1 or all(piece.dtype == bool for piece in pieces):
+            return reduce(np.logical_and, pieces)
+        with np.errstate(over="ignore", invalid="ignore"):
+            product = reduce(partial(np.multiply, dtype=float), pieces)
+        check_finite(product, self.name)
+        return product
 
 
 class ExpressionValues:
@@ -123,12 +130,18 @@ def design_matrix(recipes: Sequence[Recipe], values: ExpressionValues) -> FloatA
     return matrix
 
 
-def check_size(term: str, width: int, nobs: int, cure: str) -> None:
-    """Refuse a design that a term would make too large."""
+def compact_matrix(recipes: Sequence[Recipe], values: ExpressionValues) -> Matrix:
+    """The same matrix, with its dummies as codes if they are many."""
+    found = coded_matrix(lambda j: recipes[j].column(values), len(recipes), values.rows.nobs, True)
+    return design_matrix(recipes, values) if found is None else found
+
+
+def check_size(term: str, width: int, nobs: int, cure: str, coded: int = 0) -> None:
+    """Refuse a design that a term would make too large. `coded` columns take no memory."""
     if width > MAX_COLUMNS:
         size = f"{width:,} columns; the limit is {MAX_COLUMNS:,}"
-    elif width * nobs > MAX_CELLS:
-        size = f"{8 * width * nobs / 1e9:,.0f} GB; the limit is {8 * MAX_CELLS / 1e9:,.0f} GB"
+    elif (cells := (width - coded) * nobs) > MAX_CELLS:
+        size = f"{8 * cells / 1e9:,.0f} GB; the limit is {8 * MAX_CELLS / 1e9:,.0f} GB"
     else:
         return
     raise DataError(f"With {term!r}, the design would take {size}. {cure}")
@@ -140,7 +153,7 @@ class Coder:
     def __init__(self, sample: UsedRows, scope: Scope) -> None:
         self.sample, self.scope, self.notes = sample, scope, sample.notes
         self.values = ExpressionValues(sample.rows, scope)
-        self.width = 0
+        self.width = self._coded_width = 0
         self._noted: set[Expression] = set()
 
     @contextmanager
@@ -233,11 +246,15 @@ class Coder:
     def _add_to_width(self, term: Term, columns: int) -> None:
         """Count a term's columns against the limits on a design's size."""
         self.width += columns
+        factors = (self.values[e] for e in term if e in self.scope.levels)
+        is_plain = all(isinstance(f, Factor) and f.contrast is None for f in factors)
+        if is_plain and columns >= MANY_DUMMIES and all(e in self.scope.levels for e in term):
+            self._coded_width += columns
         cure = (
             "Use fewer terms or coarser categories. A number enters without factor(), an "
             "identifier may belong in cluster=, and mte takes fixed effects in absorb=."
         )
-        check_size(term_label(term), self.width, self.sample.nobs, cure)
+        check_size(term_label(term), self.width, self.sample.nobs, cure, self._coded_width)
 
     def _note_odd_levels(self, expression: Expression) -> None:
         """Warn, once for each factor, about levels that look like mistakes."""

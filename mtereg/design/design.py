@@ -137,7 +137,7 @@ class Design:
         for j, recipe in enumerate(self._origin.recipes[key]):
             term = tuple(expression for expression, _ in recipe.pieces)
             if all(expression in levels for expression in term):
-                counts[term] += int(block.values[:, j].max()) if recipe.coded else 1
+                counts[term] += int(block.matrix[:, j].max()) if recipe.coded else 1
         return max(counts.values(), default=0)
 
     def pieces(self) -> Iterator[Piece]:
@@ -163,7 +163,7 @@ class Design:
         sample. A variable of the model that this block does not use changes nothing.
         """
         self._check_names(changes, self._origin.columns, "the model")
-        matrix = np.array(self.block(key).values[rows], order="F")
+        matrix = np.array(self.block(key).matrix[rows], order="F")
         values = self._values_with(changes, rows, len(matrix))
         for j, recipe in enumerate(self._origin.recipes[key]):
             if not changes.keys().isdisjoint(recipe.variables):
@@ -173,7 +173,7 @@ class Design:
     def at(self, key: str, values: Mapping[str, Any] | None = None) -> FloatArray:
         """The weighted mean row of a block, with the given variables set in every row."""
         block = self.block(key)
-        means = self.sampling.mean(block.values)
+        means = self.sampling.weight_vector() @ block.matrix / self.nobs
         if values is None:
             return means
         if isinstance(values, pd.Series):
@@ -239,7 +239,7 @@ class Design:
     def _column(self, name: str) -> Column:
         """A data column on the sample, from wherever it is stored."""
         column = self._origin.columns[name]
-        return self.block(column[0]).values[:, column[1]] if isinstance(column, tuple) else column
+        return self.block(column[0]).matrix[:, column[1]] if isinstance(column, tuple) else column
 
     def _check_names(self, names: Iterable[str], known: Iterable[str], place: str) -> None:
         """Refuse a name that is not among the known data columns."""

@@ -8,11 +8,12 @@ import numpy as np
 
 from mtereg.arrays import FloatArray, IntArray
 from mtereg.design.block import Block
-from mtereg.design.coding import Coder, Recipe, SpannedTerms, design_matrix
+from mtereg.design.coding import Coder, Recipe, SpannedTerms, compact_matrix, design_matrix
 from mtereg.errors import DataError, DataWarning, IdentificationError, MteregWarning, emit
 from mtereg.formula.terms import Term, term_label
 from mtereg.numerics.absorbed import absorbed_columns
-from mtereg.numerics.linalg import condition
+from mtereg.numerics.coded import CodedMatrix, Matrix
+from mtereg.numerics.conditioning import condition
 from mtereg.words import count_rows, listing
 
 _EXOGENOUS = ("covariates", "common")
@@ -28,7 +29,7 @@ class BlockDraft:
 
     key: str
     recipes: list[Recipe] = field(default_factory=list)
-    values: FloatArray = field(default_factory=lambda: np.empty((0, 0)))
+    values: Matrix = field(default_factory=lambda: np.empty((0, 0)))
     dropped: dict[str, list[str]] = field(default_factory=dict)
     levels: tuple[object, ...] | None = None
 
@@ -51,10 +52,13 @@ class BlockDraft:
                 reason = "constant"
             self.dropped.setdefault(reason, []).append(recipe.name)
         kept = sorted(set(range(len(self.recipes))) - set(positions))
-        for target, source in enumerate(kept):
-            if target != source:
-                self.values[:, target] = self.values[:, source]
-        self.values = self.values[:, : len(kept)]
+        if isinstance(self.values, CodedMatrix):
+            self.values = self.values[:, kept]
+        else:
+            for target, source in enumerate(kept):
+                if target != source:
+                    self.values[:, target] = self.values[:, source]
+            self.values = self.values[:, : len(kept)]
         self.recipes = [self.recipes[j] for j in kept]
 
     def drop_reasons(self) -> str:
@@ -97,7 +101,7 @@ def draft_blocks(
         text = f"common= has {count:,} columns, which is slow. For fixed effects absorb= is faster."
         emit([MteregWarning(text, code="many-common-columns")])
     for draft in drafts.values():
-        draft.values = design_matrix(draft.recipes, coder.values)
+        draft.values = (design_matrix if absorbed else compact_matrix)(draft.recipes, coder.values)
     given = [drafts[key] for key in exogenous]
     instruments = [draft for key, draft in drafts.items() if is_instrument(key)]
     float32s = coder.scope.float32s
@@ -198,7 +202,7 @@ def _drop_absorbed(
     found, errors = absorbed_columns(columns, absorbed, rounding)
     for k, error in errors.items():
         draft, j = places[k]
-        draft.values[:, j] -= error
+        np.asarray(draft.values)[:, j] -= error
     ends = np.cumsum([len(draft.recipes) for draft in drafts])
     for draft, own in zip(drafts, np.split(found, ends[:-1]), strict=True):
         terms = [_LEVEL.sub("", recipe.name) for recipe in draft.recipes]

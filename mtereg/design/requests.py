@@ -197,4 +197,4 @@ def evaluate_terms(design: Design, text: str, data: Any) -> Block:
         raise DataError(f"{text!r} has no column that varies in the rows used.")
     values = np.full((len(table), len(block.names)), np.nan)
     values[sample.kept] = block.values
-    return replace(block, values=values[rows])
+    return replace(block, matrix=values[rows])

@@ -8,7 +8,7 @@ import numpy as np
 from mtereg.arrays import BoolArray
 from mtereg.design.block import Block
 from mtereg.design.clusters import few_cluster_columns
-from mtereg.design.coding import Recipe, check_size, design_matrix
+from mtereg.design.coding import Recipe, check_size, compact_matrix
 from mtereg.design.design import Design
 from mtereg.design.matrices import BlockDraft
 from mtereg.errors import DataError
@@ -20,9 +20,6 @@ def without_rows(design: Design, rows: BoolArray, cause: str) -> Design:
     if len(kept) < 2 or not np.ptp(design.treatment[kept]):
         raise DataError(f"No usable rows are left without those with a {cause}. Use fewer terms.")
 
-    def cut(block: Block) -> Block:
-        return replace(block, values=np.asfortranarray(block.values[kept]))
-
     used = np.ones(design.nobs, dtype=bool) if origin.kept is None else origin.kept.copy()
     used[used.copy()] = ~rows
     sampling, count = design.sampling.among(kept), design.nobs - len(kept)
@@ -33,9 +30,9 @@ def without_rows(design: Design, rows: BoolArray, cause: str) -> Design:
         design,
         outcome=design.outcome[kept],
         treatment=design.treatment[kept],
-        covariates=cut(design.covariates),
-        instruments=tuple(map(cut, design.instruments)),
-        parts={name: cut(block) for name, block in design.parts.items()},
+        covariates=design.covariates.on_rows(kept),
+        instruments=tuple(block.on_rows(kept) for block in design.instruments),
+        parts={name: block.on_rows(kept) for name, block in design.parts.items()},
         vectors={name: values[kept] for name, values in design.vectors.items()},
         absorbed=tuple(codes[kept] for codes in design.absorbed),
         sampling=sampling,
@@ -76,7 +73,7 @@ def with_dummies(design: Design) -> Design:
         "linear first stage, and their coefficients cannot be shown."
     )
     check_size(design.info.roles[3][1], len(recipes), design.nobs, cure)
-    values = design_matrix(recipes, design._values_with({}, slice(None), design.nobs))
+    values = compact_matrix(recipes, design._values_with({}, slice(None), design.nobs))
     block = BlockDraft("instruments", recipes, values).block()
     # Columns that the old block held are found by their place in it.
     columns = {

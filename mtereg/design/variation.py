@@ -8,9 +8,9 @@ import numpy as np
 from mtereg.arrays import BoolArray, FloatArray, IntArray
 from mtereg.design.block import Block
 from mtereg.inference.sampling import Sampling, Variation
-from mtereg.numerics.blocks import row_blocks
+from mtereg.numerics.coded import Matrix
 from mtereg.numerics.factors import FactorMatrix, Projection
-from mtereg.numerics.linalg import symmetric_pseudo_inverse
+from mtereg.numerics.regressors import Regressors
 
 # The only source of variation keeps one less its leverage as its share, so it may hold little.
 _SUSPECT_SHARE = 0.05
@@ -34,7 +34,7 @@ def with_variation(
     """
     if sampling.clusters is None:
         return sampling
-    base = _Regression([block.values for block in controls], absorbed)
+    base = _Regression([block.matrix for block in controls], absorbed)
     names = [f"instruments of group {j + 1}" for j in range(len(instruments))]
     found = [
         _of_instruments(name if len(names) > 1 else "instruments", block, treatment, base, sampling)
@@ -50,7 +50,7 @@ def with_variation(
 class _Regression:
     """Weighted least squares on a constant, some blocks of columns and some factors."""
 
-    blocks: Sequence[FloatArray]
+    blocks: Sequence[Matrix]
     factors: Sequence[IntArray]
 
     @property
@@ -58,40 +58,18 @@ class _Regression:
         """The number of dense columns, with the constant."""
         return 1 + sum(block.shape[1] for block in self.blocks)
 
-    def plus(self, columns: FloatArray, factors: Sequence[IntArray]) -> "_Regression":
+    def plus(self, columns: Matrix, factors: Sequence[IntArray]) -> "_Regression":
         return _Regression([*self.blocks, columns], [*factors, *self.factors])
 
     def take(self, rows: slice) -> "_Regression":
         return _Regression([b[rows] for b in self.blocks], [codes[rows] for codes in self.factors])
 
     def fitted(self, values: FloatArray, weights: FloatArray) -> FloatArray:
-        """The fit of some values. Without factors, the columns are never copied whole."""
-        means = [block.mean(axis=0) for block in self.blocks]
-
-        def centred(rows: slice) -> FloatArray:
-            """The columns about their means, which keeps their products exact."""
-            columns, stop = np.empty((len(values[rows]), self.width), order="F"), 1
-            columns[:, 0] = 1
-            for block, mean in zip(self.blocks, means, strict=True):
-                start, stop = stop, stop + len(mean)
-                np.subtract(block[rows], mean, out=columns[:, start:stop])
-            return columns
-
-        if self.factors:
-            matrix = FactorMatrix(centred(slice(None)), self.factors)
-            return Projection(matrix, weights).fitted(values)
-        gram, cross = np.zeros((self.width, self.width)), np.zeros(self.width)
-        for rows in row_blocks(len(values), self.width):
-            columns, roots = centred(rows), np.sqrt(weights[rows])
-            columns *= roots[:, None]
-            gram += columns.T @ columns
-            cross += values[rows] * roots @ columns
-        slopes = symmetric_pseudo_inverse(gram)[0] @ cross
-        found, stop = np.full(len(values), slopes[0]), 1
-        for block, mean in zip(self.blocks, means, strict=True):
-            start, stop = stop, stop + len(mean)
-            found += block @ slopes[start:stop] - mean @ slopes[start:stop]
-        return found
+        """The fit of some values."""
+        regressors = Regressors(*self.blocks)
+        if not self.factors:
+            return regressors.fitted(values, weights)
+        return Projection(FactorMatrix(regressors.rows(), self.factors), weights).fitted(values)
 
     def squares(self, values: FloatArray, weights: FloatArray) -> FloatArray:
         """Each row's weighted squared residual."""
@@ -105,13 +83,13 @@ def _of_instruments(
 
     A long tail holds most of an instrument's variance, but moves no score beyond zero or one.
     """
-    weights, columns = sampling.weight_vector(), block.dense().values
+    weights, columns = sampling.weight_vector(), block.dense().matrix
     fitted = controls.plus(columns, block.codes()).fitted(treatment, weights)
     found = _variation(source, fitted, controls, sampling)
     if not _is_concentrated(found, sampling):
         return found
-    ranks = np.empty_like(columns)
-    for j, column in enumerate(columns.T):
+    ranks = np.empty(columns.shape, order="F")
+    for j, column in enumerate(block.dense().columns()):
         ranks[:, j] = _ranks(column, weights)
     by_rank = controls.plus(ranks, block.codes()).fitted(treatment, weights)
     if weights @ (treatment - by_rank) ** 2 < weights @ (treatment - fitted) ** 2:

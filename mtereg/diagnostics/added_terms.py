@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from mtereg.arrays import FloatArray
-from mtereg.inference.leverage import residual_shares
+from mtereg.inference.leverage import are_many, residual_shares
 from mtereg.inference.sampling import Sampling
 from mtereg.inference.tests import WaldTest
 from mtereg.inference.zero_mean import zero_mean_test
-from mtereg.numerics.blocks import row_blocks
 from mtereg.numerics.factors import FactorMatrix, Projection
 from mtereg.numerics.linalg import symmetric_pseudo_inverse
+from mtereg.numerics.products import Variables, gram, inner
 
 _EXPLAINED = 1e-8  # a term with a smaller share of its own is rounding, and adds nothing
 
@@ -28,7 +28,7 @@ class AddedTerms:
     def __init__(
         self,
         outcome: FloatArray,
-        base: FloatArray,
+        base: Variables,
         terms: Mapping[str, FloatArray],
         precision: FloatArray,
         sampling: Sampling,
@@ -38,26 +38,19 @@ class AddedTerms:
         weights = precision * sampling.weight_vector()
         self._places = {name: place for place, name in enumerate(terms, 1)}
         values = np.vstack([outcome - np.average(outcome, weights=weights), *terms.values()])
-        controls = absorbed or FactorMatrix(np.empty((len(outcome), 0)), ())
-        self._shares = residual_shares(controls.with_dense(base.T), weights, sampling, outcome)
-        if absorbed is not None:
-            base, values = (_within(Projection(absorbed, weights), part) for part in (base, values))
-        size, blocks = len(base), list(row_blocks(len(outcome), len(base) + len(values)))
-
-        def gram(*parts: FloatArray) -> FloatArray:
-            total = np.zeros((sum(map(len, parts)),) * 2)
-            for rows in blocks:
-                stack = np.vstack([part[:, rows] for part in parts])
-                stack *= np.sqrt(weights[rows])
-                total += stack @ stack.T
-            return total
-
-        whole = gram(base, values)
-        slopes = whole[size:, :size] @ symmetric_pseudo_inverse(whole[:size, :size])[0]
-        for rows in blocks:
-            values[:, rows] -= slopes @ base[:, rows]
-        self._residuals, self._gram = values, gram(values)
-        idle = np.diag(self._gram) <= _EXPLAINED * np.diag(whole)[size:]
+        self._shares: FloatArray = np.ones(1)
+        if absorbed is not None or are_many(len(base), len(outcome)):
+            base = np.asarray(base)
+            controls = absorbed or FactorMatrix(np.empty((len(outcome), 0)), ())
+            self._shares = residual_shares(controls.with_dense(base.T), weights, sampling, outcome)
+            if absorbed is not None:
+                base, values = (_within(Projection(absorbed, weights), v) for v in (base, values))
+        weighted = values * weights
+        slopes = inner(weighted, base) @ symmetric_pseudo_inverse(gram(base, weights))[0]
+        totals = np.vecdot(weighted, values)
+        values -= slopes @ base
+        self._residuals, self._gram = values, gram(values, weights)
+        idle = np.diag(self._gram) <= _EXPLAINED * totals
         self._residuals[idle] = self._gram[idle] = self._gram[:, idle] = 0
 
     def residuals(self, names: Sequence[str] = (), given: Sequence[str] = ()) -> FloatArray:
@@ -87,12 +80,12 @@ class AddedTerms:
     def _partial(self, names: Sequence[str], given: Sequence[str]) -> FloatArray:
         """The map that partials the `given` terms out of the outcome and the named ones."""
         wanted = [0, *(self._places[name] for name in names)]
-        maps, gram = np.eye(len(self._gram))[wanted], self._gram
+        maps, sums = np.eye(len(self._gram))[wanted], self._gram
         if known := [self._places[name] for name in given]:
-            inverse, _ = symmetric_pseudo_inverse(gram[np.ix_(known, known)], _EXPLAINED)
-            maps[:, known] -= gram[np.ix_(wanted, known)] @ inverse
-        left = np.einsum("jk,kl,jl->j", maps, gram, maps)
-        return maps * (left > _EXPLAINED * np.diag(gram)[wanted])[:, None]
+            inverse, _ = symmetric_pseudo_inverse(sums[np.ix_(known, known)], _EXPLAINED)
+            maps[:, known] -= sums[np.ix_(wanted, known)] @ inverse
+        left = np.einsum("jk,kl,jl->j", maps, sums, maps)
+        return maps * (left > _EXPLAINED * np.diag(sums)[wanted])[:, None]
 
 
 def _within(projection: Projection, values: FloatArray) -> FloatArray:

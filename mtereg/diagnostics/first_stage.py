@@ -5,6 +5,7 @@ import numpy as np
 from mtereg.arrays import FloatArray, RowIndex
 from mtereg.diagnostics.added_terms import AddedTerms
 from mtereg.inference.sampling import Sampling
+from mtereg.numerics.products import leading
 from mtereg.propensity.index import IndexStage
 
 _ROUNDING = 1e-8  # a smaller index or density is rounding error
@@ -34,5 +35,5 @@ def added_to_index(
     if stage.link is not None:
         residual = (treatment - scores) / np.maximum(density, _ROUNDING)
         precision = density**2 / (scores * (1 - scores))
-    base = stage.model.regressors.rows(rows).T
+    base = leading(stage.model.regressors.part(rows), stage.model.regressors.width)
     return AddedTerms(residual, base, terms, precision, sampling, stage.model.factors)

@@ -34,7 +34,7 @@ def best_product(
         for block in blocks
         for name, variables in zip(block.names, block.column_variables, strict=True)
     ]
-    values = np.hstack([block.values[rows] for block in blocks]).T
+    values = np.hstack([np.asarray(block.matrix[rows]) for block in blocks]).T
     own = None if counts is None else counts[rows]
     values -= np.average(values, 1, own, keepdims=True)
     values /= np.maximum(np.average(values**2, 1, own, keepdims=True) ** 0.5, 1e-300)

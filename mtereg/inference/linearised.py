@@ -3,6 +3,7 @@
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import accumulate
 from typing import TypeAlias
 
@@ -10,6 +11,7 @@ import numpy as np
 
 from mtereg.arrays import FloatArray
 from mtereg.inference.sampling import Sampling
+from mtereg.numerics.products import Products
 
 Influence: TypeAlias = Callable[[slice], FloatArray]
 
@@ -19,17 +21,18 @@ class Linearised:
     """Estimates whose error is, to first order, the mean of their influence values.
 
     Attributes:
-        moments: Gives a slice of the rows' moments, with a row for each observation.
+        moments: Gives a slice of the rows' moments, with a row for each observation, or
+            as `Products`.
         bread: Turns moments into influence values, as in a sandwich; None if they are the same.
     """
 
     values: FloatArray
-    moments: Influence
+    moments: Callable[[slice], FloatArray | Products]
     bread: FloatArray | None = None
 
     def influence(self, rows: slice) -> FloatArray:
         """The influence values of some rows, with a column for each estimate."""
-        return self.moments(rows) if self.bread is None else self.moments(rows) @ self.bread.T
+        return self._combined(self.bread, rows)
 
     def covariance(self, sampling: Sampling) -> FloatArray:
         """The sandwich covariance under this sampling design."""
@@ -39,7 +42,13 @@ class Linearised:
     def mapped(self, values: FloatArray, jacobian: FloatArray) -> "Linearised":
         """A smooth function of the estimates, given its values and derivatives."""
         maps = jacobian if self.bread is None else jacobian @ self.bread
-        return Linearised(values, lambda rows: self.moments(rows) @ maps.T)
+        return Linearised(values, partial(self._combined, maps))
+
+    def _combined(self, maps: FloatArray | None, rows: slice) -> FloatArray:
+        """Linear maps of the moments of some rows; with None, the moments."""
+        if isinstance(moments := self.moments(rows), Products):
+            return (np.asarray(moments) if maps is None else maps @ moments).T
+        return moments if maps is None else moments @ maps.T
 
     def linear(self, matrix: FloatArray, shift: FloatArray | float = 0.0) -> "Linearised":
         """The linear combinations in the rows of `matrix`, plus `shift`."""

@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from mtereg.arrays import BoolArray, FloatArray, IntArray, RowIndex
 from mtereg.errors import RowsNeeded
 from mtereg.inference.strata import Strata
-from mtereg.numerics.blocks import row_blocks
+from mtereg.numerics.blocks import coded_blocks, row_blocks
 from mtereg.numerics.counts import count_of
+from mtereg.numerics.products import Products, add_by_group, inner
 
 # A normal instrument at the clusters' level has a Kish number this many times below theirs, and
 # errors that hold. Variation counts against the clusters only where it is more uneven than that.
@@ -205,7 +205,9 @@ class Sampling:
             return np.mean(values, axis=0)
         return self.weights @ values / self.nobs
 
-    def covariance(self, influence: FloatArray | Callable[[slice], FloatArray]) -> FloatArray:
+    def covariance(
+        self, influence: FloatArray | Callable[[slice], FloatArray | Products]
+    ) -> FloatArray:
         """Covariance of estimates whose error is the weighted mean of `influence`.
 
         `influence` has a row per observation and a column per estimate, with mean zero and
@@ -216,28 +218,30 @@ class Sampling:
         the smaller G. In a stratum of m units, totals are centred and count m / (m - 1) times.
         """
         if isinstance(influence, np.ndarray):
-            produce: Callable[[slice], FloatArray] = influence.reshape(self.nobs, -1).__getitem__
+            produce: Callable[[slice], Any] = influence.reshape(self.nobs, -1).__getitem__
         else:
             produce = influence
-        width, by_row = produce(slice(0, 1)).shape[1], self.clusters is None
+        first, by_row = produce(slice(0, 1)), self.clusters is None
+        maps = first.from_plain() if isinstance(first, Products) else None
+        width = first.shape[1] if maps is None else maps.shape[1]
         groupings = [*self.ways, *([] if self.crossed is None else [self.intersections()])]
         if by_row and self.strata is not None:
             groupings, (scale, centring) = [self.strata], self.unit_strata().scales()
         totals = [np.zeros((int(codes.max()) + 1, width)) for codes in groupings]
         total = np.zeros((width, width))
-        for rows in row_blocks(self.nobs, width):
-            values = produce(rows)
+        blocks = row_blocks(self.nobs, width)
+        for rows in blocks if maps is None else coded_blocks(self.nobs, first.part.width):
+            values = produce(rows).T if maps is None else produce(rows).plain()
             if self.weights is not None:
-                values = values * self.weights[rows, None]
+                values = values * self.weights[rows]
             for codes, sums in zip(groupings, totals, strict=True):
-                present, places = np.unique(codes[rows], return_inverse=True)
-                sums[present] += _members(places) @ values
+                add_by_group(sums, codes[rows], values)
             if by_row:
                 if self.counts is not None:
-                    values = values / np.sqrt(self.counts[rows, None])
+                    values = values * self.counts[rows] ** -0.5
                 if self.strata is not None:
-                    values = values * np.sqrt(scale[self.strata[rows], None])
-                total += values.T @ values
+                    values = values * np.sqrt(scale[self.strata[rows]])
+                total += inner(values, values)
         if by_row and self.strata is not None:
             total -= totals[0].T * centring @ totals[0]
         elif self.strata is not None:
@@ -246,7 +250,7 @@ class Sampling:
         elif not by_row:
             for sign, sums in zip((1, 1, -1), totals, strict=False):
                 total += sign * len(totals[0]) / (len(totals[0]) - 1) * (sums.T @ sums)
-        return total / float(self.nobs) ** 2
+        return (total if maps is None else maps @ total @ maps.T) / float(self.nobs) ** 2
 
     def drawn(self, rng: np.random.Generator, number: int = 0) -> "Sampling":
         """A bootstrap sample of rows or clusters, as weights on the original rows.
@@ -267,11 +271,6 @@ class Sampling:
         """The same with each row's weight multiplied by a factor."""
         weights = factors if self.weights is None else factors * self.weights
         return replace(self, weights=weights / weights.mean(), resample=resample or self.resample)
-
-
-def _members(codes: IntArray) -> sparse.csc_array:
-    """The matrix that sums rows by their code."""
-    return sparse.csc_array((np.ones(len(codes)), codes, np.arange(len(codes) + 1)))
 
 
 def _draw(units: int, rng: np.random.Generator) -> FloatArray:

@@ -25,7 +25,7 @@ def first_stage_values(design: Design, changes: Mapping[str, Any] | None = None)
 def make_columns(design: Design, among: BoolArray | None = None) -> Columns:
     """The Design's columns, without those that are collinear, on all rows or `among` some."""
     blocks = [design.block(key).dense() for key in (*outcome_keys(design), "instruments")]
-    regressors = Regressors(*(block.values for block in blocks), among=among)
+    regressors = Regressors(*(block.matrix for block in blocks), among=among)
     names = ["Intercept", *(name for block in blocks for name in block.names)]
     ends = np.cumsum([len(block.names) for block in blocks])
     return Columns(

@@ -9,7 +9,7 @@ from mtereg.diagnostics.thresholds import FEW_ROWS, WEAK_F
 from mtereg.inference.tests import tests_frame
 from mtereg.marginal.checks.estimates import rare_levels
 from mtereg.marginal.checks.identification import leaves_out_little, separation_words
-from mtereg.marginal.checks.instruments import has_strengths
+from mtereg.marginal.checks.instruments import are_ample, has_strengths
 from mtereg.marginal.fit import Fit
 from mtereg.marginal.headline import beyond_shares, effect_sections
 from mtereg.marginal.targets.direct import direct_facts
@@ -110,9 +110,8 @@ def _strength(fit: Fit, detail: bool) -> Iterator[Fact]:
     """The summary's line on the strength behind each headline effect."""
     if not has_strengths(fit):
         return
-    if min(fit.strengths.values(), default=0) > _AMPLE and not detail:
-        names = listing(fit.strengths)
-        yield "Strength", f"each effect's own first-stage F is over {_AMPLE} ({names})"
+    if not detail and are_ample(fit):
+        yield "Strength", "ample; summary(detail=True) gives each effect's own first-stage F"
         return
     figures = ", ".join(
         f"{name} {value:,.1f}" if detail or value <= _AMPLE else f"{name} over {_AMPLE}"

@@ -24,6 +24,7 @@ from mtereg.marginal.targets.averages import TargetEstimates
 from mtereg.marginal.targets.direct import DirectEffect, direct_effects, resampled_estimates
 from mtereg.marginal.targets.two_stage import TwoStage
 from mtereg.marginal.targets.weights import Target, standard_targets
+from mtereg.numerics.products import Products, stacked
 from mtereg.numerics.threads import one_thread
 
 
@@ -253,14 +254,14 @@ class Estimation:
 
         linear_late = self._linear_late()
 
-        def moments(span: slice) -> FloatArray:
+        def moments(span: slice) -> FloatArray | Products:
             rows, whole = Rows(sample, span), self.solution.sample
             own, targets = evaluate(rows if sample is whole else Rows(whole, span, rows.part))
             among = rows if averaged is sample else Rows(averaged, span, rows.part)
             targets += averaging_influence(among)
-            stack = [own, among.masked(on_means @ rows.controls), targets]
+            stack = [own, among.masked(rows.part.dot(on_means)), targets]
             if moving.size:
-                targets[moving] += rows.coefficient_influence(on_index)
+                targets[moving] += np.asarray(rows.coefficient_influence(on_index))
             for name, effect in self._direct.items():
                 targets[self.names.index(name)] = effect.influence[0, span]
             if self.two_stage:
@@ -269,7 +270,9 @@ class Estimation:
                 stack.append(self.ujive.influence[span])
             if linear_late is not None:
                 targets[self.names.index("LATE")] = stack[linear_late]
-            return (np.vstack(stack) if complete else np.nan_to_num(np.vstack(stack), copy=False)).T
+            if isinstance(found := stacked(stack), Products):
+                return replace(found, values=np.nan_to_num(found.values, copy=False))
+            return (found if complete else np.nan_to_num(found, copy=False)).T
 
         own = np.eye(len(self.at_means) + len(self.names))
         outer = linalg.block_diag(bread, own[:, np.r_[varying, len(self.at_means) : len(own)]])

@@ -18,6 +18,7 @@ from mtereg.marginal.columns import first_stage_values, make_columns
 from mtereg.marginal.fit import Fit
 from mtereg.marginal.solvers.sample import Rows
 from mtereg.numerics.counts import deviation
+from mtereg.numerics.products import by_row
 from mtereg.propensity.index import IndexModel, IndexStage
 from mtereg.report.numbers import format_label
 
@@ -101,7 +102,9 @@ def _analytic_covariance(fit: Fit, maps: FloatArray) -> FloatArray:
     sample = fit.sample
     if (own := fit.maps.index) is not None:
         return maps @ own @ fit.parameters.covariance @ (maps @ own).T
-    return sample.sampling.covariance(lambda span: Rows(sample, span).coefficient_influence(maps).T)
+    return sample.sampling.covariance(
+        lambda span: by_row(Rows(sample, span).coefficient_influence(maps))
+    )
 
 
 def judge_coefficients(fit: Fit) -> Estimates:

@@ -177,7 +177,7 @@ def _categories(design: Design, block: Block) -> Iterable[tuple[str, Any]]:
     """Each factor of a block, and each other column that has two values."""
     seen = set()
     for j, (name, variables) in enumerate(zip(block.names, block.column_variables, strict=True)):
-        column = block.values[:, j]
+        column = block.matrix[:, j]
         if len(variables) == 1 and (name.endswith("]") or j in block.coded):
             if variables in seen:
                 continue

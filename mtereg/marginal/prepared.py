@@ -101,7 +101,7 @@ class PreparedData:
         design, blocks = self.design, first_stage_blocks(self.design)
         return fit_first_stage(
             propensity,
-            [block.values for block in blocks],
+            [block.matrix for block in blocks],
             [name for block in blocks for name in block.names],
             design.treatment,
             design.sampling,
@@ -119,7 +119,7 @@ class PreparedData:
         design, blocks = self.design, first_stage_blocks(self.design)
         regressors, matrix = self.columns.regressors, self.columns.first_stage_matrix
         if "first_stage" in design.parts:
-            regressors = Regressors(blocks[0].values)
+            regressors = Regressors(blocks[0].matrix)
             matrix = FactorMatrix(regressors.rows(), design.absorbed)
         width = sum(len(block.names) for block in blocks)
         coded = [width - len(blocks[-1].names) + j for j in blocks[-1].coded]

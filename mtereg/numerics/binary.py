@@ -131,7 +131,7 @@ def _from_pilot(likelihood: _Likelihood, tolerance: float) -> BinaryFit | None:
     """Start a large sample's fit from the maximum on some of its rows, if they determine one."""
     regressors = likelihood.regressors
     stride = min(regressors.nobs // max(_PILOT_ROWS, 100 * regressors.width), _PILOT_STRIDE)
-    if stride > 2 and not regressors.is_sparse:  # sparse passes cost less than a dense pilot
+    if stride > 2:
         few = likelihood.take(slice(None, None, stride))
         # Rows that lack a rare level would leave its coefficient to rounding error.
         if _is_regular(few.regressors.gram(few.weights)):

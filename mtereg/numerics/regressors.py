@@ -2,22 +2,18 @@
 
 from collections.abc import Iterator, Sequence
 from copy import copy
-from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from mtereg.arrays import BoolArray, FloatArray, RowIndex
-from mtereg.numerics.blocks import row_blocks
-from mtereg.numerics.linalg import condition
-from mtereg.numerics.products import DenseRows, SparseRows
+from mtereg.numerics.blocks import coded_blocks, row_blocks
+from mtereg.numerics.coded import CodedMatrix, Matrix, with_codes
+from mtereg.numerics.conditioning import condition
+from mtereg.numerics.linalg import symmetric_pseudo_inverse
+from mtereg.numerics.parts import DenseRows, Part
 
-_CACHED_CELLS = 2**24  # a matrix of up to 128 MB is kept whole
-# These three affect only speed.
-_SPARSE_SHARE = 0.05  # a column with at most this share of nonzero entries counts as a dummy
-_MANY_DUMMIES = 30  # from this many, the dummies are held sparse
-_SPARSE_BLOCK = 2**13  # rows in each sparse part
+_CACHED_CELLS = 2**24  # dense columns of up to 128 MB are kept whole
 
 
 class Regressors:
@@ -29,11 +25,18 @@ class Regressors:
     same space as the user's first j. Columns that are collinear, on all rows or `among` some, are
     left out; `kept` lists the rest.
 
-    A large matrix is produced a block of rows at a time and is never held whole.
+    A large matrix is produced a block of rows at a time and is never held whole. Many dummies
+    stay codes in `part` and in the sums, and only `rows` and `raw` build them.
+
+    Attributes:
+        blocks: The user's columns.
+        is_coded: Whether any are held as codes.
     """
 
-    def __init__(self, *blocks: FloatArray, among: BoolArray | None = None) -> None:
-        self._blocks = blocks
+    def __init__(self, *given: Matrix, among: BoolArray | None = None) -> None:
+        blocks = tuple(map(with_codes, given))
+        self.is_coded = any(isinstance(block, CodedMatrix) for block in blocks)
+        self.blocks: tuple[Any, ...] = (CodedMatrix.joined(blocks),) if self.is_coded else blocks
         chosen = blocks if among is None else [block[among] for block in blocks]
         self._conditioning = conditioning = condition(chosen)
         self._cache: FloatArray | None = None
@@ -47,16 +50,17 @@ class Regressors:
         self.width = len(self.kept)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {k: v for k, v in vars(self).items() if k != "_sparse"} | {"_cache": None}
+        return vars(self) | {"_cache": None}
 
     def take(self, rows: RowIndex) -> "Regressors":
         """Some rows, in the same coordinates."""
         part = copy(self)  # without what is cached, as in a pickle
-        part._blocks = tuple(
-            block[rows] if isinstance(rows, slice) else block.T.take(rows, axis=1).T
-            for block in self._blocks
+        direct = isinstance(rows, slice) or self.is_coded
+        part.blocks = tuple(
+            block[rows] if direct else block.T.take(rows, axis=1).T  # which keeps columns together
+            for block in self.blocks
         )
-        part.nobs = len(part._blocks[0])
+        part.nobs = len(part.blocks[0])
         return part
 
     def row_blocks(self) -> Iterator[slice]:
@@ -65,45 +69,45 @@ class Regressors:
 
     def rows(self, rows: RowIndex = slice(None)) -> FloatArray:
         """Some rows, or all; the array must not be written to."""
+        if self.is_coded:
+            return self.part(rows).leading().T
         if self._cache is None and self.nobs * self.width <= _CACHED_CELLS:
             cache = np.empty((self.nobs, self.width), order="F")
             for block in self.row_blocks():
-                self._convert(self._blocks, block, cache[block])
+                self._convert(self.blocks, block, cache[block])
             cache.flags.writeable = False
             self._cache = cache
-        return self._convert(self._blocks, rows) if self._cache is None else self._cache[rows]
+        return self._convert(self.blocks, rows) if self._cache is None else self._cache[rows]
 
-    def leading(self, rows: RowIndex, count: int) -> FloatArray:
-        """Some rows of the first columns, without the work of converting the others."""
-        if self.kept[count - 1] > self._blocks[0].shape[1]:
-            return self.rows(rows)[:, :count]
-        size, conditioning = self.kept[count - 1], self._conditioning
-        centred = self._blocks[0][rows, :size] - conditioning.means[:size]
-        values = np.ones((len(centred), count), order="F")
-        values[:, 1:] = centred @ conditioning.transform[:size, self.kept[1:count] - 1]
-        return values
+    def part(self, rows: RowIndex = slice(None)) -> Part:
+        """Some rows, in the form that makes sums over them cheapest."""
+        if not self.is_coded:
+            return DenseRows(self.rows(rows))
+        (whole,), conditioning, kept = self.blocks, self._conditioning, self.kept[1:] - 1
+        cells = self.nobs * (1 + len(whole.dense) + len(conditioning.mixed))
+        if self._cache is None and cells <= _CACHED_CELLS:
+            self._cache = conditioning.dense_columns(whole, kept)
+            self._cache.flags.writeable = False
+        matrix = whole[rows]
+        if self._cache is None:
+            return conditioning.coded_rows(matrix, kept, conditioning.dense_columns(matrix, kept))
+        return conditioning.coded_rows(matrix, kept, self._cache[:, rows])
 
-    @property
-    def is_sparse(self) -> bool:
-        """Whether `parts` holds dummies sparse."""
-        return bool(self._sparse)
-
-    def parts(self) -> Iterator[tuple[slice, DenseRows | SparseRows]]:
-        """Consecutive rows, each in the form that makes products with them cheapest."""
-        if self.is_sparse:
-            return iter(self._sparse)
-        return ((rows, DenseRows(self.rows(rows))) for rows in self.row_blocks())
+    def parts(self) -> Iterator[tuple[slice, Part]]:
+        """All the rows, in pieces that stay in the processor's cache."""
+        blocks = coded_blocks if self.is_coded else row_blocks
+        return ((rows, self.part(rows)) for rows in blocks(self.nobs, self.width))
 
     def raw(self, rows: slice = slice(None)) -> FloatArray:
         """Some rows of the user's columns, without the constant."""
-        return np.hstack([block[rows] for block in self._blocks])
+        return np.hstack([np.asarray(block[rows]) for block in self.blocks])
 
     def encode(self, values: FloatArray) -> FloatArray:
         """New rows of the user's columns (without the constant) in these coordinates."""
         return self._convert([values], slice(None))
 
     def dot(self, coefficients: FloatArray) -> FloatArray:
-        """W @ coefficients, with W this matrix."""
+        """W @ coefficients, with W this matrix or as many of its first columns."""
         product = np.empty(self.nobs)
         for rows, part in self.parts():
             product[rows] = part.dot(coefficients)
@@ -120,37 +124,12 @@ class Regressors:
         """W' values, for a vector of values."""
         return np.sum([part.cross(values[rows]) for rows, part in self.parts()], axis=0)
 
-    @cached_property
-    def _sparse(self) -> list[tuple[slice, DenseRows | SparseRows]]:
-        """The parts, if there are many dummies; otherwise empty."""
-        if self.width <= _MANY_DUMMIES:
-            return []
-        conditioning, columns = self._conditioning, [c for b in self._blocks for c in b.T]
-        stride = max(self.nobs // 2000, 1)
-        chosen = [
-            j
-            for j in np.setdiff1d(self.kept[1:] - 1, conditioning.mixed)
-            if np.mean(columns[j][::stride] != 0) <= _SPARSE_SHARE
-        ]
-        if len(chosen) < _MANY_DUMMIES:
-            return []
-        filled = [np.flatnonzero(columns[j] != 0) for j in chosen]
-        entries = np.concatenate([columns[j][rows] for j, rows in zip(chosen, filled, strict=True)])
-        starts = np.cumsum([0, *map(len, filled)])
-        layout = entries, np.concatenate(filled), starts
-        dummies = sparse.csc_array(layout, shape=(self.nobs, len(chosen))).tocsr()
-        positions = np.searchsorted(self.kept, np.add(chosen, 1))
-        others = np.delete(np.arange(self.width), positions)
-        dense = np.empty((self.nobs, len(others)), order="F")
-        for rows in self.row_blocks():
-            dense[rows] = self.rows(rows)[:, others]
-        scale = np.diag(conditioning.transform)[chosen]
-        shift = -scale * conditioning.means[chosen]
-        spans = [slice(i, i + _SPARSE_BLOCK) for i in range(0, self.nobs, _SPARSE_BLOCK)]
-        return [
-            (rows, SparseRows(DenseRows(dense[rows]), dummies[rows], positions, scale, shift))
-            for rows in spans
-        ]
+    def fitted(
+        self, values: FloatArray, weights: FloatArray | None, count: int | None = None
+    ) -> FloatArray:
+        """The weighted least-squares fit of a vector on the first `count` columns, or on all."""
+        bread = symmetric_pseudo_inverse(self.gram(weights)[:count, :count])[0]
+        return self.dot(bread @ self.cross(values if weights is None else values * weights)[:count])
 
     def _convert(
         self, blocks: Sequence[FloatArray], rows: RowIndex, out: FloatArray | None = None

@@ -39,7 +39,8 @@ class RowSpan:
         """Whether each row of the regressors lies outside the span."""
         if not self.null_space.size:
             return np.zeros(regressors.nobs, dtype=bool)
-        return np.concatenate([self.excludes(regressors.rows(r)) for r in regressors.row_blocks()])
+        sizes = (np.abs(part.dot(self.null_space.T)).max(axis=0) for _, part in regressors.parts())
+        return np.concatenate([*sizes]) > _OUTSIDE
 
     def involves(self, maps: FloatArray) -> BoolArray:
         """Whether each linear function (a row) of the coefficients is not estimable."""

@@ -8,6 +8,7 @@ import numpy as np
 from mtereg.arrays import FloatArray
 from mtereg.errors import OptionError
 from mtereg.inference.sampling import Sampling
+from mtereg.numerics.coded import Matrix
 from mtereg.numerics.links import LINKS
 from mtereg.numerics.regressors import Regressors
 from mtereg.options import check_choice, refuse_unused
@@ -28,7 +29,7 @@ Propensity: TypeAlias = BuiltIn | str | FloatArray | Learner
 
 def fit_first_stage(
     propensity: Propensity,
-    blocks: Sequence[FloatArray],
+    blocks: Sequence[Matrix],
     names: Sequence[str],
     treatment: FloatArray,
     sampling: Sampling,
@@ -85,6 +86,6 @@ def index_label(name: str) -> str:
     return name if name in LINKS else "linear probability model"
 
 
-def _joined(blocks: Sequence[FloatArray]) -> FloatArray:
+def _joined(blocks: Sequence[Matrix]) -> FloatArray:
     """The blocks side by side, without a copy if there is only one."""
-    return blocks[0] if len(blocks) == 1 else np.hstack(blocks)
+    return np.asarray(blocks[0]) if len(blocks) == 1 else np.hstack([*map(np.asarray, blocks)])

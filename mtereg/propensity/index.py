@@ -96,11 +96,11 @@ class IndexModel:
 
     def dot(self, coefficients: FloatArray, span: RowIndex) -> FloatArray:
         """coefficients @ W' on some rows."""
-        return coefficients @ self.regressors.rows(span).T
+        return self.regressors.part(span).dot(coefficients)
 
     def cross(self, values: FloatArray, span: RowIndex) -> FloatArray:
         """values @ W on some rows."""
-        return values @ self.regressors.rows(span)
+        return self.regressors.part(span).cross(values)
 
     def probability(self, index: FloatArray) -> FloatArray:
         """F(index), kept inside the unit interval by any `margin`."""
@@ -135,7 +135,7 @@ class IndexModel:
 
     def with_terms(self, terms: Mapping[str, FloatArray]) -> "IndexModel":
         """The same model with further columns in its index."""
-        regressors = Regressors(self.regressors.raw(), np.array([*terms.values()]).T)
+        regressors = Regressors(*self.regressors.blocks, np.array([*terms.values()]).T)
         return replace(self, regressors=regressors, names=(*self.names, *terms))
 
     def unidentified(self, maps: Any) -> BoolArray:

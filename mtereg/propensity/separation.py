@@ -106,7 +106,8 @@ def _offers(
     regressors: Regressors, treatment: FloatArray, counts: IntArray | None = None
 ) -> Iterator[tuple[int, float, BoolArray]]:
     """The two-valued columns whose usual value fixes the treatment: place, other value, rows."""
-    for j, column in enumerate(regressors.raw().T):
+    columns = (block[:, j] for block in regressors.blocks for j in range(block.shape[1]))
+    for j, column in enumerate(columns):
         low, high = column == column.min(), column == column.max()
         rare = high if count_of(low, counts) > count_of(high, counts) else low
         if (low ^ high).all() and not np.ptp(treatment[~rare]):

@@ -146,6 +146,6 @@ def test_sparse_fixed_effects_equal_dense_ones(method, roy, monkeypatch):
     fits = [mr.mte("y ~ d | x | z", roy, **options)]
     monkeypatch.setattr("mtereg.numerics.regressors._MANY_DUMMIES", 1000)
     fits.append(mr.mte("y ~ d | x | z", roy, **options))
-    assert [fit._fit.sample.columns.regressors.is_sparse for fit in fits] == [True, False]
+    assert [fit._fit.sample.columns.regressors.is_coded for fit in fits] == [True, False]
     assert_allclose(*(fit.effects() for fit in fits), rtol=1e-7)
     assert_allclose(*(fit.bse for fit in fits), rtol=1e-7)

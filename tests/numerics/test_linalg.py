@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from mtereg.numerics.conditioning import condition
 from mtereg.numerics.linalg import (
-    condition,
     inverse,
     singular_columns,
     symmetric_pseudo_inverse,

@@ -2,8 +2,9 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 
-from mtereg.arrays import BoolArray, FloatArray
-from mtereg.design import Block
+import numpy as np
+
+from mtereg.arrays import BoolArray
 from mtereg.diagnostics.thresholds import FEW_ROWS
 from mtereg.errors import IdentificationWarning, InferenceWarning, emit
 from mtereg.errors import MteregWarning as Note
@@ -13,7 +14,6 @@ from mtereg.marginal.fit import Fit
 from mtereg.marginal.targets.direct import Direct
 from mtereg.marginal.targets.support import find_conditional_support
 from mtereg.marginal.targets.weights import Target
-from mtereg.numerics.counts import count_of, tally
 from mtereg.propensity.support import HEAVY_EXTRAPOLATION, extrapolation_notes
 from mtereg.words import listing
 
@@ -85,18 +85,17 @@ def rare_levels(fit: Fit, subgroup: BoolArray | None = None) -> list[str]:
 
     With a `subgroup`, only those that make up much of it. The overall effects hardly feel them.
     """
-    design, kept = fit.design, fit.sample.kept
-    rare, counts = [], design.sampling.counts
-    for name, column in _dummies(design.covariates):
-        cells = tally((2 * column + design.treatment).astype(int), counts, kept, 4)
-        for value in (0, 1):
-            felt = subgroup is None or (
-                count_of(subgroup & (column == value), counts)
-                > _MUCH_OF_A_GROUP * count_of(subgroup, counts)
-            )
-            if felt and cells[2 * value :][:2].min() < FEW_ROWS and cells[2:].any():
-                rare.append(name)
-    return list(dict.fromkeys(rare))
+    block, kept, treated = fit.design.covariates, fit.sample.kept, fit.design.treatment
+    if not (dummies := block.dummies()):
+        return []
+    repeats = fit.design.sampling.repeats()
+    arms = np.stack([1 - treated, treated]) * (repeats if kept is None else repeats * kept)
+    ones = np.array([arm @ block.matrix for arm in arms])[:, dummies]
+    is_rare = np.array([arms.sum(axis=1)[:, None] - ones, ones]).min(axis=1) < FEW_ROWS
+    if subgroup is not None:
+        shares = (repeats * subgroup @ block.matrix)[dummies] / (repeats @ subgroup)
+        is_rare &= np.array([1 - shares, shares]) > _MUCH_OF_A_GROUP
+    return [block.names[j] for j in np.compress(is_rare.any(axis=0) & ones.any(axis=0), dummies)]
 
 
 def rare_level_notes(rare: Sequence[str]) -> Iterator[Note]:
@@ -108,13 +107,6 @@ def rare_level_notes(rare: Sequence[str]) -> Iterator[Note]:
             "too small. Merge rare levels, or move the term to common=.",
             code="rare-level",
         )
-
-
-def _dummies(block: Block) -> Iterator[tuple[str, FloatArray]]:
-    """The block's columns of zeros and ones."""
-    for name, column in zip(block.names, block.values.T, strict=True):
-        if all(((part == 0) | (part == 1)).all() for part in (column[:100], column)):
-            yield name, column
 
 
 def beyond_support_notes(

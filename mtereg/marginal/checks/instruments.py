@@ -28,10 +28,9 @@ _SINGLE_CLUSTER_BIAS = 0.4  # of the ATE, likewise
 def strength_notes(fit: Fit) -> Iterator[Note]:
     """A warning for weak instruments, or for scores that lie too close for the curve."""
     statistic, count = fit.first_stage_f, max(fit.two_stage.count, 1)
-    limit, concentration = WEAK_F, count * statistic
+    limit = WEAK_F
     if fit.sample.leave_out is not None:  # many weak instruments may be strong together
         limit = min(WEAK_F, 1 + _WEAK_MANY * np.sqrt(2 / count))
-        concentration = count * (statistic - 1) ** 2 / (statistic + 1)
     cure = "Report fit.confidence_sets(), which allows for that"
     if no_sets_reason(fit.plan):
         cure = "A parametric fit has confidence_sets(), which allows for that"
@@ -44,9 +43,7 @@ def strength_notes(fit: Fit) -> Iterator[Note]:
             f"{consequence}.",
             code="weak-instruments",
         )
-    elif has_strengths(fit) and concentration < _AMPLE * _COST_PER_FUNCTION ** (
-        fit.settings.size - 1
-    ):
+    elif has_strengths(fit) and not are_ample(fit):
         weak = [f"{k} {v:.1f}" for k, v in fit.strengths.items() if v < WEAK_F]
         if weak:
             settings = fit.settings
@@ -58,6 +55,15 @@ def strength_notes(fit: Fit) -> Iterator[Note]:
                 f"which should exceed {WEAK_F:g}: {', '.join(weak)}. {consequence}{simpler}.",
                 code="weak-for-curve",
             )
+
+
+def are_ample(fit: Fit) -> bool:
+    """Whether the instruments are so strong that no effect's own strength need be found."""
+    statistic, count = fit.first_stage_f, max(fit.two_stage.count, 1)
+    concentration = count * statistic
+    if fit.sample.leave_out is not None:
+        concentration = count * (statistic - 1) ** 2 / (statistic + 1)
+    return bool(concentration >= _AMPLE * _COST_PER_FUNCTION ** (fit.settings.size - 1))
 
 
 def _leave_out_cure(fit: Fit, method: str = 'method="separate" with ') -> str:

@@ -21,7 +21,7 @@ from mtereg.marginal.targets.weights import AVERAGES
 from mtereg.numerics.factors import FactorMatrix, Projection
 from mtereg.numerics.linalg import symmetric_pseudo_inverse
 from mtereg.numerics.links import PROBIT
-from mtereg.numerics.products import DenseRows
+from mtereg.numerics.products import gram, products, stacked
 from mtereg.propensity.stage import SCORE_MARGIN, inside
 
 CURVED = ("S^2", "S^3", "D S^2", "D S^3")
@@ -107,9 +107,9 @@ class ScoreTests:
         rows, d = self.subsample.rows, self.subsample.rows.treatment
         basis: Basis = Polynomial(3) if self.plan.settings.shape is None else rows.sample.basis
         means = arm_means(basis, rows.scores, d)
-        if self.plan.settings.interact:
-            means = (means[:, None] * rows.covariates).reshape(-1, len(d))
-        base = np.vstack([rows.controls, rows.covariates * d, means, means * d])
+        size, level = self.whole.columns.n_covariates, self.whole.columns.n_controls
+        slopes = [(m, size if self.plan.settings.interact else 1) for m in (*means, *(means * d))]
+        base = products(rows.part, [(None, level), (d, size), *slopes])
         kept = rows.masked(np.ones(len(d)))
         added = partial(
             AddedTerms,
@@ -140,17 +140,18 @@ class ScoreTests:
         if flat or not isinstance(solution, LeastSquaresSolution):
             return np.zeros(3)
         terms, s, rows = solution.terms, self.s - self.s.mean(), Rows(sample, slice(None))
-        values = np.vstack([terms.regressors(rows), s * s, s * s * s])
+        values = stacked([terms.regressors(rows), s * s, s * s * s])
         if sample.columns.absorbed:
             effects = Projection(sample.columns.fixed_effect_matrix, sample.weight_vector())
+            values = np.asarray(values)
             values[1:] -= effects.fitted(values[1:])
-        gram, width = DenseRows(values.T).gram(rows.weight), terms.width
+        whole, width = gram(values, rows.weight), terms.width
         plain = replace(solution, sample=replace(sample, leave_out=None))
         gradients = TargetEstimates(plain, plain.sample, list(AVERAGES.values()), None).gradients
         slopes = np.nan_to_num(np.tensordot(gradients, terms.maps.effect))
         ours, theirs = (
             np.diag(slopes @ symmetric_pseudo_inverse(part)[0][:width, :width] @ slopes.T)
-            for part in (gram[:width, :width], gram)
+            for part in (whole[:width, :width], whole)
         )
         return 1 - ours / np.where(theirs > 0, theirs, np.nan)
 

@@ -5,7 +5,6 @@ from functools import cached_property
 
 from mtereg.diagnostics.subsample import scattered_rows, subsample_stride
 from mtereg.marginal.solvers.sample import Rows, Sample
-from mtereg.numerics.products import DenseRows
 from mtereg.propensity.given import GivenStage
 
 
@@ -28,7 +27,7 @@ class DiagnosticSubsample:
     @cached_property
     def rows(self) -> Rows:
         """The rows as one block of the whole sample, whose first stage they keep."""
-        return Rows(self._whole, self.span, DenseRows(self.sample.columns.regressors.rows()))
+        return Rows(self._whole, self.span, self.sample.columns.regressors.part())
 
     def of(self, whole: Sample) -> Sample:
         """These rows of any sample, with the scores taken as given."""

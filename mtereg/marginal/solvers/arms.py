@@ -14,7 +14,8 @@ from mtereg.marginal.solvers.solution import (
     parametric_maps,
     pooled_coefficients,
 )
-from mtereg.numerics.linalg import condition
+from mtereg.numerics.conditioning import condition
+from mtereg.numerics.products import Variables, products
 
 
 class ArmRegressors:
@@ -90,28 +91,28 @@ class ArmRegressors:
 
     def _interacted(self, rows: Rows, functions: FloatArray) -> FloatArray:
         """The functions, times the covariates if the curve varies with them."""
-        products = functions[:, None] * rows.covariates[: self._n_varying]
-        return products.reshape(-1, len(rows.scores))
+        return np.asarray(products(rows.part, [(f, self._n_varying) for f in functions]))
 
     def expand(
         self, rows: Rows, factors: FloatArray, treatment: FloatArray | None = None
-    ) -> FloatArray:
+    ) -> Variables:
         """r, with the rows of `factors` in place of one and of the functions."""
         treatment = rows.treatment if treatment is None else treatment
-        gains = rows.covariates * (factors[0] * treatment)
-        return np.vstack([rows.controls * factors[0], gains, self._interacted(rows, factors[1:])])
-
-    def fitted(self, rows: Rows, functions: FloatArray, parameters: FloatArray) -> FloatArray:
-        """parameters @ r."""
         level, size = self._columns.n_controls, self._columns.n_covariates
-        gains = parameters[level : level + size] @ rows.covariates * rows.treatment
-        return parameters[:level] @ rows.controls + gains + self._curve(rows, functions, parameters)
+        slopes = ((factor, self._n_varying) for factor in factors[1:])
+        return products(rows.part, [(factors[0], level), (factors[0] * treatment, size), *slopes])
+
+    def levels(self, rows: Rows, parameters: FloatArray) -> FloatArray:
+        """The part of parameters @ r that does not depend on the score; `curve` is the rest."""
+        level, size = self._columns.n_controls, self._columns.n_covariates
+        gains = rows.part.dot(parameters[level : level + size]) * rows.treatment
+        return rows.part.dot(parameters[:level]) + gains
 
     def slope(self, rows: Rows, treatment: FloatArray, parameters: FloatArray) -> FloatArray:
-        """Its derivative in the score, had the rows this treatment."""
+        """The derivative of parameters @ r in the score, had the rows this treatment."""
         slopes = arm_slopes(self._shape, rows.scores, treatment)
         arms = zip(self._mixes, (1 - treatment, treatment), strict=True)
-        return self._curve(rows, np.vstack([m @ slopes * member for m, member in arms]), parameters)
+        return self.curve(rows, np.vstack([m @ slopes * member for m, member in arms]), parameters)
 
     def covariate_of(self, position: int) -> str | None:
         """The covariate in the regressor at this position, if there is one."""
@@ -130,9 +131,9 @@ class ArmRegressors:
             "degree or fewer knots, or trim less."
         )
 
-    def _curve(self, rows: Rows, functions: FloatArray, parameters: FloatArray) -> FloatArray:
+    def curve(self, rows: Rows, functions: FloatArray, parameters: FloatArray) -> FloatArray:
         """The functions times their coefficients at each row's covariates."""
         slopes = parameters[-len(functions) * self._n_varying :].reshape(
             len(functions), self._n_varying
         )
-        return np.einsum("jn,jn->n", slopes @ rows.covariates[: self._n_varying], functions)
+        return np.einsum("jn,jn->n", rows.part.dot(slopes), functions)

@@ -12,6 +12,7 @@ from mtereg.marginal.solvers.sample import Rows, Sample
 from mtereg.numerics.binary import fit_binary
 from mtereg.numerics.linalg import symmetric_pseudo_inverse
 from mtereg.numerics.links import LOGIT
+from mtereg.numerics.products import Variables, mapped_products
 
 Indexes: TypeAlias = Mapping[str, FloatArray]
 
@@ -77,10 +78,10 @@ class AuxiliaryRegressions:
 
     def moments(
         self,
-        factors: Callable[[Rows, Indexes], FloatArray],
-        expand: Callable[[Rows, FloatArray], FloatArray],
-    ) -> Callable[[Rows], FloatArray]:
-        """A block's values of `expand(rows, factors(rows, indexes))`, plus what steps pass on.
+        factors: Callable[[Rows], Callable[[Indexes], FloatArray]],
+        expand: Callable[[Rows, FloatArray], Variables],
+    ) -> Callable[[Rows], Variables]:
+        """A block's values of `expand(rows, factors(rows)(indexes))`, plus what steps pass on.
 
         `expand` is linear, and does the work that grows with the number of covariates.
         """
@@ -89,12 +90,12 @@ class AuxiliaryRegressions:
         direct: dict[str, FloatArray] = {}
         chained: dict[tuple[str, str], FloatArray] = {}
         for rows in sample.blocks():
-            at = self.at(rows.span)
+            at, own = self.at(rows.span), factors(rows)
             for name in moving:
-                cross = rows.index_cross if name == FIRST else rows.part.cross
+                cross = rows.index_cross if name == FIRST else rows.cross
                 up, down = ({**at, name: at[name] + step} for step in (_DIFFERENCE, -_DIFFERENCE))
                 scale = rows.weighted(np.ones(len(rows.scores))) / (2 * _DIFFERENCE)
-                change = (factors(rows, up) - factors(rows, down)) * scale
+                change = (own(up) - own(down)) * scale
                 direct[name] = direct.get(name, 0) + cross(expand(rows, change))
                 for later in moving[moving.index(name) + 1 :]:
                     residual = self._steps[later].residual
@@ -111,11 +112,11 @@ class AuxiliaryRegressions:
             if name != FIRST:
                 jacobians[name] = jacobians[name] @ self._steps[name].bread
 
-        def evaluate(rows: Rows) -> FloatArray:
+        def evaluate(rows: Rows) -> Variables:
             at = self.at(rows.span)
-            values = expand(rows, factors(rows, at))
+            values = expand(rows, factors(rows)(at))
             for name, step in self._steps.items():
-                values += jacobians[name] @ rows.regressors * step.residual(rows.span, at)
+                values += mapped_products(rows.part, jacobians[name], step.residual(rows.span, at))
             values = rows.masked(values)
             if FIRST in jacobians:
                 values += rows.coefficient_influence(jacobians[FIRST])

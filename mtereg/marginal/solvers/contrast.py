@@ -13,6 +13,7 @@ wide instruments and a limited outcome, such as a count, g is h: x then scales b
 alike, which cancels only under one weight. The estimator is our own.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -35,6 +36,7 @@ from mtereg.marginal.solvers.solution import (
 )
 from mtereg.numerics.linalg import singular_columns
 from mtereg.numerics.links import PROBIT
+from mtereg.numerics.products import Variables, inner
 
 # Without a link, a score can be 0 or 1 against the row's own treatment. Weights stop here.
 _LEAST_CHANCE = 0.01
@@ -179,10 +181,10 @@ class Contrast(Solver):
             regressors = arms.expand(rows, np.vstack([np.ones(len(rows.scores)), functions]))
             instruments = arms.expand(rows, factors)
             weighted = rows.weighted(instruments)
-            gram += rows.weighted(regressors) @ regressors.T
-            squares += weighted / np.maximum(factors[0], 1e-300) @ instruments.T
-            mixed += weighted @ regressors.T
-            cross += weighted @ rows.outcome
+            gram += inner(rows.weighted(regressors), regressors)
+            squares += inner(weighted * (1 / np.maximum(factors[0], 1e-300)), instruments)
+            mixed += inner(weighted, regressors)
+            cross += inner(weighted, rows.outcome[None])[:, 0]
             pull = rows.weighted(factors[1 :: arms.slopes]) ** 2
             repeats = sample.sampling.repeats(rows.span)
             pull /= repeats
@@ -243,13 +245,18 @@ class ContrastSolution(Solution):
         arms, parameters, on_moments = self.arms, self.parameters, on_parameters @ self.bread
         equations = Equations(self.sample, arms, self.specification)
 
-        def factors(rows: Rows, at: Indexes) -> FloatArray:
-            functions, values = equations.factors(rows, at, rows.treatment)
-            return values * (rows.outcome - arms.fitted(rows, functions, parameters))
+        def factors(rows: Rows) -> Callable[[Indexes], FloatArray]:
+            net = rows.outcome - arms.levels(rows, parameters)
+
+            def given(at: Indexes) -> FloatArray:
+                functions, values = equations.factors(rows, at, rows.treatment)
+                return values * (net - arms.curve(rows, functions, parameters))
+
+            return given
 
         stacked = equations.steps.moments(factors, arms.expand)
 
-        def derivative(rows: Rows, treatment: FloatArray) -> FloatArray:
+        def derivative(rows: Rows, treatment: FloatArray) -> Variables:
             values = equations.factors(rows, equations.steps.at(rows.span), treatment)[1]
             return arms.expand(rows, -values * arms.slope(rows, treatment, parameters), treatment)
 
@@ -257,10 +264,10 @@ class ContrastSolution(Solution):
         if self.sample.stage.is_nonparametric:
             nonparametric = self.sample.first_stage_influence(derivative)
 
-        def evaluate(rows: Rows) -> tuple[FloatArray, FloatArray]:
+        def evaluate(rows: Rows) -> tuple[Variables, FloatArray]:
             moments = stacked(rows)
             if nonparametric is not None:
-                moments += nonparametric(rows)
+                moments = moments + nonparametric(rows)
             return moments, on_moments @ moments
 
         return Influence(self.bread, evaluate)
@@ -268,7 +275,7 @@ class ContrastSolution(Solution):
     def moments(self) -> LinearMoments:
         equations = Equations(self.sample, self.arms, self.specification)
 
-        def instruments(rows: Rows, treatment: FloatArray) -> FloatArray:
+        def instruments(rows: Rows, treatment: FloatArray) -> Variables:
             factors = equations.factors(rows, equations.steps.at(rows.span), treatment)[1]
             return self.arms.expand(rows, factors, treatment)
 

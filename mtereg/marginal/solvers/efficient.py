@@ -9,6 +9,7 @@ from mtereg.arrays import FloatArray
 from mtereg.marginal.solvers.equations import LeastSquares, LeastSquaresSolution, NormalEquations
 from mtereg.marginal.solvers.sample import Rows, Sample
 from mtereg.marginal.solvers.solution import Influence, Specification
+from mtereg.numerics.products import Variables
 
 # The least eigenvalue of Omega^-1 (Omega + Gamma), which tends to one. In simulations the exact
 # solution's errors grow as one over its square, and so are about doubled here.
@@ -83,7 +84,7 @@ class EfficientSolution(LeastSquaresSolution):
         terms, both = self.terms, np.stack([self.plain, self.parameters])
         maps = np.vstack([both, on_parameters @ self.plain_bread])
 
-        def evaluate(rows: Rows) -> tuple[FloatArray, FloatArray]:
+        def evaluate(rows: Rows) -> tuple[Variables, FloatArray]:
             moments = terms.regressors(rows)
             fitted, target_influence = np.split(maps @ moments, [len(both)])
             fitted += terms.fitted_slope(rows, rows.treatment, both) * rows.treatment_residual

@@ -15,6 +15,7 @@ from mtereg.marginal.solvers.solution import Solution, Solver, Specification
 from mtereg.marginal.solvers.terms import ArmTerms, PooledTerms, Terms
 from mtereg.numerics.factors import Projection
 from mtereg.numerics.linalg import inverse, singular_columns
+from mtereg.numerics.products import inner, products
 from mtereg.words import listing
 
 # Numerical tolerances, as shares of a regressor's mean square.
@@ -128,7 +129,7 @@ def _corrections_by_row(
         coefficient -= scale * (part is sample)
         effects = _sums(part, terms, orthogonal)[1] if sample.columns.absorbed else None
         for rows in part.blocks():
-            values = np.vstack([rows.controls, terms.values(rows, rows.treatment), rows.outcome])
+            values = np.vstack([np.asarray(terms.regressors(rows)), rows.outcome])
             if effects is not None:
                 values -= sample.columns.fixed_effect_matrix.dot(effects, rows.span)
             residual = values[-1] - parameters @ values[:-1]
@@ -143,29 +144,26 @@ def _sums(sample: Sample, terms: Terms, orthogonal: bool) -> tuple[FloatArray, F
     """The Gram matrix, the correction and the products with Y side by side, and any effects."""
     level, width, nobs = sample.columns.n_controls, terms.width, sample.sampling.nobs
     rest = width - level
-    products = np.zeros((width, rest * (1 + orthogonal) + 1))
+    totals = np.zeros((width, rest * (1 + orthogonal) + 1))
     whole = np.empty((width + 1, nobs if sample.columns.absorbed else 0))
     for rows in sample.blocks():
-        right = np.empty((products.shape[1], len(rows.scores)))
-        values = terms.values(rows, rows.treatment, right[:rest])
+        functions = terms.functions(rows, rows.treatment)
+        factors = terms.widths(rows.weighted(functions))
         if orthogonal:
-            terms.slopes(rows, rows.treatment, rows.treatment_residual, right[rest:-1])
-        right[-1] = rows.outcome
-        if rows.weight is not None:
-            values = values.copy()
-            right *= rows.weight
-        products[:level] += rows.part.cross(right).T[:level]
-        products[level:] += values @ right.T
+            residual = rows.weighted(rows.treatment_residual)
+            factors += terms.widths(terms.slopes(rows, rows.treatment) * residual)
+        right = products(rows.part, [*factors, (rows.weighted(rows.outcome), 1)])
+        totals += inner(terms.expand(rows, None, functions), right)
         if whole.size:
             whole[:level, rows.span], whole[level:, rows.span] = rows.weighted(rows.controls), right
-    products /= nobs
+    totals /= nobs
     sums = np.zeros((width, 2 * width + 1))
     sums[:level, :level] = sample.cross_products[0][:level, :level]
-    sums[:, level:width] = products[:, :rest]
-    sums[level:, :level] = products[:level, :rest].T
+    sums[:, level:width] = totals[:, :rest]
+    sums[level:, :level] = totals[:level, :rest].T
     if orthogonal:
-        sums[:, width + level : -1] = products[:, rest:-1]
-    sums[:, -1] = products[:, -1]
+        sums[:, width + level : -1] = totals[:, rest:-1]
+    sums[:, -1] = totals[:, -1]
     return sums, _absorb(sample, sums, whole) if whole.size else None
 
 

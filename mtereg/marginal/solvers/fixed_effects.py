@@ -259,7 +259,7 @@ class FixedEffectsSolution(Solution):
         return Influence(np.eye(len(weights)), evaluate)
 
     def offset_influence(self, weights: FloatArray) -> Callable[[Rows], FloatArray]:
-        errors, x = self._errors, Rows(self.sample, slice(None)).covariates
+        errors, x = self._errors, np.asarray(Rows(self.sample, slice(None)).covariates)
         # The offsets are residuals on the covariates, so only the weights' own residuals count.
         means = weights * self.sample.weight_vector() @ x.T / x.shape[1]
         left = weights - means @ errors.level_weights[1]

@@ -6,6 +6,7 @@ from mtereg.arrays import FloatArray
 from mtereg.marginal.solvers.sample import Rows, Sample
 from mtereg.numerics.links import PROBIT
 from mtereg.numerics.newton import Expansion
+from mtereg.numerics.products import Variables, inner, products, stacked
 
 _SEPARATED_INDEX = 1e3  # far enough out that the probit's probability is exactly 0 or 1
 
@@ -34,11 +35,11 @@ class SwitchingLikelihood:
         constant = np.log(self.unit * np.sqrt(2 * np.pi)) * self._sample.kept_share
         return float((self.derivatives(point)[0] - constant) * self.nobs)
 
-    def scores(self, rows: Rows, point: FloatArray) -> FloatArray:
+    def scores(self, rows: Rows, point: FloatArray) -> Variables:
         """Each row's gradient."""
         designs = _designs(rows)
         _, first, _ = self._row_terms(rows, designs, point)
-        return np.vstack([design * slope for design, slope in zip(designs, first, strict=True)])
+        return stacked([design * slope for design, slope in zip(designs, first, strict=True)])
 
     def natural(self, point: FloatArray) -> tuple[FloatArray, FloatArray]:
         """(index, mean, sigma rho, sigma, rho) in the outcome's units, and the Jacobian."""
@@ -67,17 +68,17 @@ class SwitchingLikelihood:
             value, first, second = self._row_terms(rows, designs, point)
             total += rows.weighted(value).sum()
             for i, design in enumerate(designs):
-                gradient[spans[i]] += design @ rows.weighted(first[i])
+                gradient[spans[i]] += inner(design, rows.weighted(first[i])[None])[:, 0]
                 for j in range(i + 1):
                     scaled = design * rows.weighted(second[j][i - j])
-                    hessian[spans[i], spans[j]] += scaled @ designs[j].T
+                    hessian[spans[i], spans[j]] += inner(scaled, designs[j])
         hessian = np.tril(hessian) + np.tril(hessian, -1).T
         if not np.isfinite(total + hessian.sum()):
             return Expansion(-np.inf, np.zeros(len(point)), np.eye(len(point)))
         return Expansion(total / self.nobs, gradient / self.nobs, -hessian / self.nobs)
 
     def _row_terms(
-        self, rows: Rows, designs: list[FloatArray], point: FloatArray
+        self, rows: Rows, designs: list[Variables], point: FloatArray
     ) -> tuple[FloatArray, list[FloatArray], list[list[FloatArray]]]:
         """The value, and derivatives in (index, mean, log sigma, h); the upper triangle only."""
         index, mean, log_sigma, h = (
@@ -107,14 +108,15 @@ class SwitchingLikelihood:
         return log_cdf - e * e / 2 - log_sigma, first, second
 
 
-def _designs(rows: Rows) -> list[FloatArray]:
+def _designs(rows: Rows) -> list[Variables]:
     """The regressors of the index, the mean, log sigma and h."""
     arms = np.stack([1 - rows.treatment, rows.treatment])
-    mean = np.vstack([rows.controls, rows.covariates * rows.treatment])
+    columns = rows.sample.columns
+    mean = products(rows.part, [(None, columns.n_controls), (rows.treatment, columns.n_covariates)])
     return [rows.index_regressors, mean, arms, arms]
 
 
-def _spans(designs: list[FloatArray]) -> list[slice]:
+def _spans(designs: list[Variables]) -> list[slice]:
     """Where the coefficients of each of those stand in a point."""
     stops = np.cumsum([len(design) for design in designs])
     return [slice(stop - len(design), stop) for design, stop in zip(designs, stops, strict=True)]

@@ -30,6 +30,7 @@ from mtereg.marginal.solvers.terms import ArmTerms
 from mtereg.numerics.linalg import symmetric_pseudo_inverse
 from mtereg.numerics.links import normal_pdf
 from mtereg.numerics.newton import Maximum, maximise
+from mtereg.numerics.products import Variables
 from mtereg.propensity.index import IndexStage
 
 _MAX_STEPS = 100  # a regular likelihood needs under ten
@@ -175,7 +176,7 @@ class LikelihoodSolution(Solution):
     def influence(self, on_parameters: FloatArray) -> Influence:
         on_moments = on_parameters @ self.bread
 
-        def evaluate(rows: Rows) -> tuple[FloatArray, FloatArray]:
+        def evaluate(rows: Rows) -> tuple[Variables, FloatArray]:
             moments = rows.masked(self.likelihood.scores(rows, self.point) * rows.residual_scale)
             return moments, on_moments @ moments
 

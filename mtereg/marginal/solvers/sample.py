@@ -1,12 +1,14 @@
 """The rows that a solver works on, a block at a time.
 
 Within a block, matrices have a row per variable and a column per observation, so that each
-variable is contiguous in memory.
+variable is contiguous in memory. Those as wide as the regressors are `Variables`, which leave
+many dummies as codes.
 """
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -16,12 +18,14 @@ from mtereg.inference.sampling import Sampling
 from mtereg.marginal.solvers.leave_out import LeaveOut
 from mtereg.marginal.solvers.shapes import Basis
 from mtereg.numerics.factors import FactorMatrix, Projection
-from mtereg.numerics.linalg import symmetric_pseudo_inverse
-from mtereg.numerics.products import DenseRows, SparseRows
+from mtereg.numerics.parts import Part
+from mtereg.numerics.products import Variables, inner, leading, mapped_products
 from mtereg.numerics.regressors import Regressors
 from mtereg.propensity.index import IndexModel, IndexStage
 from mtereg.propensity.stage import FirstStage
 from mtereg.propensity.support import Support
+
+_Values = TypeVar("_Values", bound=Variables)
 
 _SEPARATED_INDEX = 8  # a probit's score is then within rounding of 0 or 1
 
@@ -170,9 +174,9 @@ class Sample:
 
     def first_stage_influence(
         self,
-        derivative: Callable[["Rows", FloatArray], FloatArray],
-        observed: Callable[["Rows"], FloatArray] | None = None,
-    ) -> Callable[["Rows"], FloatArray | float]:
+        derivative: Callable[["Rows", FloatArray], Variables],
+        observed: Callable[["Rows"], Variables] | None = None,
+    ) -> Callable[["Rows"], Any]:
         """What the error in the scores adds to the influence values of some means.
 
         `derivative` gives that of each row's terms in its score, had the rows a given treatment.
@@ -187,11 +191,11 @@ class Sample:
             jacobian = np.asarray(sums) / self.sampling.nobs
             return lambda rows: rows.coefficient_influence(jacobian)
 
-        def nonparametric(rows: Rows) -> FloatArray:
+        def nonparametric(rows: Rows) -> Variables:
             untreated, treated = (
                 derivative(rows, np.full(len(rows.scores), d)) for d in (0.0, 1.0)
             )
-            mean = untreated + rows.scores * (treated - untreated)
+            mean = untreated * (1 - rows.scores) + treated * rows.scores
             return rows.masked(mean * rows.treatment_residual)
 
         return nonparametric if self.stage.is_estimated else lambda rows: 0.0
@@ -241,10 +245,7 @@ class Sample:
         weights, index = weights * self.interior, stage.latent_index()
         if self.columns.absorbed:
             return Projection(self.columns.control_matrix, weights).fitted(index)
-        regressors, size = self.columns.regressors, self.columns.n_controls
-        bread = symmetric_pseudo_inverse(regressors.gram(weights)[:size, :size])[0]
-        slopes = bread @ regressors.cross(weights * index)[:size]
-        return regressors.dot(np.pad(slopes, (0, regressors.width - size)))
+        return self.columns.regressors.fitted(index, weights, self.columns.n_controls)
 
     @cached_property
     def support(self) -> Support:
@@ -264,11 +265,9 @@ class Sample:
 class Rows:
     """One block of a Sample. Derived values are computed on first use."""
 
-    def __init__(
-        self, sample: Sample, span: RowIndex, part: DenseRows | SparseRows | None = None
-    ) -> None:
+    def __init__(self, sample: Sample, span: RowIndex, part: Part | None = None) -> None:
         self.sample, self.span = sample, span
-        self.part = part or DenseRows(sample.columns.regressors.rows(span))
+        self.part = part or sample.columns.regressors.part(span)
         self.outcome = sample.columns.outcome[span]
         self.treatment = sample.columns.treatment[span]
         self.scores = sample.stage.scores[span]
@@ -277,36 +276,31 @@ class Rows:
         if self.kept is not None:
             self.weight = self.kept * (1.0 if self.weight is None else self.weight)
 
-    def weighted(self, values: FloatArray) -> FloatArray:
+    def weighted(self, values: _Values) -> _Values:
         """Values for a mean: times the sampling weight, and zero on rows that are not kept."""
-        return values if self.weight is None else values * self.weight
+        return values if self.weight is None else cast(_Values, values * self.weight)
 
-    def masked(self, values: FloatArray) -> FloatArray:
+    def masked(self, values: _Values) -> _Values:
         """Values for an influence function: zero on rows that are not kept."""
-        return values if self.kept is None else values * self.kept
+        return values if self.kept is None else cast(_Values, values * self.kept)
 
     @property
     def residual_scale(self) -> FloatArray:
         return self.sample.residual_scale[self.span]
 
-    @cached_property
-    def regressors(self) -> FloatArray:
-        if isinstance(self.part, DenseRows):
-            return self.part.values.T
-        return self.sample.columns.regressors.rows(self.span).T
-
-    @cached_property
-    def covariates(self) -> FloatArray:
-        """The constant and the covariates, with which the effect varies."""
-        columns = self.sample.columns
-        if isinstance(self.part, DenseRows):
-            return self.regressors[: columns.n_covariates]
-        return columns.regressors.leading(self.span, columns.n_covariates).T
+    @property
+    def regressors(self) -> Variables:
+        return leading(self.part, self.sample.columns.regressors.width)
 
     @property
-    def controls(self) -> FloatArray:
+    def covariates(self) -> Variables:
+        """The constant and the covariates, with which the effect varies."""
+        return leading(self.part, self.sample.columns.n_covariates)
+
+    @property
+    def controls(self) -> Variables:
         """The constant, the covariates and the common covariates."""
-        return self.regressors[: self.sample.columns.n_controls]
+        return leading(self.part, self.sample.columns.n_controls)
 
     @cached_property
     def treatment_residual(self) -> FloatArray:
@@ -334,7 +328,7 @@ class Rows:
         return self.sample.stage.parametric
 
     @cached_property
-    def index_regressors(self) -> FloatArray:
+    def index_regressors(self) -> Variables:
         """W, the first stage's regressors, without the dummies of any factors."""
         if self._shares_regressors:
             return self.regressors
@@ -345,11 +339,17 @@ class Rows:
         columns = self.sample.columns
         return self.index_stage.model.regressors is columns.regressors and not columns.has_factors
 
-    def index_cross(self, values: FloatArray) -> FloatArray:
+    def cross(self, values: Variables) -> FloatArray:
+        """The sums of values times each regressor."""
+        if isinstance(values, np.ndarray):
+            return self.part.cross(values)
+        return inner(values, self.regressors)
+
+    def index_cross(self, values: Variables) -> FloatArray:
         """The sums of values times each of the first stage's regressors."""
         if self._shares_regressors:
-            return self.part.cross(values)
-        return self.index_stage.model.cross(values, self.span)
+            return self.cross(values)
+        return self.index_stage.model.cross(np.asarray(values), self.span)
 
     @property
     def density(self) -> FloatArray:
@@ -364,12 +364,12 @@ class Rows:
             residual if leave_out is None else residual * leave_out.treatment_correction[self.span]
         )
 
-    def coefficient_influence(self, jacobian: FloatArray) -> FloatArray:
+    def coefficient_influence(self, jacobian: FloatArray) -> Variables:
         """The first stage's influence on quantities with this derivative in its coefficients."""
         stage = self.index_stage
         maps = jacobian @ stage.bread
-        values = (
-            maps @ self.regressors if self._shares_regressors else stage.model.dot(maps, self.span)
-        )
+        if self._shares_regressors:
+            return mapped_products(self.part, maps, self.generalised_residual)
+        values = stage.model.dot(maps, self.span)
         values *= self.generalised_residual
         return values

@@ -160,7 +160,7 @@ def _residual_products(sample: Sample, nodes: FloatArray, fitted: FloatArray) ->
 
 
 def _variables(rows: Rows) -> FloatArray:
-    return np.vstack([rows.controls[1:], rows.outcome])
+    return np.vstack([np.asarray(rows.controls)[1:], rows.outcome])
 
 
 def _too_few(sample: Sample) -> IdentificationError:

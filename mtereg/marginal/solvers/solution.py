@@ -14,6 +14,7 @@ from mtereg.marginal.solvers.instrument import Instrument
 from mtereg.marginal.solvers.sample import Columns, Rows, Sample
 from mtereg.marginal.solvers.shapes import Basis, Shape
 from mtereg.marginal.solvers.trimming import restricted
+from mtereg.numerics.products import Variables
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,7 +112,7 @@ class Influence(NamedTuple):
     """
 
     bread: FloatArray
-    evaluate: Callable[[Rows], tuple[FloatArray, FloatArray]]
+    evaluate: Callable[[Rows], tuple[Variables, FloatArray]]
 
 
 class LinearMoments(NamedTuple):
@@ -124,7 +125,7 @@ class LinearMoments(NamedTuple):
     """
 
     bread: FloatArray
-    instruments: Callable[[Rows, FloatArray], FloatArray]
+    instruments: Callable[[Rows, FloatArray], Variables]
     slope: Callable[[Rows, FloatArray, FloatArray], FloatArray]
 
 

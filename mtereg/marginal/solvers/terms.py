@@ -14,7 +14,8 @@ from mtereg.marginal.solvers.solution import (
     parametric_maps,
     pooled_coefficients,
 )
-from mtereg.numerics.linalg import condition
+from mtereg.numerics.conditioning import condition
+from mtereg.numerics.products import Variables, products
 
 _PILOT_ROWS = 10_000  # enough to centre and scale the functions, which need not be exact
 
@@ -68,47 +69,38 @@ class Terms(ABC):
     def _parameter_maps(self, maps: FloatArray) -> ParameterMaps:
         """Given the map to the coefficient of each function times each regressor."""
 
-    def values(
-        self, rows: Rows, treatment: FloatArray, out: FloatArray | None = None
-    ) -> FloatArray:
-        """The regressors that follow the controls."""
-        return self._expand(rows, self._mix @ (self._functions(rows, treatment) - self._means), out)
+    def functions(self, rows: Rows, treatment: FloatArray) -> FloatArray:
+        """The functions, centred and scaled."""
+        return self._mix @ (self._functions(rows, treatment) - self._means)
 
-    def regressors(self, rows: Rows) -> FloatArray:
-        """r, in an array of its own."""
-        out = np.empty((self.width, len(rows.scores)))
-        out[: self.columns.n_controls] = rows.controls
-        self.values(rows, rows.treatment, out[self.columns.n_controls :])
-        return out
+    def slopes(self, rows: Rows, treatment: FloatArray) -> FloatArray:
+        """Their derivatives in the score."""
+        return self._mix @ self._slopes(rows, treatment)
 
-    def slopes(
-        self, rows: Rows, treatment: FloatArray, factor: FloatArray, out: FloatArray | None = None
-    ) -> FloatArray:
-        """Their derivatives in the score, times a factor for each row."""
-        return self._expand(rows, self._mix @ self._slopes(rows, treatment) * factor, out)
+    def widths(self, functions: FloatArray) -> list[tuple[FloatArray, int]]:
+        """Each function, with the number of leading regressors that it multiplies."""
+        size = self.columns.n_covariates
+        return [(f, size if j < self._n_varying else 1) for j, f in enumerate(functions)]
+
+    def expand(self, rows: Rows, level: FloatArray | None, functions: FloatArray) -> Variables:
+        """r, with these functions, and with the controls times `level` unless that is None."""
+        return products(rows.part, [(level, self.columns.n_controls), *self.widths(functions)])
+
+    def regressors(self, rows: Rows, treatment: FloatArray | None = None) -> Variables:
+        """r, at the rows' own treatment or another. An array may be written to."""
+        treatment = rows.treatment if treatment is None else treatment
+        return self.expand(rows, None, self.functions(rows, treatment))
 
     def fitted_slope(self, rows: Rows, treatment: FloatArray, parameters: FloatArray) -> FloatArray:
         """The derivative of the fitted outcome in the score, for one or more rows of parameters."""
         level, size = self.columns.n_controls, self.columns.n_covariates
         narrow = level + self._n_varying * size
-        slopes = self._mix @ self._slopes(rows, treatment)
-        varying = parameters[..., level:narrow].reshape(-1, size) @ rows.covariates
+        slopes = self.slopes(rows, treatment)
+        varying = rows.part.dot(parameters[..., level:narrow].reshape(-1, size))
         varying = varying.reshape(*parameters.shape[:-1], self._n_varying, -1)
         total = np.einsum("...jn,jn->...n", varying, slopes[: self._n_varying])
         total += np.dot(parameters[..., narrow:], slopes[self._n_varying :])
         return total
-
-    def dot(self, rows: Rows, values: FloatArray, parameters: FloatArray) -> FloatArray:
-        """parameters @ r, given the regressors that follow the controls."""
-        level = self.columns.n_controls
-        return parameters[..., :level] @ rows.controls + parameters[..., level:] @ values
-
-    def times(self, rows: Rows, values: FloatArray, factor: FloatArray) -> FloatArray:
-        """r times a factor for each row."""
-        out = np.empty((self.width, len(factor)))
-        np.multiply(rows.controls, factor, out=out[: self.columns.n_controls])
-        np.multiply(values, factor, out=out[self.columns.n_controls :])
-        return out
 
     def covariate_of(self, position: int) -> str | None:
         """The covariate in the regressor at this position, if there is one."""
@@ -125,16 +117,6 @@ class Terms(ABC):
             f"The MTE curve ({self.shape.label}) has more parameters than the instrument can "
             f"identify: the propensity score {cause}. {self.cure}"
         )
-
-    def _expand(self, rows: Rows, functions: FloatArray, out: FloatArray | None) -> FloatArray:
-        """The functions times the covariates where they interact, and alone where they do not."""
-        size = self.columns.n_covariates
-        if out is None:
-            out = np.empty((self.width - self.columns.n_controls, functions.shape[1]))
-        for j in range(self._n_varying):
-            np.multiply(rows.covariates, functions[j], out=out[j * size : (j + 1) * size])
-        out[self._n_varying * size :] = functions[self._n_varying :]
-        return out
 
 
 class PooledTerms(Terms):

@@ -90,7 +90,6 @@ class TargetEstimates:
             for target in self._targets
         ]
         for rows in sample.blocks():
-            covariates = rows.weighted(rows.covariates)
             # One wide product is several times faster than a narrow one for each target.
             stack = np.empty((shape[0], len(sums), len(rows.scores)))
             places: list[int] = []
@@ -103,10 +102,9 @@ class TargetEstimates:
                 if needed and (slope := target.slope(rows)) is not None:
                     np.multiply(slope, rows.treatment_residual, out=stack[:, len(places)])
                     places.append(len(targets) + j)
-            sums[places, :n_varying] += (stack[:n_varying, : len(places)] @ covariates.T).swapaxes(
-                0, 1
-            )
-            sums[places, n_varying:, 0] += (stack[n_varying:, : len(places)] @ covariates[0]).T
+            stack = rows.weighted(stack[:, : len(places)])
+            sums[places, :n_varying] += rows.part.cross(stack[:n_varying], shape[1]).swapaxes(0, 1)
+            sums[places, n_varying:, 0] += stack[n_varying:].sum(axis=2).T
         return sums.reshape(2, -1, *shape), of_offsets
 
     def linearise(self) -> tuple[FloatArray, Callable[[Rows], FloatArray]]:
@@ -188,7 +186,7 @@ class TargetEstimates:
 
     def _curves(self, rows: Rows) -> list[FloatArray]:
         """T x, with any offsets: each function's coefficient for every row, or one for all."""
-        varying = self._effect[: self._n_varying] @ rows.covariates
+        varying = rows.part.dot(self._effect[: self._n_varying])
         if self._offsets is not None:
             varying[0] += self._offsets[0][rows.span]
         return [*varying, *self._effect[self._n_varying :, 0]]

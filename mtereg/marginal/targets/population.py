@@ -109,7 +109,8 @@ def _first_stage(fit: Fit, places: FloatArray, recall: bool) -> Source:
         return source_of(stacked, own @ np.eye(places.shape[1])[stacked.places.parameters], recall)
 
     def influence() -> Influence:
-        return lambda span: Rows(fit.sample, span).coefficient_influence(np.eye(len(places))).T
+        each = np.eye(len(places))
+        return lambda span: np.asarray(Rows(fit.sample, span).coefficient_influence(each)).T
 
     source = source_of(stacked, places, recall)
     return Source(source.values, influence, source.refit)

@@ -200,9 +200,9 @@ def _by_value(
 
 def _instruments_part(design: Design, sample: Sample, coefficients: FloatArray) -> FloatArray:
     """The sum over the user's own instrument columns, which are the last regressors."""
-    values = design.instruments[0].dense().values
+    values = design.instruments[0].dense().matrix
     slopes = sample.columns.regressors.transform @ coefficients
-    return np.dot(values, slopes[len(slopes) - values.shape[1] :])
+    return values @ slopes[len(slopes) - values.shape[1] :]
 
 
 def _ends(sample: Sample, part: FloatArray) -> FloatArray:

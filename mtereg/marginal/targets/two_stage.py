@@ -156,4 +156,4 @@ class TwoStage:
         columns = self._sample.columns
         if columns.has_factors:
             return columns.first_stage_matrix.dot(coefficients, rows.span)
-        return coefficients @ rows.regressors
+        return rows.part.dot(coefficients)

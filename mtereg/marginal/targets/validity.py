@@ -21,6 +21,7 @@ from mtereg.marginal.solvers.shapes import Polynomial, Shape
 from mtereg.marginal.solvers.terms import PooledTerms
 from mtereg.numerics.factors import FactorMatrix, Projection
 from mtereg.numerics.linalg import symmetric_root
+from mtereg.numerics.products import products
 from mtereg.numerics.quantiles import weighted_quantile
 from mtereg.propensity.folds import content_order
 
@@ -55,8 +56,11 @@ def _test_with_few_instruments(
 ) -> WaldTest:
     """The overidentification test: ramps in each instrument and a further power of the score."""
     rows, weights = Rows(sample, slice(None)), sample.weight_vector()
-    values = terms.values(rows, rows.treatment)
-    regressors = values + terms.slopes(rows, rows.treatment, rows.treatment_residual)
+    functions, slopes = terms.functions(rows, rows.treatment), terms.slopes(rows, rows.treatment)
+    values, regressors = (
+        np.asarray(products(rows.part, terms.widths(own)))
+        for own in (functions, functions + slopes * rows.treatment_residual)
+    )
     extra = [(2 * rows.scores - 1) ** power]
     for column in fit.design.instruments[0].values.T:
         extra += _ramps(column, weights)

@@ -150,7 +150,7 @@ class GroupedSample(Sample):
 
     def covariates(self, rows: Any) -> FloatArray:
         """The constant and the standardised covariates."""
-        return self.columns.regressors.leading(rows, self.columns.n_covariates)
+        return self.columns.regressors.part(rows).leading(self.columns.n_covariates).T
 
     def new_points(self, threshold: Threshold) -> FloatArray:
         """The values of u that a threshold adds to the scores: none, one, or one for each row."""
@@ -166,6 +166,6 @@ class GroupedSample(Sample):
         rows = Rows(self, positions)
         points = exact(np.broadcast_to(threshold.integral(rows)[0], len(rows.scores)))
         if (slope := threshold.slope(rows)) is not None:
-            return Endpoint(points, (rows.index_regressors * (slope[0] * rows.density)).T)
+            return Endpoint(points, np.asarray(rows.index_regressors * (slope[0] * rows.density)).T)
         shift = threshold.shift(rows)
         return Endpoint(points, None if shift is None else shift[1].T)
