@@ -99,6 +99,16 @@ def jackknife():
         measured = f"{own / analytic:.1f} times the analytic fit: {own:.2f} s"
         work = f"Jackknife, 50 clusters, 200,000 rows, {method}"
         yield Line(work, measured, "15 times", own <= 15 * analytic)
+    data = mr.simulate.roy(20_000, shape="linear").data
+
+    def stratified(strata):
+        pairs = data.assign(psu=data.index % (2 * strata), stratum=data.index % (2 * strata) // 2)
+        design = {"cluster": "psu", "strata": "stratum", "vcov": "jackknife"}
+        return seconds(partial(effects, pairs, "y ~ d | x | z", **design))
+
+    own, few = stratified(1000), stratified(50)
+    measured = f"{own / few:.1f} times that with 50 strata: {own:.2f} s"
+    yield Line("Jackknife, 1,000 strata, 20,000 rows", measured, "1.5 times", own <= 1.5 * few)
 
 
 def outcomes():

@@ -51,20 +51,16 @@ class Strata:
         others = np.maximum(self.sizes - 1, 1)
         return self.sizes / others, (self.sizes > 1) / others
 
-    def deviations(self, totals: FloatArray, groups: IntArray | None = None) -> FloatArray:
+    def deviations(self, totals: FloatArray) -> FloatArray:
         """Rows whose squares add up to the variance of the sum of the units' `totals` (rows).
 
         They are the totals, centred in their strata, and a row for each stratum with empty units.
-        If `groups` is given, the totals are those of groups of units, and it holds their strata.
         """
-        groups = self.codes if groups is None else groups
-        counts, present = np.bincount(groups), np.maximum(self.present, 1)
-        sums = np.zeros((len(counts), totals.shape[1]))
-        np.add.at(sums, groups, totals)
-        means = sums / np.maximum(counts, 1)[:, None] * (self.sizes > 1)[:, None]
-        scale = self.scales()[0]
-        pooling = np.where(counts > 1, (1 - 1 / present) * counts / np.maximum(counts - 1, 1), 1)
-        within = (totals - means[groups]) * np.sqrt(scale * pooling)[groups, None]
+        present, scale = np.maximum(self.present, 1), self.scales()[0]
+        sums = np.zeros((len(present), totals.shape[1]))
+        np.add.at(sums, self.codes, totals)
+        means = sums / present[:, None] * (self.sizes > 1)[:, None]
+        within = (totals - means[self.codes]) * np.sqrt(scale)[self.codes, None]
         partial = self.present < self.sizes
         between = scale[partial] * (1 / present[partial] - 1 / self.sizes[partial])
         return np.vstack([within, sums[partial] * np.sqrt(between)[:, None]])

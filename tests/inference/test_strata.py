@@ -5,9 +5,12 @@ import pandas as pd
 import pytest
 
 import mtereg as mr
+from mtereg.inference import pooling
 from mtereg.inference.jackknife import Jackknife
+from mtereg.inference.pooling import PooledStrata
 from mtereg.inference.resampling import replicate
 from mtereg.inference.sampling import Sampling
+from mtereg.inference.strata import Strata
 
 
 def survey(n_clusters, per_stratum, clustered=True):
@@ -49,6 +52,53 @@ def test_resamples_of_a_domain_agree_with_the_textbook(clusters, per_stratum, no
     assert scheme.covariance(moves, np.zeros(1)).matrix.item() == pytest.approx(expected, rel=noise)
     draws = [part.drawn(rng).mean(values[rows]) for _ in range(2000)]
     assert np.var(draws) == pytest.approx(expected, rel=0.12)
+
+
+SURVEYS = {
+    "pairs": ([2] * 201, ()),
+    "triples": ([3] * 40, ()),
+    "mixed": ([2] * 71 + [3] * 30 + [7] * 9 + [133], ()),
+    "few and large": ([301, 150], ()),
+    "lone units": ([1] * 170 + [2] * 40, ()),
+    "domain": ([1] * 90 + [2] * 70 + [3] * 41, (3,) * 201),
+}
+
+
+@pytest.mark.parametrize("name", SURVEYS)
+def test_pooled_strata_are_few_and_keep_the_variances_mean(name):
+    """A quadratic form's mean is its value at the means, plus its trace with the variances."""
+    present, surveyed = SURVEYS[name]
+    strata = Strata(np.repeat(np.arange(len(present)), present), surveyed)
+    pooled = PooledStrata.of(strata, np.random.default_rng(0).uniform(1, 3, len(strata.codes)))
+    members = 1.0 * (np.arange(pooled.groups.max() + 1)[:, None] == pooled.groups)
+    assert members.any(axis=1).all()
+    assert 80 <= len(members) <= 100
+    ours, exact = pooled.deviations(members), strata.deviations(np.eye(len(strata.codes)))
+    # Noise, a mean for each stratum, and one for each size of stratum.
+    for shocks in (np.arange(len(strata.codes)), strata.codes, strata.present[strata.codes]):
+        loadings = 1.0 * (shocks[:, None] == np.unique(shocks))
+        assert ((ours @ loadings) ** 2).sum() == pytest.approx(((exact @ loadings) ** 2).sum())
+
+
+def test_a_pooled_jackknife_of_many_strata_agrees_with_the_whole_and_the_sandwich(monkeypatch):
+    """Each sample's error is noisy, so these are the mean variances of a weighted mean."""
+    rng, cluster, found = np.random.default_rng(0), np.arange(800) // 2, []
+    for _ in range(12):
+        values = 5 * rng.normal(size=200)[cluster // 2] + rng.normal(size=800)
+        weights = rng.uniform(0.9, 1.1, 800)
+        design = Sampling(800, weights / weights.mean(), cluster, None, cluster // 2)
+        mean, row = design.mean(values), []
+        for most in (100, 400):
+            monkeypatch.setattr(pooling, "MAX_GROUPS", most)
+            scheme = Jackknife(design)
+            moves = replicate(lambda s, v=values: np.array([s.mean(v)]), scheme)
+            variance = scheme.covariance(moves, np.array([mean]))
+            assert (scheme.count, variance.clustering.max_df) == (most, most // 2)
+            row.append(variance.matrix.item())
+        found.append([*row, design.covariance(values - mean).item()])
+    pooled, whole, sandwich = np.mean(found, axis=0)
+    assert whole == pytest.approx(sandwich, rel=0.01)
+    assert pooled == pytest.approx(whole, rel=0.12)
 
 
 @pytest.mark.parametrize("way", ["subset", "weights", "missing"])
