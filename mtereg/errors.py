@@ -9,6 +9,8 @@ from contextvars import ContextVar
 from types import FrameType
 from typing import Self
 
+from mtereg.progress import making_room
+
 # Most healthy fits extrapolate. At the console, that would teach users to skip the grave warnings.
 _REMARK = "extrapolation"
 
@@ -182,7 +184,8 @@ def emit(notes: Iterable[MteregWarning], once: bool = False) -> None:
             ignore(note.code, by_default=True)
         action = _filter_action(note, frame)
         if action == "error" or note.is_remark or not (str(note) in own or str(note) in given):
-            warnings.warn(note, stacklevel=level)
+            with making_room():
+                warnings.warn(note, stacklevel=level)
             note._issued = once
             if action != "ignore":
                 given.add(str(note))

@@ -22,6 +22,7 @@ from typing import (
 )
 
 from mtereg.errors import OptionError
+from mtereg.progress import shown
 from mtereg.words import suggestion
 
 Vcov: TypeAlias = Literal["analytic", "jackknife", "bootstrap", "none"]
@@ -45,6 +46,7 @@ _OTHER_NAMES = {
     "trimsupport": "trim",
     "ybwidth": "bandwidth",
 }
+_STEPS = {"__init__": "reading the data", "fit": "fitting"}  # as the line of progress has them
 _ROBUST = ("robust", "hetero", "heteroskedastic", "white", "sandwich", "hc0", "hc1", "hc2", "hc3")
 _CLUSTERED = ("cluster", "crv", "cr0", "cr1", "cr2", "cr3", "twoway", "~")
 
@@ -90,7 +92,7 @@ class FitOptions(TypedDict, total=False):
         int | None, None, "Workers for draws, folds and starts, or -1 for all. No number changes."
     ]
     progress: Annotated[
-        bool | None, None, "Whether to show a progress bar; by default on long interactive work."
+        bool | None, None, "Whether to show progress; by default after two seconds at a terminal."
     ]
     level: Annotated[float, 0.95, "The confidence level."]
     seed: Annotated[int, 0, "Fixes draws, folds, starts and uniform bands."]
@@ -137,7 +139,8 @@ def fit_model(model: type, shared: Options, **arguments: Any) -> Any:
 def with_shared_options(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
     """Spell out a last parameter `**shared: Unpack[...]` in the signature and the help.
 
-    Any other keyword is refused. An option that the docstring describes keeps those words.
+    Any other keyword is refused. An option that the docstring describes keeps those words. A long
+    call shows its progress.
     """
     signature = inspect.signature(function)
     *own, rest = signature.parameters.values()
@@ -148,11 +151,14 @@ def with_shared_options(function: Callable[Arguments, Value]) -> Callable[Argume
     ]
     signature = signature.replace(parameters=[*own, *shared])
 
+    label = _STEPS.get(function.__name__, function.__name__)
+
     @wraps(function)
     def checked(*args: Arguments.args, **keywords: Arguments.kwargs) -> Value:
         for name in keywords.keys() - signature.parameters.keys():
             raise _unexpected_keyword(function.__qualname__, name, signature)
-        return function(*args, **keywords)
+        with shown(label, cast(bool | None, keywords.get("progress"))):
+            return function(*args, **keywords)
 
     vars(checked)["__signature__"] = signature
     if found := re.search(r"^( *)Args:\n(.+\n)+", text := function.__doc__ or "", re.MULTILINE):

@@ -48,7 +48,7 @@ class Inference:
 
         It is the jackknife with few clusters, unless refits are `costly`, and otherwise `usual`.
         `parallel_fit` says that the fit itself has folds or starts to spread, so that `n_jobs`
-        and `progress` apply without a bootstrap.
+        applies without a bootstrap.
         """
         given = fit_options(shared)
         reps, n_jobs, progress = given["reps"], given["n_jobs"], given["progress"]
@@ -67,7 +67,7 @@ class Inference:
             refuse_unused('without vcov="bootstrap"', reps=reps)
         if not (kind.refits or parallel_fit or (chosen and np.isfinite(clusters))):
             reason = 'to this fit without vcov="bootstrap"'
-            refuse_unused(reason, n_jobs=n_jobs, progress=progress or None)
+            refuse_unused(reason, n_jobs=n_jobs)
         whole = isinstance(n_jobs, numbers.Integral) and not isinstance(n_jobs, bool)
         if n_jobs is not None and (not whole or n_jobs == 0):
             raise OptionError(f"n_jobs must be a number of workers, or -1 for all, not {n_jobs!r}.")

@@ -2,21 +2,21 @@
 
 import pickle
 import sys
-from collections.abc import Callable, Generator, Iterator, Sequence
-from contextlib import closing, contextmanager
+from collections.abc import Callable, Generator, Sequence
+from contextlib import closing
 from contextvars import ContextVar
 from functools import partial
 from typing import Any, TypeAlias, TypeVar
 
 from mtereg.errors import OptionError
 from mtereg.numerics.threads import one_thread
+from mtereg.progress import counted, hidden
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
 # The position of each item in the whole run, with the item or with its value.
 Batch: TypeAlias = Sequence[tuple[int, Any]]
 
-_SECONDS_BEFORE_BAR = 2  # shorter waits need no progress bar
 _BATCHES_PER_WORKER = 4  # each carries the data, so they are few
 _inside_task: ContextVar[bool] = ContextVar("inside_task", default=False)
 
@@ -43,7 +43,7 @@ def parallel_map(
     try:
         with (
             one_thread(),  # for joblib's threads, which may be unable to set it themselves
-            _bar(len(items), progress, label) as advance,
+            counted(label, len(items), progress) as advance,
             closing(_spread(run, numbered, n_jobs)) as batches,
         ):
             for batch in batches:
@@ -65,7 +65,7 @@ def _run_batch(task: Callable[[Any], Any], batch: Batch) -> Batch:
     """
     token = _inside_task.set(True)
     try:
-        with one_thread():
+        with one_thread(), hidden():
             return [(position, task(item)) for position, item in batch]
     finally:
         _inside_task.reset(token)
@@ -92,17 +92,3 @@ def _spread(
     form = "generator" if backend.supports_return_generator else "list"
     spread = joblib.Parallel(n_jobs=workers, return_as=form, batch_size=1)
     return (batch for batch in spread(joblib.delayed(run)(items[k::count]) for k in range(count)))
-
-
-@contextmanager
-def _bar(total: int, progress: bool | None, label: str) -> Iterator[Callable[[int], object]]:
-    """A function to call with each number of items done."""
-    interactive = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    if sys.stderr is None or not (interactive if progress is None else progress):
-        yield lambda count: None
-        return
-    from tqdm import tqdm
-
-    delay = 0 if progress else _SECONDS_BEFORE_BAR
-    with tqdm(desc=label, total=total, leave=bool(progress), delay=delay) as bar:
-        yield bar.update

@@ -195,19 +195,22 @@ class MTEResults(Results[MTEResult]):
                 raise OptionError(f"This needs a covariance, but {info.no_errors_reason}.")
         places = [union.places(fit.design) for fit in fits]
         alike = len({o.kind for o in options}) == len({rows.tobytes() for rows in places}) == 1
-        found = for_each(lambda fit: request(fit, alike), {name: self[name] for name in outcomes})
-        sources = [effects.source for effects in found.values()]
-        own = {outcome: effects.estimates for outcome, effects in found.items()}
-        index = pd.MultiIndex.from_tuples([(k, row) for k in own for row in own[k].index])
-        if alike:
-            joint = estimates_of(fits[0], together(sources), index)
-        else:
-            widened = [
-                source.widened(fit.sample.sampling, rows, union.sampling.nobs)
-                for source, fit, rows in zip(sources, fits, places, strict=True)
-            ]
-            careful = max(options, key=lambda option: option.kind.refits)
-            joint = together(widened).estimates(index, union.sampling, careful)
+        with self._progress("joint covariance"):
+            found = for_each(
+                lambda fit: request(fit, alike), {name: self[name] for name in outcomes}
+            )
+            sources = [effects.source for effects in found.values()]
+            own = {outcome: effects.estimates for outcome, effects in found.items()}
+            index = pd.MultiIndex.from_tuples([(k, row) for k in own for row in own[k].index])
+            if alike:
+                joint = estimates_of(fits[0], together(sources), index)
+            else:
+                widened = [
+                    source.widened(fit.sample.sampling, rows, union.sampling.nobs)
+                    for source, fit, rows in zip(sources, fits, places, strict=True)
+                ]
+                careful = max(options, key=lambda option: option.kind.refits)
+                joint = together(widened).estimates(index, union.sampling, careful)
         variances = np.concatenate([np.diag(part.covariance) for part in own.values()])
         return with_variances(joint, variances), found
 

@@ -3,6 +3,7 @@
 import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import cached_property, wraps
 from types import FunctionType
@@ -17,6 +18,7 @@ from mtereg.inference.estimates import Band, Estimates
 from mtereg.inference.restrictions import Restriction, Restrictions
 from mtereg.inference.tests import WaldTest
 from mtereg.options import check_flag, check_number
+from mtereg.progress import shown
 from mtereg.report.explained import coefficient_series
 from mtereg.report.files import FileName
 from mtereg.report.info import FitInfo
@@ -59,7 +61,7 @@ def _warning_once(method: Callable[..., Any]) -> Callable[..., Any]:
         if _is_literal(question := (method.__name__, args, asked)):
             given = self._given_warnings.get(repr(question), given)
         try:
-            with without_repeats(self.warnings, given):
+            with without_repeats(self.warnings, given), self._progress(method.__name__):
                 return method(self, *args, **options)
         finally:
             if given and _is_literal(question):
@@ -77,7 +79,7 @@ class Result(ABC):
     _has_errors: ClassVar[bool] = True  # or only intervals
 
     def __init_subclass__(cls) -> None:
-        """Have every public method give each warning once for each question."""
+        """Have every public method give each warning once for each question, and show progress."""
         for name, member in list(vars(cls).items()):
             if isinstance(member, FunctionType) and not name.startswith("_"):
                 setattr(cls, name, _warning_once(member))
@@ -97,6 +99,10 @@ class Result(ABC):
     @abstractmethod
     def _sections(self) -> list[Section]:
         """The summary's tables, the answer first."""
+
+    def _progress(self, label: str) -> AbstractContextManager[None]:
+        """A context in which a long question shows its progress, as the fit was told to."""
+        return shown(label, self._info.inference.progress, at_once=False)
 
     def _facts(self) -> list[Fact]:
         """The summary's (label, text) lines on the method and its diagnostics."""
@@ -155,7 +161,7 @@ class Result(ABC):
             True
         """
         info, detail = self._info, check_flag("detail", detail)
-        with collected() as found:
+        with collected() as found, self._progress("summary"):
             sections = self._detailed_sections() if detail else self._sections()
             if detail and not set(self._coefficients.index) <= set(self.effects().index):
                 sections.append(Section("Coefficient", self.tidy()))

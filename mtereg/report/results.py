@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -66,7 +67,8 @@ class Results(Mapping[str, One]):
 
     def effects(self, **options: Any) -> pd.DataFrame:
         """Every outcome's `effects(**options)` in one frame, whose first level is the outcome."""
-        return by_outcome(for_each(lambda fit: fit.effects(**options), self))
+        with self._progress("effects"):
+            return by_outcome(for_each(lambda fit: fit.effects(**options), self))
 
     def tidy(self, *, level: float | None = None) -> pd.DataFrame:
         """Every outcome's coefficients in one frame, with intervals at `level`."""
@@ -79,7 +81,7 @@ class Results(Mapping[str, One]):
 
     def summary(self) -> Summary:
         """A line for each outcome, then what their fits have in common, and the warnings."""
-        with collected():
+        with collected(), self._progress("summary"):
             summaries = [fit.summary() for fit in self.values()]
             rows = [_main_effects(fit, self._leading) for fit in self.values()]
         frame = pd.DataFrame(rows, list(self)).fillna("")
@@ -112,6 +114,9 @@ class Results(Mapping[str, One]):
         and `identifiers` lists the variables whose values name someone.
         """
         writer.save(self, path, min_count, identifiers)
+
+    def _progress(self, label: str) -> AbstractContextManager[None]:
+        return next(iter(self.values()))._progress(label)
 
     def _testable(self) -> Estimates | None:
         """Every (outcome, effect) with their joint covariance, if the estimator has one."""

@@ -347,3 +347,9 @@ def test_every_panel_of_every_estimator_compiles_together(pdflatex):
     log, printed = pdflatex(table.to_latex(form="standalone", size="small"))
     assert "Overfull" not in log
     assert all(word in printed for word in ("Share of winners", "0.2 to 0.8", "C. First stage"))
+
+
+@pytest.mark.parametrize("name", FIRST_OF_EACH)
+def test_every_estimator_shows_its_progress_when_asked(name, capsys):
+    FIRST_OF_EACH[name].fit(progress=True)
+    assert f"{name}: done [00:" in capsys.readouterr().err

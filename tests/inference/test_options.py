@@ -39,7 +39,6 @@ def test_good_inference_options_pass():
         ({"reps": 100}, "reps= does not apply"),
         ({"reps": 100, "parallel_fit": True}, "reps= does not apply"),
         ({"n_jobs": 2}, "n_jobs= does not apply"),
-        ({"progress": True}, "progress= does not apply"),
         ({"vcov": "bootstrap", "reps": 1}, "reps must be a whole number of at least 2"),
         ({"vcov": "bootstrap", "n_jobs": 0}, "n_jobs must be"),
         ({"vcov": "bootstrap", "n_jobs": 1.5}, "n_jobs must be"),

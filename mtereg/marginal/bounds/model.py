@@ -84,8 +84,7 @@ class MTEBounds(Model):
         seed = shared.get("seed") or None
         refuse_unused("to mte_bounds, which draws nothing", reps=shared.get("reps"), seed=seed)
         if design.sampling.clusters is None:
-            unused = {"n_jobs": shared.get("n_jobs"), "progress": shared.get("progress") or None}
-            refuse_unused("to mte_bounds without a cluster jackknife", **unused)
+            refuse_unused("to mte_bounds without a cluster jackknife", n_jobs=shared.get("n_jobs"))
         inference = Inference.checked(design.sampling, **shared)
         with collected() as notes:
             terms = None if moments is None else moment_terms(design, moments, self._reading)
