@@ -12,22 +12,23 @@ from mtereg.design import Design, build_design
 from mtereg.design.evaluation.evaluate import evaluate
 from mtereg.design.evaluation.scope import Scope
 from mtereg.design.rows import UsedRows
-from mtereg.errors import DataError, DataWarning, MteregWarning, emit
+from mtereg.errors import DataError, DataWarning, MteregWarning, OptionError, emit
 from mtereg.formula import Formula, Layout, parse
 from mtereg.formula.nodes import Call, Name
-from mtereg.formula.source import Span, formula_error
+from mtereg.formula.source import Span
 from mtereg.formula.terms import Expression
 from mtereg.frames.columns import Factor, is_number, python_value
 from mtereg.frames.table import Table
 from mtereg.frames.text import check_undeclared, level_notes, yes_no_codes
 from mtereg.keywords import DataOptions, data_options
+from mtereg.selection.solvers.coding import canonical_coding
 from mtereg.selection.solvers.labels import DoseLabels
 from mtereg.selection.solvers.sample import Sample
 from mtereg.selection.solvers.subgroups import Grouping
 
 _LAYOUT = Layout(
     "lee_bounds",
-    "y ~ d, y ~ d | x or y ~ d | 1 | z",
+    "y ~ d, y ~ d | x or y ~ d | x | z",
     min_parts=1,
     max_parts=3,
     treatment="numeric",
@@ -41,23 +42,17 @@ _MAX_PAIRED = 10  # covariates whose pairs are checked: 45 groupings
 
 
 def read_design(
-    formula: str, data: Any, selected: Any, shared: DataOptions
+    formula: str, data: Any, selected: Any, shared: DataOptions, absorb: Any = None
 ) -> tuple[Design, DoseLabels]:
     """The Design and the arms' names. Arms that are named by text have the doses 0, 1, ..."""
     tree = formula if isinstance(formula, Formula) else parse(formula)
     options = data_options(shared)
     _LAYOUT.check(tree)
-    if tree.instruments and tree.parts[1].variables:
-        message = (
-            "Bounds for compliers take no covariates: write y ~ d | 1 | z. If the chance of an "
-            "offer varies by stratum, give the inverse chance of each row's own z in weights=."
-        )
-        raise formula_error(tree.text, tree.parts[1].span, message)
     binary = options["treated"] is not None or bool(tree.instruments)
     layout = replace(_LAYOUT, treatment="binary") if binary else _LAYOUT
     vectors = {} if selected is None else {"selected": selected}
     try:
-        design = build_design(tree, data, layout, vectors=vectors, **options)
+        design = build_design(tree, data, layout, vectors=vectors, absorb=absorb, **options)
         return design, _binary_labels(design)
     except DataError as error:
         refusal = error
@@ -68,7 +63,7 @@ def read_design(
     coded = Call(_CODES, (tree.treatment,), span=tree.treatment.span)
     try:
         design = build_design(
-            replace(tree, treatment=coded), data, layout, vectors=vectors, **options
+            replace(tree, treatment=coded), data, layout, vectors=vectors, absorb=absorb, **options
         )
     except DataError as error:
         raise refusal if _CODES in str(error) else error from None
@@ -151,6 +146,35 @@ def read_instrument(design: Design) -> IntArray | None:
             "with subset=, or make an indicator such as I(z > 0)."
         )
     return high.astype(np.intp)
+
+
+def read_strata(design: Design, sample: Sample, rows: IntArray) -> IntArray:
+    """The strata of the design's `rows`: the absorbed ones, or the factor with the most levels.
+
+    A factor's dummies say the same as `absorb=`, and as codes its levels may be many and small.
+    """
+    if design.absorbed:
+        return design.absorbed[0][rows]
+    variables, contents = design.covariates.column_variables, [sample.dose, sample.sortable_outcome]
+    factors = canonical_coding(sample.covariates, variables, contents).factors if variables else ()
+    large = [codes for codes in factors if codes.max() >= _FEW_VALUES]
+    return max(large, key=np.max, default=np.zeros(sample.nobs, dtype=np.intp))
+
+
+def check_strata(design: Design) -> None:
+    """Refuse strata that the bounds cannot take as codes, with the spelling that they can."""
+    names = design.info.absorbed
+    if len(names) > 1:
+        raise OptionError(
+            "absorb= takes one set of strata here: those within which the treatment was assigned. "
+            f'Write absorb="{":".join(names)}" for their combinations, or put factor({names[-1]}) '
+            "among the covariates."
+        )
+    if names and len(np.unique(design.treatment)) > 2:
+        raise OptionError(
+            f"absorb= needs a treatment with two values, which {design.info.treatment} is not. "
+            f"Put factor({names[0]}) among the covariates instead, or keep two arms with subset=."
+        )
 
 
 def cell_grouping(design: Design, rows: IntArray, codes: IntArray) -> Grouping:

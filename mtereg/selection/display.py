@@ -9,7 +9,6 @@ from mtereg.arrays import FloatArray
 from mtereg.report.summary import Fact, Footer, Section
 from mtereg.selection.estimator import Estimator
 from mtereg.selection.fit import Fit
-from mtereg.selection.solvers.compliers import complier_share
 from mtereg.selection.solvers.labels import dose_label
 
 _SUMMARY_DOSES = 5  # the grid's ends and quartiles
@@ -66,8 +65,8 @@ def footer(fit: Fit) -> Footer:
         "Always-observed share": fit.share,
         "Sufficient dose": sufficient_label(fit),
     }
-    if estimator.for_compliers:
-        rows["Complier share"] = complier_share(estimator.sample)[0]
+    if estimator.complier_share is not None:
+        rows["Complier share"] = estimator.complier_share[0]
     if (bandwidth := estimator.bandwidth) is not None:
         rule = bandwidth.plug_in
         rows["Bandwidth"] = bandwidth.common or (rule.name if rule else "by dose")
@@ -99,8 +98,12 @@ def facts(fit: Fit) -> list[Fact]:
     error = fit.estimates.std_errors[-1]
     share = f"{'at least ' * fit.findings.is_set}{fit.share:.1%} "
     share += "of compliers " * estimator.for_compliers + "always observed"
-    if estimator.for_compliers:
-        lines.append(("Compliers", f"{complier_share(estimator.sample)[0]:.1%} of people"))
+    if estimator.complier_share is not None:
+        lines.append(("Compliers", f"{estimator.complier_share[0]:.1%} of people"))
+    if (solver := estimator.reweighting) is not None and not solver.comparison.compared.all():
+        kept = estimator.sample.sampling.mean(1.0 * solver.comparison.compared)
+        text = f"the {kept:.1%} of people in strata where the {solver.assignment.name} varies"
+        lines.append(("Effects for", text))
     if error > 0 and fit.findings.informative:
         share += f" (std. err. {error:.1%})"
     if fit.findings.common_share is not None:
@@ -131,7 +134,11 @@ def _assumption(fit: Fit) -> str:
             text += (
                 f": treatment never {'raises' if findings.sufficient[0] else 'lowers'} selection"
             )
-        if estimator.sample.covariates.shape[1] and estimator.rule.compares:
+        if (
+            estimator.sample.covariates.shape[1]
+            and estimator.rule.compares
+            and estimator.reweighting is None
+        ):
             text += "; doses by person gave no lower share"
         return text
     shares = sufficient_shares(fit).sort_values(ascending=False, kind="stable")

@@ -17,6 +17,7 @@ def lee_bounds(
     data: Any,
     *,
     selected: Any = None,
+    absorb: Any = None,
     grid: ArrayLike | None = None,
     bandwidth: BandwidthOption | None = None,
     sufficient: Sufficient | None = None,
@@ -35,11 +36,14 @@ def lee_bounds(
 
     Args:
         formula: `y ~ d`, or `y ~ d | x` with covariates. The treatment may be binary,
-            multivalued (numbers or names) or continuous. `y ~ d | 1 | z` bounds the effect of
-            taking up a binary treatment for the compliers with a random binary offer z.
+            multivalued (numbers or names) or continuous. `y ~ d | x | z` bounds the effect of
+            taking up a binary treatment for the compliers with a binary offer z, which is random
+            given the covariates x; write 1 for none.
         data: A data frame. Keep the rows whose outcome is missing: they are the unselected.
         selected: A 0/1 column, an array, or a condition such as "wage > 0". By default a row
             is selected if its outcome is not missing.
+        absorb: The strata, such as sites or matched pairs, within which the offer or a binary
+            treatment was randomised. They may be many and small, and have different chances.
         grid: The doses, or for a continuous treatment their number. By default every value
             of a discrete treatment, or 21 doses from the 10th to the 90th percentile. The
             grid defines who is always observed.

@@ -5,13 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mtereg.arrays import FloatArray
-from mtereg.errors import IdentificationError
+from mtereg.errors import IdentificationError, OptionError
 from mtereg.inference.options import Inference
 from mtereg.inference.sampling import Sampling
 from mtereg.inference.variance import Variance, estimate_variance
 from mtereg.selection.bandwidths import Bandwidth
 from mtereg.selection.settings import Sufficient, TreatmentType, read_rule
 from mtereg.selection.solvers.labels import DoseLabels
+from mtereg.selection.solvers.reweighting import ReweightedTrimming
 from mtereg.selection.solvers.rules import Rule
 from mtereg.selection.solvers.sample import Sample
 from mtereg.selection.solvers.solution import Solution, Solver
@@ -56,6 +57,23 @@ class Estimator:
     @property
     def for_compliers(self) -> bool:
         return self.sample.offered is not None
+
+    def __post_init__(self) -> None:
+        if self.reweighting is not None and self.rule.must_vary:
+            raise OptionError(
+                'sufficient="individual" does not apply with an instrument or absorb=, where '
+                "selection must move one way for everybody. Leave it out."
+            )
+
+    @property
+    def reweighting(self) -> ReweightedTrimming | None:
+        """The solver, if it compares two random groups."""
+        return self.solver if isinstance(self.solver, ReweightedTrimming) else None
+
+    @property
+    def complier_share(self) -> tuple[float, float] | None:
+        """The share of compliers and its standard error, if there is an instrument."""
+        return self.reweighting.complier_share if self.reweighting and self.for_compliers else None
 
     def assuming(self, sufficient: Sufficient) -> "Estimator":
         """The same under another rule for the sufficient dose; given doses join the grid."""

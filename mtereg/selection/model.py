@@ -1,6 +1,7 @@
 """The model behind `lee_bounds`."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal, Unpack
 
 import numpy as np
@@ -25,12 +26,12 @@ from mtereg.selection.result import LeeBoundsResult
 from mtereg.selection.settings import Sufficient, TreatmentType
 from mtereg.selection.solvers import coding
 from mtereg.selection.solvers.cells import CellTrimming
-from mtereg.selection.solvers.compliers import ComplierTrimming, with_offers
 from mtereg.selection.solvers.cross_fitting import NuisanceModels
 from mtereg.selection.solvers.folds import split_into_folds
 from mtereg.selection.solvers.nuisance.lasso import LassoModels
 from mtereg.selection.solvers.nuisance.learners import PooledModels
 from mtereg.selection.solvers.orthogonal import OrthogonalScores
+from mtereg.selection.solvers.reweighting import ReweightedTrimming
 from mtereg.selection.solvers.rules import Rule
 from mtereg.selection.solvers.solution import Solver
 from mtereg.selection.solvers.trimming import PlainTrimming
@@ -54,9 +55,17 @@ class LeeBounds(Model):
 
     @with_shared_options
     def __init__(
-        self, formula: str, data: Any, *, selected: Any = None, **shared: Unpack[DataOptions]
+        self,
+        formula: str,
+        data: Any,
+        *,
+        selected: Any = None,
+        absorb: Any = None,
+        **shared: Unpack[DataOptions],
     ) -> None:
-        design, labels = columns.read_design(formula, data, selected, shared)
+        read = partial(columns.read_design, formula, data, selected, absorb=absorb)
+        design, labels = read(shared)
+        columns.check_strata(design)
         sample, notes = columns.read_sample(design, labels)
         self._rows = np.argsort(sample.dose)
         if sample.sampling.clusters is not None:  # so that a jackknife finds each arm sorted
@@ -65,10 +74,10 @@ class LeeBounds(Model):
         sample = sample.take(self._rows)
         dose, self._levels = settings.merge_levels(sample.dose)
         self._sample = replace(sample, dose=dose)
-        self._notes = (*design.notes, *notes, *dropped_notes(design, data, selected, shared))
+        self._notes = (*design.notes, *notes, *dropped_notes(design, data, read, shared))
         self._design = design
         if (instrument := columns.read_instrument(design)) is not None:
-            self._sample = with_offers(self._sample, instrument[self._rows])
+            self._sample = replace(self._sample, offered=instrument[self._rows])
         rule = selected if isinstance(selected, str) else "as given"
         if selected is None:
             rule = f"{design.info.outcome} is not missing"
@@ -98,10 +107,11 @@ class LeeBounds(Model):
         """Estimate the bounds; `lee_bounds` documents the options."""
         sample = self._sample
         in_cells = isinstance(nuisance, str) and nuisance == "cells"
-        cross_fits = sample.covariates.shape[1] > 0 and not in_cells
+        cross_fits = sample.covariates.shape[1] > 0 and not in_cells and not self._reweights
         inference = Inference.checked(sample.sampling, parallel_fit=cross_fits, **shared)
-        if sample.offered is not None:
-            refuse_unused("to bounds for compliers", grid=grid, nuisance=nuisance, folds=folds)
+        if self._reweights:
+            reason = "with absorb=" if sample.offered is None else "to bounds for compliers"
+            refuse_unused(reason, grid=grid, nuisance=nuisance, folds=folds)
         kind = settings.read_type(sample, self._levels, treatment_type)
         widest = widest_allowed(sample, kind, bandwidth)
         chosen, grid_notes = settings.choose_grid(sample, self._levels, grid, widest)
@@ -112,11 +122,16 @@ class LeeBounds(Model):
         estimator = Estimator(solver, self._info.treatment, kind, width, rule, inference)
 
         fit = Fit.of(estimator)
-        notes = (*self._notes, *grid_notes, *fit_notes(fit))
+        notes = (*self._notes, *grid_notes, *fit_notes(fit, self._info))
         title = "Lee bounds on the " + "compliers' " * estimator.for_compliers + "effect"
         info = FitInfo(title, solver.name, self._info, inference, fit.variance.info, notes)
         emit(notes)
         return LeeBoundsResult(info, headline(fit), fit, self._design, self._rows)
+
+    @property
+    def _reweights(self) -> bool:
+        """Whether two random groups are compared: those of an instrument, or arms in strata."""
+        return self._sample.offered is not None or bool(self._design.absorbed)
 
     def _solver(
         self,
@@ -129,8 +144,10 @@ class LeeBounds(Model):
     ) -> Solver:
         """The solver that the formula and the options call for. Nothing else chooses one."""
         sample, design, seed = self._sample, self._design, inference.seed
-        if sample.offered is not None:
-            return ComplierTrimming(sample, grid)
+        if self._reweights:
+            strata = columns.read_strata(design, sample, self._rows)
+            groupings = columns.subgroups(design, self._rows)
+            return ReweightedTrimming(sample, grid, strata, groupings).facing_take_up()
         if not sample.covariates.shape[1]:
             refuse_unused("without covariates", nuisance=nuisance)
             if folds is not None and check_integer("folds", folds, 1) > 1:

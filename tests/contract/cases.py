@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import mtereg as mr
-from benchmarks.scorecard.designs import dte_populations
+from benchmarks.scorecard.designs import dte_populations, lee
 
 
 @dataclass(frozen=True)
@@ -294,6 +294,16 @@ CASES = [
         later=lambda fit: [],
         recoded={"z": lambda t: t.z == 1},
         fixed={},
+    ),
+    LEE.variant(
+        "strata",
+        formula="y ~ d | x | z",
+        draw=lambda: lee.Stratified(40, 40).data(0).rename(columns={"site": "block"}),
+        options={"absorb": "block"},
+        later=lambda fit: [],
+        recoded={"z": lambda t: 1 - t.z, "x": lambda t: 1990 + t.x / 50},
+        fixed={},
+        exempt={"two_ways_and_strata": "The allowance for small strata depends on the clusters."},
     ),
     DTE,
     DTE.variant("mass-points", draw=partial(latent_types, 0.5)),

@@ -67,6 +67,17 @@ def test_errors_agree_with_the_bootstrap(sufficient):
     assert_allclose(drawn.naive_curves().std_error, analytic.naive_curves().std_error, rtol=0.12)
 
 
+def test_a_tail_of_negative_mass_does_not_make_the_bounds_cross():
+    data = offers(1000)
+    rich = data.index[(data.z == 0) & (data.d == 1) & data.y.notna()][0]  # an always-taker
+    data.loc[rich, "y"] = 300
+    for sign, side in ((1, "lower"), (-1, "upper")):
+        fit = mr.lee_bounds(FORMULA, data.assign(y=sign * data.y))
+        row, mean = fit.curve().loc[1], fit.naive_curves().loc["selected", 1]
+        assert fit.crossed == ()
+        assert_allclose(row[[side, f"{side}_se"]], mean[["estimate", "std_error"]])
+
+
 def test_codings_units_and_order_change_nothing():
     data = offers()
     fit = mr.lee_bounds(FORMULA, data)
@@ -92,7 +103,7 @@ def test_other_designs_are_refused():
         ("y ~ three | 1 | z", data, {}, mr.DataError, "must take two values"),
         ("y ~ d | 1 | three", data, {}, mr.DataError, "'three' is not"),
         ("y ~ d | 1 | z + w", data, {}, mr.DataError, "one instrument with two values"),
-        ("y ~ d | w | z", data, {}, mr.FormulaError, "take no covariates"),
+        ("y ~ d | w | z", data, {"sufficient": "individual"}, mr.OptionError, "does not apply"),
         (FORMULA, hidden, {}, mr.IdentificationError, "none are always observed"),
         (FORMULA, data, {"folds": 2}, mr.OptionError, "does not apply"),
         (FORMULA, data, {"nuisance": "cells"}, mr.OptionError, "does not apply"),

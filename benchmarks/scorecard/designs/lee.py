@@ -1,11 +1,11 @@
 """`lee_bounds`: doses, arms, cells, compliers and clusters."""
 
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cache, cached_property, partial
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
+from scipy.special import expit, ndtr, ndtri
 from scipy.stats import norm
 
 import mtereg as mr
@@ -38,9 +38,9 @@ def skewed_dose(seed, spread=1.25, slope=0.0):
     return found | covers(effect, {"effect": means[-1] - means[0]})
 
 
-def smooth_dose(seed, covariates=False):
+def smooth_dose(seed, covariates=False, **options):
     data, truth = mr.simulate.selected_doses(4000, covariates=covariates, seed=seed)
-    fit = mr.lee_bounds("y ~ d" + " | x1 + x2" * covariates, data, grid=truth["grid"])
+    fit = mr.lee_bounds("y ~ d" + " | x1 + x2" * covariates, data, grid=truth["grid"], **options)
     return covers(fit.effects(), {"0.2 to 0.8": 0.6, "0.2 to 0.5": 0.3})
 
 
@@ -175,12 +175,111 @@ def blocked(seed, size, treated=(0.5, 0.5)):
     return both_ends(fit.effects(), true_bounds(0.2, 1.2))
 
 
+def earnings_in_levels(seed):
+    """Lognormal earnings and many always-takers, so the compliers' tails are noisy."""
+    rng, n, (low, high, cut) = np.random.default_rng(seed), 3000, ndtri([0.7, 0.8, 0.1])
+    kind, z, e = rng.choice(3, n, p=[0.35, 0.25, 0.4]), rng.integers(2, size=n), rng.normal(size=n)
+    d = np.where(kind == 0, z, kind == 1)
+    y = np.exp(e + 0.4 * (kind == 1) - 0.3 * (kind == 2) + 0.3 * d)
+    seen = np.where(kind == 0, e, rng.standard_normal(n)) < np.where(d, high, low)
+    fit = mr.lee_bounds("y ~ d | 1 | z", {"y": np.where(seen, y, np.nan), "d": d, "z": z})
+    bottom, top = np.exp(0.5) / 0.7 * np.array([ndtr(low - 1), ndtr(high - 1) - ndtr(cut - 1)])
+    return both_ends(fit.effects(), np.exp(0.3) * np.array([bottom, top]) - bottom)
+
+
+@dataclass(frozen=True)
+class Stratified:
+    """Offers within strata, more of them where outcomes are high. Effects vary by stratum.
+
+    The always observed are those with e below 0.5, and the effect on them is 0.5 on average.
+    """
+
+    count: int
+    size: int
+    offered: tuple = (0.25, 0.75)
+    formula: str = "y ~ d | 1 | z"
+    absorb: str | None = "site"
+    coins: bool = False  # each offer is drawn apart, so that some strata lack a group
+    school: int = 1  # the rows that share an offer
+    vcov: str | None = None
+
+    def data(self, seed):
+        rng, unit = np.random.default_rng(seed), np.arange(self.count * self.size)
+        site = unit // self.size
+        chance = np.take(self.offered, site % 2)
+        z = rng.random(len(unit)) < chance if self.coins else unit % self.size < chance * self.size
+        unit = np.repeat(unit, self.school)
+        site, z, e = site[unit], 1 * z[unit], shared_normal(rng, 0.1, unit)
+        d, intercept = take_up(rng, z) if self.formula.endswith("z") else (z, 0)
+        x, level = (
+            rng.standard_normal(len(z)),
+            site % 2 + 0.5 * rng.standard_normal(self.count)[site],
+        )
+        y = level + intercept + 0.6 * x + (0.25 + 0.5 * (site % 2)) * d + e
+        seen = e <= 0.5 + 0.4 * d
+        y = np.where(seen, y, np.nan)
+        return pd.DataFrame({"y": y, "d": d, "z": z, "x": x, "site": site, "unit": unit})
+
+    def __call__(self, seed):
+        options = {"cluster": "unit" if self.school > 1 else None, "vcov": self.vcov}
+        fit = mr.lee_bounds(self.formula, self.data(seed), absorb=self.absorb, **options)
+        return both_ends(fit.effects(), self.bounds)
+
+    @cached_property
+    def bounds(self):
+        """Those of the pooled compliers, from a million of them."""
+        people = replace(self, count=500_000, size=2, offered=(1, 1), formula="y ~ d", school=1)
+        treated = people.data(0).y
+        untreated = replace(people, offered=(0, 0)).data(0).y.dropna()
+        ordered, kept = np.sort(treated.dropna()), len(untreated)
+        return np.array([ordered[:kept].mean(), ordered[-kept:].mean()]) - untreated.mean()
+
+
+def confounded_offer(seed, terms="x + v", curved=False):
+    """The offer is random given x, which raises the outcome."""
+    rng = np.random.default_rng(seed)
+    x, v, e = rng.standard_normal((3, 4000))
+    z = 1 * (rng.random(4000) < expit(0.8 * x))
+    d, intercept = take_up(rng, z)
+    y = np.where(e <= 0.5 + 0.4 * d, intercept + 0.5 * d + 0.3 * x + e, np.nan)
+    data = {"y": y, "d": d, "z": z, "x": np.exp(x) if curved else x, "v": v}
+    fit = mr.lee_bounds(f"y ~ d | {terms} | z", data)
+    return both_ends(fit.effects(), pooled_bounds(0.3))
+
+
+@cache
+def pooled_bounds(spread):
+    """The bounds for Y = D / 2 + e + normal noise, seen if e is below 0.5 + 0.4 D."""
+    levels = (np.arange(2000) + 0.5) / 2000
+    treated = np.sort(np.add.outer(ndtri(levels * ndtr(0.9)), spread * ndtri(levels)), axis=None)
+    kept, base = round(len(treated) * ndtr(0.5) / ndtr(0.9)), -norm.pdf(0.5) / ndtr(0.5)
+    return 0.5 + treated[:kept].mean() - base, 0.5 + treated[-kept:].mean() - base
+
+
+def lasso(seed, n=1500, vcov=None):
+    """A continuous dose with eight covariates, of which one moves it."""
+    data = mr.simulate.selected_doses(n, covariates=True, noise=6, seed=seed).data
+    formula = "y ~ d | " + " + ".join(data.columns[2:])
+    fit = mr.lee_bounds(formula, data, grid=[0.2, 0.5, 0.8], nuisance="lasso", vcov=vcov)
+    return covers(fit.effects(), {"0.2 to 0.8": 0.6, "0.2 to 0.5": 0.3})
+
+
 COMPLIERS, WORST_CASE, COVERS = true_bounds(0.5, 0.9), (0.10, 0.28), Rate(0.90)
 STRONG = (0.0, 1.2)
 
 DESIGNS = [
     Design("Uniform dose", smooth_dose, coverage=COVERS),
     Design("Uniform dose, covariates", partial(smooth_dose, covariates=True), True, COVERS, 100),
+    Design("Uniform dose, plug-in bandwidth", partial(smooth_dose, bandwidth="plug-in"), reps=200),
+    Design(
+        "Uniform dose, Lee and Liu's bandwidth",
+        partial(smooth_dose, bandwidth="lee-liu"),
+        False,
+        reps=200,
+    ),
+    Design("Lasso", lasso, True, COVERS, 100),
+    Design("Lasso, bootstrap", partial(lasso, vcov="bootstrap"), True, COVERS, 60),
+    Design("Lasso, 300 rows", partial(lasso, n=300), False, reps=100),
     Design("Skewed dose", skewed_dose, False, COVERS, 200),
     Design("Very skewed dose", partial(skewed_dose, spread=1.75), False, reps=100),
     Design("Skewed dose that moves selection", partial(skewed_dose, slope=0.3), False, reps=200),
@@ -203,6 +302,42 @@ DESIGNS = [
         "Compliers, weighted", partial(ends_of, compliers, COMPLIERS, weighted=True), True, COVERS
     ),
     Design("Compliers, 8% of people", partial(ends_of, compliers, COMPLIERS, share=0.08), False),
+    Design("Compliers, earnings in levels", earnings_in_levels, True, COVERS, 500),
+    Design("Compliers, offer random given x", confounded_offer, coverage=COVERS),
+    Design("Compliers, x acts in logs", partial(confounded_offer, curved=True), False),
+    Design(
+        "Compliers, x acts in logs, with the spline",
+        partial(confounded_offer, terms="bs(x, df=5) + v", curved=True),
+        True,
+        COVERS,
+        200,
+    ),
+    *(
+        Design(f"Strata: {name}", design, coverage=COVERS, reps=reps)
+        for name, design, reps in (
+            ("6 of 400, compliers", Stratified(6, 400), 300),
+            ("80 of 20, compliers, covariate", Stratified(80, 20, formula="y ~ d | x | z"), 300),
+            (
+                "the same, as dummies",
+                Stratified(80, 20, formula="y ~ d | x + factor(site) | z", absorb=None),
+                100,
+            ),
+            ("200 of 10 by coin, compliers", Stratified(200, 10, (0.35, 0.65), coins=True), 300),
+            ("500 of 4, compliers", Stratified(500, 4), 300),
+            (
+                "1,000 pairs, compliers, covariate",
+                Stratified(1000, 2, (0.5, 0.5), "y ~ d | x | z"),
+                300,
+            ),
+            ("500 of 4, two arms", Stratified(500, 4, formula="y ~ d"), 300),
+            ("10 of 4 schools, compliers", Stratified(10, 4, school=50), 150),
+            (
+                "150 pairs of schools, two arms",
+                Stratified(150, 2, (0.5, 0.5), "y ~ d", school=10),
+                300,
+            ),
+        )
+    ),
     *(
         Design(f"30 unequal clusters, {name}", design, coverage=COVERS, reps=reps)
         for name, design, reps in (

@@ -7,7 +7,6 @@ import numpy as np
 from mtereg.errors import IdentificationWarning, MteregWarning
 from mtereg.selection.display import sufficient_label
 from mtereg.selection.fit import Fit
-from mtereg.selection.solvers.compliers import complier_share
 from mtereg.selection.solvers.rules import TIE
 from mtereg.selection.solvers.solution import LOWER, SELECTION, UPPER
 from mtereg.selection.solvers.subgroups import t_to_normal
@@ -85,9 +84,9 @@ def crossing_notes(fit: Fit) -> Iterator[MteregWarning]:
 
 def complier_notes(fit: Fit) -> Iterator[MteregWarning]:
     """A warning if the instrument is weak, or plainly moves selection by itself."""
-    if not fit.estimator.for_compliers:
+    if fit.estimator.complier_share is None:
         return
-    (share, error), rates = complier_share(fit.estimator.sample), fit.at([SELECTION], np.arange(2))
+    (share, error), rates = fit.estimator.complier_share, fit.at([SELECTION], np.arange(2))
     if share < _WEAK_OFFER * error:
         yield IdentificationWarning(
             f"The instrument is weak: it raises take-up by {share:.3f} (std. err. {error:.3f}), so "

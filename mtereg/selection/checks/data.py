@@ -18,7 +18,7 @@ from mtereg.words import listing
 # All of these are rules of thumb.
 _FEW_OUTCOMES = 20  # or clusters, behind one dose
 _FEW_FOR_JACKKNIFE = 5  # clusters behind one dose, if t intervals allow for their number
-_POOR_OVERLAP = 0.05  # the share of people whose weights are capped
+POOR_OVERLAP = 0.05  # the share of people whose weights are capped
 _BEYOND_DATA = 0.25  # bandwidths past the last observed dose
 _CELL_BIAS = 1.0  # standard errors; the intervals allow for a smaller bias
 _HIGH_LEVERAGE = 0.15  # the share of the variance that the errors miss in small cells
@@ -54,7 +54,7 @@ def data_notes(fit: Fit) -> Iterator[MteregWarning]:
             "dummy for each cluster when whole clusters were assigned.",
             code="not-identified",
         )
-    elif overlap is not None and (poor := doses[overlap.unsupported > _POOR_OVERLAP]).size:
+    elif overlap is not None and (poor := doses[overlap.unsupported > POOR_OVERLAP]).size:
         yield errors.ExtrapolationWarning(
             f"Overlap is poor at dose {sample.labels.listing(poor)}: up to "
             f"{overlap.unsupported.max():.0%} of people have covariates with which such a dose "

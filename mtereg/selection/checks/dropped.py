@@ -1,7 +1,7 @@
 """Rows that leave before the bounds see them: that is selection too, and the bounds ignore it."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -11,9 +11,12 @@ from mtereg.design.variables import read_expression
 from mtereg.errors import DataWarning, MteregError, MteregWarning, collected
 from mtereg.frames.table import Table
 from mtereg.keywords import DataOptions, data_options
-from mtereg.numerics.linalg import symmetric_pseudo_inverse
+from mtereg.numerics.factors import FactorMatrix, Projection
 from mtereg.numerics.regressors import Regressors
 from mtereg.selection import columns
+from mtereg.selection.solvers.labels import DoseLabels
+
+Reader: TypeAlias = Callable[[DataOptions], tuple[Design, DoseLabels]]
 
 # All of these are rules of thumb.
 _MANY_DROPPED = 0.05  # as a share of the rows
@@ -25,19 +28,21 @@ _RISK = "The bounds allow only for a missing outcome, and may miss the truth if"
 
 
 def dropped_notes(
-    design: Design, data: Any, selected: Any, shared: DataOptions
+    design: Design, data: Any, read: Reader, shared: DataOptions
 ) -> Iterator[MteregWarning]:
     """Warnings if many rows left by a missing value, a zero weight or `subset=`.
 
-    The last two are often harmless, so they need a sign that they select.
+    The last two are often harmless, so they need a sign that they select. For that, `read`
+    builds the design again under other options.
     """
     info, causes, options = design.info, dict(design.info.dropped), data_options(shared)
     weightless, total = causes.pop("zero weight", 0), info.nobs + info.n_dropped
+    alone = causes.pop("singletons", 0)  # a row alone in its stratum has no counterpart
 
     def many(count: int, among: int) -> str | None:
         return f"{count:,} rows ({count / among:.0%})" if count > _MANY_DROPPED * among else None
 
-    if rows := many(info.n_dropped - weightless, total - weightless):
+    if rows := many(info.n_dropped - weightless - alone, total - weightless):
         yield DataWarning(
             f"{rows} are dropped for missing values, mostly of "
             f"{max(causes, key=causes.__getitem__)}. {_RISK} these rows are more often unselected. "
@@ -45,7 +50,7 @@ def dropped_notes(
             code="dropped-rows",
         )
     rows = many(weightless, total)
-    if rows and (sign := _sign(design, data, selected, options | {"weights": None}, strict=True)):
+    if rows and (sign := _sign(design, read, options | {"weights": None}, strict=True)):
         yield DataWarning(
             f"{rows} are dropped for a weight of zero{sign}. {_RISK} the treatment affects who has "
             "a weight. Use the weights of the baseline sample, not of the people who responded.",
@@ -53,7 +58,7 @@ def dropped_notes(
         )
     size = total if info.subset is None else len(Table(data))
     rows = many(size - total, size)
-    if rows and (sign := _subset_sign(design, data, selected, options)):
+    if rows and (sign := _subset_sign(design, data, read, options)):
         yield DataWarning(
             f"subset= leaves out {rows}{sign}. {_RISK} the treatment can move rows out of the "
             "subset. Unless the subset was fixed before treatment, keep those rows, and put the "
@@ -62,7 +67,7 @@ def dropped_notes(
         )
 
 
-def _subset_sign(design: Design, data: Any, selected: Any, options: DataOptions) -> str | None:
+def _subset_sign(design: Design, data: Any, read: Reader, options: DataOptions) -> str | None:
     """Words for any sign that the subset is itself a selection."""
     table, subset, tree = Table(data), options["subset"], design.formula
     if isinstance(subset, str):
@@ -73,19 +78,17 @@ def _subset_sign(design: Design, data: Any, selected: Any, options: DataOptions)
         if used <= {*design.covariates.variables, *assignment.variables}:
             return None
     some = np.random.default_rng(0).random(len(table)) < _ROWS_READ / len(table)
-    return _sign(design, data, selected, options | {"subset": some, "missing": "drop"})
+    return _sign(design, read, options | {"subset": some, "missing": "drop"})
 
 
-def _sign(
-    design: Design, data: Any, selected: Any, wider: DataOptions, strict: bool = False
-) -> str | None:
+def _sign(design: Design, read: Reader, wider: DataOptions, strict: bool = False) -> str | None:
     """Words for how the rows that the `wider` options add differ from the design's, if they do.
 
     Only if `strict` does any link with selection count, for a baseline variable may have one.
     """
     try:
         with collected():
-            whole, labels = columns.read_design(design.formula.text, data, selected, wider)
+            whole, labels = read(wider)
             observed = columns.read_sample(whole, labels)[0].selected
             offer = columns.read_instrument(whole)
     except MteregError:  # the rows may have been left out because they cannot be read
@@ -116,14 +119,10 @@ def _depends_on(out: BoolArray, dose: FloatArray, design: Design) -> bool:
     )
     if len(kept) < 2 or not out[among].any():
         return False
-    weights, controls = (
-        design.sampling.weight_vector() * among,
-        Regressors(design.covariates.values),
-    )
-    inverse = symmetric_pseudo_inverse(controls.gram(weights))[0]
-    left, right = (
-        v - controls.dot(inverse @ controls.cross(weights * v)) for v in (1.0 * out, dose)
-    )
+    weights = design.sampling.weight_vector() * among
+    controls = FactorMatrix(Regressors(design.covariates.values).rows(), design.absorbed)
+    values = np.array([out, dose], dtype=float)
+    left, right = values - Projection(controls, weights).fitted(values)
     if weights @ left**2 < 1e-9:  # the covariates determine the subset
         return False
     scores = weights * left * right
