@@ -61,6 +61,7 @@ CODES = (
     "model-rejected",
     "narrow-bandwidth",
     "negative-variance",
+    "net-of-strata",
     "no-groups",
     "no-intervals",
     "no-net-moves",

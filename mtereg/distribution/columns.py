@@ -12,11 +12,20 @@ from mtereg.arrays import FloatArray, IntArray
 from mtereg.design import Design, build_design
 from mtereg.design.block import Block
 from mtereg.design.info import SampleInfo
+from mtereg.design.variants import without_rows
 from mtereg.distribution.settings import ARMS, Variable
 from mtereg.distribution.solvers.binning import Ecdf
 from mtereg.distribution.solvers.cells import Experiment
+from mtereg.distribution.solvers.strata import balancing_factors
 from mtereg.distribution.solvers.ties import without_rounding_error
-from mtereg.errors import DataError, DataWarning, IdentificationError, MteregWarning, OptionError
+from mtereg.errors import (
+    DataError,
+    DataWarning,
+    IdentificationError,
+    IdentificationWarning,
+    MteregWarning,
+    OptionError,
+)
 from mtereg.formula import Layout
 from mtereg.formula.nodes import Formula, Name, label
 from mtereg.formula.parser import parse, parse_terms
@@ -73,6 +82,7 @@ class Columns:
         experiments: One for each dimension.
         covariates: Their design columns, or None.
         raw: The data columns behind those.
+        absorbed: Each row's stratum of assignment, or None. The weights then balance the arms.
     """
 
     info: SampleInfo
@@ -81,17 +91,24 @@ class Columns:
     experiments: tuple[Experiment, ...]
     covariates: Block | None
     raw: pd.DataFrame
+    absorbed: IntArray | None
 
     @classmethod
     def read(
-        cls, formula: str, data: Any, covariates: str | None, **shared: Unpack[DataOptions]
+        cls,
+        formula: str,
+        data: Any,
+        covariates: str | None,
+        absorb: Any,
+        **shared: Unpack[DataOptions],
     ) -> "Columns":
         """Evaluate the formula and the covariates, check them, and sort the rows."""
         tree = formula if isinstance(formula, Formula) else parse(formula)
         first, second = _by_dimension(tree)
         names = _covariate_columns(covariates, data)
         parts = second | {f"covariate {name}": quote(name, "`") for name in names}
-        design = build_design(first, data, _LAYOUT, parts=parts, **shared)
+        design = build_design(first, data, _LAYOUT, parts=parts, absorb=absorb, **shared)
+        design = _balanced(design) if design.absorbed else design
         proxies = [design.covariates, design.instruments[0], *(design.parts[key] for key in second)]
         _refuse_repeats(design, proxies, names)
         variables = (
@@ -114,8 +131,24 @@ class Columns:
         if covariates is not None and names:
             coded = _covariate_design(covariates, raw, **shared)
             block, notes = coded.covariates if coded.covariates.names else None, notes + coded.notes
+        roles += design.info.roles[-1:] if design.absorbed else ()
         info = replace(design.info, roles=tuple(roles))
-        return cls(info, notes, variables, experiments, block, raw)
+        absorbed = design.absorbed[0][order] if design.absorbed else None
+        return cls(info, notes, variables, experiments, block, raw, absorbed)
+
+    def with_values(self, values: Sequence[FloatArray]) -> "Columns":
+        """The same rows with other `values`, and so in another order."""
+        first, outcome = self.experiments[0], without_rounding_error(values[0])
+        order = np.lexsort([outcome, np.repeat([0, 1], first.arm_sizes)])
+        proxies, sampling = [v[order] for v in values[1:]], first.sampling.take(order)
+        block = self.covariates
+        return replace(
+            self,
+            experiments=_experiments(outcome[order], first.arm_sizes[0], proxies, sampling),
+            covariates=None if block is None else replace(block, values=block.values[order]),
+            raw=self.raw if self.raw.empty else self.raw.iloc[order],
+            absorbed=None if self.absorbed is None else self.absorbed[order],
+        )
 
     @property
     def whole(self) -> CellPartition:
@@ -177,13 +210,47 @@ class Columns:
                 raise IdentificationError(
                     f"Finite types are fitted in each cell of the covariates, which needs "
                     f"{_MIN_CELL_ROWS} rows, but {self._label(rows)} has {count_rows(len(rows))}. "
-                    'Merge cells, or use types="continuous".'
+                    f"Give many small strata as absorb={_absorb(self.raw)}, and not as covariates. "
+                    'Otherwise merge cells, or use types="continuous".'
                 )
             if rows[0] >= controls or rows[-1] < controls:
                 raise IdentificationError(
                     f"Where {self._label(rows)} there are only {ARMS[int(rows[0] >= controls)]}, "
                     "so the effect there is unknown. Leave out those rows or that covariate."
                 )
+
+
+def _absorb(raw: pd.DataFrame) -> str:
+    """The value of absorb= for the covariate that has the most values."""
+    return '"' + quote(str(raw.nunique().idxmax()), "`") + '"'
+
+
+def _balanced(design: Design) -> Design:
+    """The design without strata that lack an arm, weighted so that the arms share the rest."""
+    if len(names := design.info.absorbed) > 1:
+        raise OptionError(
+            "absorb= takes one set of strata here: those within which the treatment was assigned. "
+            f'Write absorb="{":".join(names)}" for their combinations, or put factor({names[-1]}) '
+            "in covariates=."
+        )
+    codes = design.absorbed[0]
+    shares = np.bincount(codes, design.treatment) / np.bincount(codes)
+    if (lone := shares % 1 == 0).all():
+        raise IdentificationError(
+            f"No level of {names[0]} has both arms, so nothing can be compared within one. If "
+            "whole groups were assigned, name them in cluster= and not in absorb=."
+        )
+    if lone.any():
+        note = IdentificationWarning(
+            f"{lone.sum():,} of the {len(lone):,} strata of absorb= have one arm only. Their "
+            f"{count_rows(int(lone[codes].sum()))} are left out, and the effects are for the rest.",
+            code="one-arm-covariates",
+        )
+        design = without_rows(design, lone[codes], "stratum with one arm")
+        design = replace(design, notes=(*design.notes, note))
+    codes = np.unique(design.absorbed[0], return_inverse=True)[1]
+    factors = balancing_factors(codes, design.treatment == 1, design.sampling.weight_vector())
+    return replace(design, absorbed=(codes,), sampling=design.sampling.reweighted(factors))
 
 
 def _by_dimension(tree: Formula) -> tuple[Formula, dict[str, str]]:

@@ -19,7 +19,7 @@ SELECTION = "not randomised: it may depend on the type, but not otherwise on the
 
 
 def sections(
-    estimator: Estimator, effects: pd.DataFrame, compared: pd.DataFrame | None
+    estimator: Estimator, effects: pd.DataFrame, compared: pd.DataFrame | None, absorbs: bool
 ) -> Iterator[Section]:
     """The effects, the check of the ATE, any finite types, and the falsification tests."""
     fit, law = estimator.fit, estimator.law()
@@ -29,7 +29,8 @@ def sections(
     yield Section("Y(1) - Y(0)", in_words(effects), note)
     if compared is not None:
         adjusted = len(law.cells) > 1 or fit.covariates is not None
-        note = "The difference in the arms' means" + ", adjusted for the covariates," * adjusted
+        given = " within strata" if absorbs else ", adjusted for the covariates," * adjusted
+        note = f"The difference in the arms' means{given}"
         note += " needs no types. The gap is the ATE less it."
         yield Section("Check of the ATE", in_words(compared.iloc[1:]), note)
     if fit.profiles is not None:

@@ -14,6 +14,7 @@ def dte(
     data: Any,
     *,
     covariates: str | None = None,
+    absorb: Any = None,
     types: int | tuple[int, int] | Literal["auto", "continuous"] = "auto",
     bins: Bins = None,
     method: Literal["nmf", "evd"] = "nmf",
@@ -38,6 +39,9 @@ def dte(
         data: A data frame.
         covariates: Strata of the assignment and other baseline controls, as in "age + site".
             Finite types are fitted in each of their cells; numeric ones need a continuous type.
+        absorb: Many small strata within which the treatment was assigned, as in "school" or
+            "school:grade". Each may have its own chance of treatment, mix of types, and levels of
+            the outcome and the proxies.
         types: The number of latent types, from 2 to 10. "auto" chooses it by a rank test and
             two eigenvalue ratios, and the summary says what each chose. A pair such as (2, 2)
             gives the numbers in two dimensions. "continuous" fits a sieve likelihood that is this

@@ -5,10 +5,12 @@ from typing import Any, Literal, Unpack
 import pandas as pd
 
 from mtereg.distribution.checks.estimates import cluster_notes, distinct, outcome_notes
+from mtereg.distribution.checks.strata import small_strata_notes
 from mtereg.distribution.columns import Columns
 from mtereg.distribution.estimator import Estimator
 from mtereg.distribution.first_stage.continuous import fit_continuous
-from mtereg.distribution.first_stage.finite import evidence_on_types, fit_finite
+from mtereg.distribution.first_stage.finite import fit_finite
+from mtereg.distribution.first_stage.net import evidence_on_types, net_of_strata
 from mtereg.distribution.result import DTEResult
 from mtereg.distribution.settings import MAX_BINS, BinPlan, Bins, checked_types
 from mtereg.distribution.solvers.first_step import METHODS, Method
@@ -39,9 +41,10 @@ class DTE(Model):
         data: Any,
         *,
         covariates: str | None = None,
+        absorb: Any = None,
         **shared: Unpack[DataOptions],
     ) -> None:
-        self._columns = Columns.read(formula, data, covariates, **shared)
+        self._columns = Columns.read(formula, data, covariates, absorb, **shared)
 
     def __repr__(self) -> str:
         return f"DTE({self._columns.info.formula!r}, {self._columns.info.nobs:,} rows)"
@@ -58,7 +61,7 @@ class DTE(Model):
             against more, and the rules that choose the row. Two dimensions each have their rows.
         """
         count = None if bins is None else check_integer("bins", bins, 2, MAX_BINS)
-        return evidence_frame(evidence_on_types(self._columns, count))
+        return evidence_frame(evidence_on_types(net_of_strata(self._columns, None), count))
 
     @with_shared_options
     @one_thread()
@@ -75,6 +78,11 @@ class DTE(Model):
         """Estimate the types and the distribution of the effect; see `mtereg.dte`."""
         check_choice("method", method, METHODS)
         columns, randomised = self._columns, check_flag("randomised", randomised)
+        if columns.absorbed is not None and not randomised:
+            raise OptionError(
+                "absorb= needs a treatment that was randomised within its strata. With "
+                "randomised=False, give the strata as covariates=."
+            )
         given = checked_types(types, len(columns.experiments))
         plans = BinPlan.checked(bins, columns.variables)
         first_step, continuous = METHODS[method], given is None and types == "continuous"
@@ -94,12 +102,16 @@ class DTE(Model):
         else:
             count = _STARTS if starts is None else check_integer("starts", starts, 1)
             step = first_step(count, inference.seed)
+            implied = plans[0].implied_types
+            columns = net_of_strata(columns, given or (None if implied is None else (implied,)))
             fit = fit_finite(columns, given, plans, step, inference, randomised)
 
         solved = solve_resamples(fit.solution.refit, fit.sampling, inference)
         estimator = Estimator(fit, inference, solved)
         law, (effects, compared, variance, own) = estimator.law(), headline(estimator)
         checks = [*outcome_notes(law, variance.kind), *cluster_notes(law, variance.kind), *own]
+        if columns.absorbed is not None:
+            checks += small_strata_notes(columns.experiments[0], columns.absorbed)
         notes = distinct([*columns.notes, *fit.notes, *checks])
         emit(notes)
         title = "Distribution of the effect"

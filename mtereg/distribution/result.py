@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from mtereg.arrays import FloatArray
 from mtereg.distribution import display, plots
 from mtereg.distribution.checks import estimates as checks
+from mtereg.distribution.checks.strata import net_notes
 from mtereg.distribution.estimator import Estimator
 from mtereg.distribution.fit import TypeFit, Types
 from mtereg.distribution.settings import checked_subgroup
@@ -133,6 +134,7 @@ class DTEResult(Result):
             band: "uniform" gives intervals that hold for all the rows at once.
         """
         law = self._estimator.law()
+        emit(net_notes(self._fit.variables[0]))
         if cuts is not None:
             refuse_unused("together with cuts=", groups=groups)
             edges = np.concatenate([[-np.inf], check_numbers("cuts", cuts), [np.inf]])
@@ -159,6 +161,7 @@ class DTEResult(Result):
         """
         if not callable(function):
             raise OptionError(f"function must be a function of (y1, y0), not {function!r}.")
+        emit(net_notes(self._fit.variables[0]))
         return self._frame(partial(expectation, function), _named_after(function, "mean"), level)
 
     def solve(
@@ -174,6 +177,7 @@ class DTEResult(Result):
             bracket: (low, high), with one root between; by default the range of the effects.
             level: Level of the interval.
         """
+        emit(net_notes(self._fit.variables[0]))
         statistic = root(function, bracket, self._estimator.law())
         return self._frame(statistic, _named_after(function, "root"), level)
 
@@ -190,11 +194,17 @@ class DTEResult(Result):
         if not self._estimator.subgroup.is_everybody:
             raise OptionError("This is already a subgroup. Give all the conditions in one call.")
         subgroup = checked_subgroup(treated, x, self._fit.variables)
+        if treated is not None and self._info.sample.absorbed:
+            raise OptionError(
+                "absorb= weights each arm to stand for everyone, so treated= does not apply. For "
+                'the actual arms, give the strata as covariates= with types="continuous".'
+            )
         estimator = replace(self._estimator, subgroup=subgroup)
         if (law := estimator.law()).share < 1e-9:
             words = display.subgroup_label(estimator)
             raise IdentificationError(f"No one is in the subgroup ({words}). Use wider limits.")
         effects, compared, variance, own = headline(estimator)
+        own += net_notes(self._fit.variables[1]) if x is not None else ()
         notes = checks.distinct([*self._info.notes, *checks.small_subgroup_notes(law), *own])
         emit(notes[len(self._info.notes) :])
         info = replace(self._info, variance=variance, notes=notes)
@@ -372,7 +382,8 @@ class DTEResult(Result):
 
     def _sections(self) -> list[Section]:
         compared = None if self._compared is None else self.experimental_ate()
-        return list(display.sections(self._estimator, self.effects(), compared))
+        absorbs = bool(self._info.sample.absorbed)
+        return list(display.sections(self._estimator, self.effects(), compared, absorbs))
 
     def _facts(self) -> list[Fact]:
         return list(display.facts(self._estimator))

@@ -31,10 +31,11 @@ ARMS = ("controls", "treated")
 
 @dataclass(frozen=True)
 class Variable:
-    """The outcome or a proxy: its name, and its levels if it is a factor."""
+    """The outcome or a proxy: its name, any levels, and whether strata's effects were taken out."""
 
     name: str
     levels: tuple[str, ...] | None = None
+    is_net: bool = False
 
 
 def checked_types(types: object, dimensions: int) -> tuple[int, ...] | None:

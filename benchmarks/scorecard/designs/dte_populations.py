@@ -145,3 +145,23 @@ def loaded(by, n, rng):
     (u, a, b, e, f), g, c = rng.standard_normal((5, n)), rng.integers(2, size=n), rng.random(n)
     part = u * {"g": 0.6 + 0.8 * g, "c": 0.3 + 1.4 * c}[by]
     return _frame(rng, part + 0.7 * a, 0.4 + part + 0.7 * b, x=u + 0.7 * e, z=u + 0.7 * f, c=c, g=g)
+
+
+def schools(n, rng, size=75, kind="two", varied=True, noise=0.4, floor=-np.inf):
+    """Schools that treat 30% or 70% of their pupils, and whose outcomes differ with that.
+
+    If `varied`, they also differ in their mix of types, their effects and their proxies' levels.
+    The schools are the same in every sample, up to their number.
+    """
+    count = 3000 // size
+    school = np.arange(n) % count
+    own = np.random.default_rng(0).standard_normal((4, count))
+    lean, level, gain, marking = varied * own[:, school]
+    high, (v, a, b, c, e) = school < count // 2, rng.standard_normal((5, n))
+    u = 0.5 * lean + v
+    u = {"two": 1.0 * (u > 0), "three": np.digitize(u, [-0.5, 0.5]), "normal": 0.6 * u}[kind]
+    both = 1.5 * u + 0.5 * high + 0.4 * level
+    y0, y1 = both + 0.7 * a, both + 0.4 + varied * (0.3 * high - 0.3 * u) + 0.2 * gain + 0.7 * b
+    x, z = u + 0.3 * marking + noise * c, u + 0.2 * (marking + level) + noise * e
+    y0, y1 = np.maximum([y0, y1], floor)
+    return _frame(rng, y0, y1, np.where(high, 0.3, 0.7), x=x, z=z, school=school)

@@ -59,21 +59,25 @@ def misfit_notes(
 
 
 def discrete_notes(
-    experiment: Experiment, covariates: FloatArray | None
+    experiment: Experiment, covariates: FloatArray | None, has_terms: bool
 ) -> Iterator[MteregWarning]:
-    """A warning if two or three types fit far better than a continuous one."""
+    """A warning if two or three types fit far better than a continuous one.
+
+    `has_terms` says that the user gave covariates, beside any that stand for absorbed strata.
+    """
     net = experiment if covariates is None else _net_of(covariates, experiment)
     over = sieve_likelihood_gain(net)
     with_covariates = (
-        " That takes no numeric covariate; subtracting its part, with one slope for both arms, "
-        "from the outcome and the proxies leaves everyone's effect as it is."
+        " That takes many small strata as absorb=, and no numeric covariate; subtracting its part, "
+        "with one slope for both arms, from the outcome and the proxies leaves everyone's effect "
+        "as it is."
     )
     if (gain := -min(over(2), over(3))) >= 2 * _CLEAR_GAIN:
         yield IdentificationWarning(
             f"The type looks discrete: a few types fit better than a continuous one, by {gain:.0f} "
             'in adjusted log-likelihood, so the intervals may miss. Use types="auto".'
             + with_covariates
-            * (covariates is not None),
+            * has_terms,
             code="discrete-type",
         )
 

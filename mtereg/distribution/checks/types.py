@@ -28,7 +28,7 @@ _CAUSES = {
     SAME_PROXY: "The treatment may affect the outcome-side proxy, the proxies and the outcome may "
     "be related within a type, or there may be more types.",
     SAME_SHARES: "If the treatment was randomised, the model is wrong: name any strata of the "
-    "assignment in covariates=, or try other types or proxies. If it was not, use "
+    "assignment in covariates= or absorb=, or try other types or proxies. If it was not, use "
     "randomised=False.",
 }
 
@@ -195,7 +195,8 @@ def small_cell_notes(cells: int, rows: int) -> Iterator[MteregWarning]:
     if cells > 1 and rows / cells < _ROWS_PER_CELL * cells:
         yield InferenceWarning(
             f"There are {cells:,} covariate cells of about {rows / cells:.0f} rows. Averaging them "
-            "shrinks the error but not each cell's bias, so intervals may miss. Merge cells.",
+            "shrinks the error but not each cell's bias, so intervals may miss. Merge cells, or "
+            "give strata of the assignment as absorb=.",
             code="small-cells",
         )
 

@@ -17,6 +17,7 @@ from mtereg.distribution.solvers.cells import Cells, Cuts, Experiment
 from mtereg.distribution.solvers.continuous import ContinuousType, covariate_groups
 from mtereg.distribution.solvers.sieve import NODE_WEIGHTS, ROUGH_GAIN, D, Sieve
 from mtereg.distribution.solvers.solution import Solution
+from mtereg.distribution.solvers.strata import stratum_covariates
 from mtereg.distribution.targets.falsification import SAME_SHARES
 from mtereg.distribution.targets.wald import FEW_IN_ARM, CellVariance, arm_clusters, sum_of_tests
 from mtereg.errors import (
@@ -39,7 +40,11 @@ _MAX_HALVINGS = 3  # which make at most eight cells, and bound the cost
 def fit_continuous(columns: Columns, plan: BinPlan, randomised: bool) -> TypeFit:
     """Fit the sieve likelihood in the form that the covariates need, and check it."""
     experiment, block = columns.experiments[0], columns.covariates
-    values, terms = np.empty((experiment.sampling.nobs, 0)), {}
+    values: FloatArray = np.empty((experiment.sampling.nobs, 0))
+    terms: dict[str, FloatArray] = {}
+    if columns.absorbed is not None:
+        given = values if block is None else block.values
+        values = stratum_covariates(experiment, columns.absorbed, given)
     if block is not None:
         _refuse_one_arm_columns(block, experiment)
         terms = form.missing_terms(experiment, block, values)
@@ -56,7 +61,7 @@ def fit_continuous(columns: Columns, plan: BinPlan, randomised: bool) -> TypeFit
         *_fit_notes(whole, all(fit.solution.found.converged for fit in fits), correlation),
         *rejection_notes(tests),
         *form.form_notes(len(terms), unsplit),
-        *misfit.discrete_notes(experiment, covariates),
+        *misfit.discrete_notes(experiment, covariates, block is not None),
         *misfit.comonotone_notes(whole.solution, experiment.sampling),
     ]
     facts = {
@@ -183,7 +188,7 @@ def _refuse_one_arm_columns(block: Block, experiment: Experiment) -> None:
             raise IdentificationError(
                 f"Among the {name}, {listing(block.names[j] for j in lost)} cannot be told from "
                 "the other covariates, as when a stratum lacks an arm. Leave out those rows or "
-                "that covariate."
+                "that covariate, or give the strata as absorb=."
             )
 
 

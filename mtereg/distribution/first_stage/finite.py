@@ -14,6 +14,7 @@ from mtereg.distribution.checks.types import (
     too_few_types,
 )
 from mtereg.distribution.columns import Columns, CovariateCell
+from mtereg.distribution.first_stage.net import evidence_on_types
 from mtereg.distribution.fit import TypeFit
 from mtereg.distribution.settings import MAX_TYPES, BinPlan
 from mtereg.distribution.solvers.cells import Cells, Cuts, Experiment
@@ -22,16 +23,10 @@ from mtereg.distribution.solvers.finite import CellTypes
 from mtereg.distribution.solvers.first_step import FirstStep
 from mtereg.distribution.solvers.solution import Solution
 from mtereg.distribution.targets.profiles import profile_frame
-from mtereg.distribution.targets.rank import CLEAR_REJECTION, TEST_SIZE, RankEvidence, rank_evidence
+from mtereg.distribution.targets.rank import CLEAR_REJECTION, TEST_SIZE, RankEvidence
 from mtereg.errors import IdentificationError, MteregWarning
 from mtereg.inference.options import Inference
 from mtereg.options import check_integer
-
-
-def evidence_on_types(columns: Columns, bins: int | None = None) -> tuple[RankEvidence, ...]:
-    """The rank tests and eigenvalue ratios for each dimension of the type."""
-    by_dimension = zip(*(cell.experiments for cell in columns.by_cell.cells), strict=True)
-    return tuple(rank_evidence(experiments, bins) for experiments in by_dimension)
 
 
 def fit_finite(
@@ -74,6 +69,7 @@ def fit_finite(
     facts = {
         "Method": method,
         "Types": f"{count}, {reason}",
+        "Net of strata": ", ".join(v.name for v in columns.variables if v.is_net),
         "Bins": plans[0].describe(fits[0].cuts[0], *zip(plans[1:], fits[0].cuts[1:], strict=True)),
         "Identification": f"smallest singular value {strength}",
     }
@@ -84,7 +80,7 @@ def fit_finite(
         randomised,
         types[0] if len(types) == 1 else types,
         f"{first_step.name}, {count} types",
-        tuple(facts.items()),
+        tuple(fact for fact in facts.items() if fact[1]),
         diagnostics,
         found.falsification,
         tuple(notes),

@@ -69,6 +69,10 @@ class RankEvidence:
             )
         return tested
 
+    def shows_more_than(self, count: int) -> bool:
+        """Whether the choice exceeds this number; False where there is none to make."""
+        return self.choices()["rank test"] > count and self.chosen() > count
+
     def frame(self) -> pd.DataFrame:
         """The table of `choose_types()`."""
         numbers, choices = range(1, len(self.tests) + 1), self.choices()
