@@ -35,6 +35,7 @@ _OTHER_NAMES = {
     **dict.fromkeys(("nboot", "n_boot", "bootreps", "B", "R"), "reps"),
     **dict.fromkeys(("fe", "fixef", "fixed_effects"), "absorb"),
     **dict.fromkeys(("pweight", "pw", "sample_weight"), "weights"),
+    **dict.fromkeys(("fweight", "fweights", "fw", "frequency_weights"), "freq_weights"),
     **dict.fromkeys(("where", "query"), "subset"),
     **dict.fromkeys(("random_state", "rng"), "seed"),
     "na_action": "missing",
@@ -58,6 +59,9 @@ class DataOptions(TypedDict, total=False):
         Any, None, 'The rows to use: a condition such as "age < 30", or true or false for each row.'
     ]
     weights: Annotated[Any, None, "Sampling weights, as a column name or an array."]
+    freq_weights: Annotated[
+        Any, None, "How many identical rows each row stands for, as a column name or an array."
+    ]
     cluster: Annotated[
         Any,
         None,

@@ -1,11 +1,14 @@
 """From formula text and data to a Design."""
 
 from collections.abc import Iterable, Mapping
+from contextlib import nullcontext
 from typing import Any, Unpack
 
 import numpy as np
+import pandas as pd
 
 from mtereg.arrays import FloatArray
+from mtereg.design.cells import errors_from_rows, find_cells
 from mtereg.design.clusters import (
     absorbed_role,
     drop_singletons,
@@ -14,8 +17,9 @@ from mtereg.design.clusters import (
     read_groupings,
 )
 from mtereg.design.coding import Coder, design_matrix
-from mtereg.design.design import Design, Origin
+from mtereg.design.design import CellRows, Design, Origin
 from mtereg.design.evaluation.engines import ENGINES
+from mtereg.design.evaluation.evaluate import check_finite
 from mtereg.design.evaluation.scope import Scope
 from mtereg.design.info import SampleInfo
 from mtereg.design.inputs import (
@@ -27,8 +31,9 @@ from mtereg.design.inputs import (
 )
 from mtereg.design.matrices import BlockDraft, draft_blocks, is_instrument
 from mtereg.design.rows import UsedRows
+from mtereg.design.sources import all_rows, with_counts
 from mtereg.design.variation import with_variation
-from mtereg.errors import MteregWarning, OptionError, emit
+from mtereg.errors import MteregWarning, OptionError, RowsNeeded, emit
 from mtereg.formula.layout import Layout
 from mtereg.formula.nodes import Formula, Name, label
 from mtereg.formula.parser import parse, parse_terms
@@ -57,6 +62,7 @@ def build_design(
     parts: Mapping[str, str | None] | None = None,
     vectors: Mapping[str, Any] | None = None,
     absorb: Any = None,
+    in_cells: bool = False,
     **shared: Unpack[DataOptions],
 ) -> Design:
     """Check a formula against the data and build every matrix on one sample.
@@ -71,6 +77,8 @@ def build_design(
         parts: Further right-hand sides by name; None stands for an option not given.
         vectors: Further columns, expressions or arrays by name; None likewise.
         absorb: Fixed effects, spelt as clusters are. A row alone in one of them is left out.
+        in_cells: Whether rows that differ in the outcome alone may become cells. Those raise
+            `RowsNeeded` if they turn out not to serve.
     """
     options = data_options(shared)
     weights, treated = options["weights"], options["treated"]
@@ -84,7 +92,8 @@ def build_design(
     further = {name: text for name, text in (parts or {}).items() if text is not None}
     terms = _expand_parts(tree, layout, further, notes)
 
-    table, scope = Table(data), Scope(options["engine"], options["context"])
+    table = with_counts(data, options) if in_cells else Table(all_rows(tree, data, options))
+    scope = Scope(options["engine"], options["context"])
     outcome, treatment = (Expression(node, tree.text) for node in (tree.outcome, tree.treatment))
     regressors = list(dict.fromkeys(e for part in terms.values() for term in part for e in term))
     for expression in (outcome, treatment, *regressors):
@@ -103,6 +112,8 @@ def build_design(
     selection = inputs.pop("selected", None) if layout.optional_outcome else None
     labels = [given for grouping in (*ways, *strata, *fixed) for given in grouping.inputs]
     required = _required_columns(needed, [*inputs.values(), *labels], optional, table, scope)
+    if table.repeats is not None and table.uncounted is not None:
+        required[table.repeats.label] = table.uncounted
     sample = UsedRows(table, required, options["missing"], chosen)
     row_weights = None
     if weights is not None:
@@ -118,9 +129,23 @@ def build_design(
     assigned = Input("treatment", treatment.label, treatment, scope)
     d, treated_label = _read_treatment(assigned, sample, layout, treated)
 
-    coder = Coder(sample, scope)
+    coded, kept_apart, cell_rows = sample, [outcome, treatment], None
+    names = list(dict.fromkeys(name for e in regressors for name in scope.variables[e]))
+    if in_cells and (cells := find_cells(sample, names, d, y, sampling)):
+        if not table.is_grouped:
+            own = _keep_columns(kept_apart, {outcome: y, treatment: d}, {}, sample, scope)
+            apart = {k: v for k, v in own.items() if k not in names and not isinstance(v, tuple)}
+            cell_rows = CellRows(cells.places, y, apart, sample.index)
+        coded, kept_apart = sample.standing_for(cells.examples, cells.counts), []
+        y, d, sampling = cells.outcome, d[cells.examples], cells.sampling(sampling)
+    elif table.counts is not None:
+        raise RowsNeeded("a model whose rows seldom repeat, or strata without clusters")
+    coder = Coder(coded, scope)
     least = (_CODED_IF_ABSORBING if fixed else _CODED_LEVELS) if layout.absorbs else None
-    with coder.explaining_errors():
+    with (
+        nullcontext() if coded is sample else errors_from_rows(sample.size),
+        coder.explaining_errors(),
+    ):
         drafts = (
             _draft_proxies(terms, coder)
             if layout.proxies
@@ -136,10 +161,11 @@ def build_design(
         outcome=outcome.label,
         treatment=treatment.label,
         treated=treated_label,
-        nobs=sample.nobs,
-        n_dropped=(len(table) if chosen is None else int(chosen.sum())) - sample.nobs,
+        nobs=sample.size,
+        n_dropped=sample.n_chosen - sample.size,
         dropped=tuple(sample.dropped.items()),
         weights=None if weights is None else inputs["weights"].label,
+        freq_weights=None if table.repeats is None else table.repeats.label,
         cluster=" + ".join(way.label for way in ways) or None,
         n_clusters=sampling.n_clusters,
         subset=subset,
@@ -150,14 +176,15 @@ def build_design(
         if layout.proxies
         else few_cluster_columns(blocks.values(), sampling),
     )
-    index = sample.index
-    whole_index = index if sample.kept is None else table.index.copy(deep=True)
+    index = sample.index if coded is sample else pd.RangeIndex(coded.nobs)
+    is_whole = sample.kept is None and coded is sample
+    whole_index = index if is_whole else table.index.copy(deep=True)
     recipes = {key: tuple(draft.recipes) for key, draft in drafts.items()}
     if tree.instruments:
         first = next(recipes[key] for key in recipes if is_instrument(key))
         recipes |= {"instruments": first, "instruments[1]": first}
     columns = _keep_columns(
-        [outcome, treatment, *regressors], {outcome: y, treatment: d}, drafts, sample, scope
+        [*kept_apart, *regressors], {outcome: y, treatment: d}, drafts, coded, scope
     )
     scope.context.seal()
     notes = list({str(n): note_for(data, n) for n in notes + table.notes + sample.notes}.values())
@@ -181,7 +208,9 @@ def build_design(
             columns,
             sample.kept,
             whole_index if table.labelled else None,
-            data,
+            table.given,
+            table.repeats,
+            cell_rows,
         ),
     )
 
@@ -241,12 +270,16 @@ def _read_outcome(outcome: Input, sample: UsedRows, layout: Layout, selected: An
     """The outcome on the sample, which must vary."""
     if layout.optional_outcome:
         values = read_partial_outcome(outcome, sample, selected)
+    elif sample.table.outcome is not None:
+        values = np.array(sample.cut(sample.table.outcome))
+        check_finite(values, outcome.label)
     else:
         values = outcome.numbers(sample)
     if (lowest := np.nanmin(values)) == np.nanmax(values):
+        whole = UsedRows(sample.table, {}, "drop")
         raise ConstantError(
             f"The outcome {outcome.label!r} is {python_value(lowest)!r} in every row used "
-            f"({sample.nobs:,} of {len(sample.table):,}), so there is no effect to estimate. "
+            f"({sample.size:,} of {whole.size:,}), so there is no effect to estimate. "
             "Check its coding and the sample."
         )
     return values

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,7 @@ from mtereg.design.evaluation.dates import as_dates, holds_dates, spells_dates
 from mtereg.design.evaluation.evaluate import Rows, check_finite
 from mtereg.design.evaluation.scope import Scope
 from mtereg.design.info import SampleInfo
-from mtereg.errors import DataError, MteregWarning, OptionError, emit
+from mtereg.errors import DataError, MteregWarning, OptionError, RowsNeeded, emit
 from mtereg.formula.nodes import Formula
 from mtereg.frames.alignment import match_labels
 from mtereg.frames.columns import (
@@ -28,10 +28,30 @@ from mtereg.frames.columns import (
     refuse_deferred,
     to_factor,
 )
+from mtereg.frames.repeats import Repeats
 from mtereg.frames.table import Table
 from mtereg.frames.text import as_numbers
 from mtereg.inference.sampling import Sampling
 from mtereg.words import listing, suggestion
+
+ByRow = TypeVar("ByRow", "pd.Series[Any]", pd.DataFrame)
+Values = TypeVar("Values", bound=Column)
+
+
+@dataclass(frozen=True, eq=False)
+class CellRows:
+    """What a design on cells keeps of the rows, so that it can go back to them.
+
+    Attributes:
+        places: For each row, one of the design's that is like it in all but the outcome.
+        columns: The data columns behind the outcome and the treatment that no other term uses.
+        index: The user's labels.
+    """
+
+    places: IntArray
+    outcome: FloatArray
+    columns: dict[str, Column]
+    index: "pd.Index[Any]"
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +65,8 @@ class Origin:
         kept: Which rows of the data are used, or None for all.
         index: The labels of all rows of the data, or None if they had none.
         data: The user's table, for columns that the model does not use. A pickle leaves it out.
+        repeats: Under `freq_weights=`, how the rows came from those of the user's table.
+        cell_rows: The rows behind a design on cells, unless they stayed in a lazy table.
     """
 
     scope: Scope
@@ -53,6 +75,8 @@ class Origin:
     kept: BoolArray | None
     index: "pd.Index[Any] | None"
     data: Any
+    repeats: Repeats | None = None
+    cell_rows: CellRows | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"data": None}
@@ -71,6 +95,8 @@ class Piece(NamedTuple):
 @dataclass(frozen=True, eq=False, repr=False)
 class Design:
     """The outcome, treatment and regressors of a model. No array is a view of the user's data.
+
+    If its `sampling` has counts, its rows are the stand-ins of cells; see `design.cells`.
 
     Attributes:
         formula: The parsed formula.
@@ -215,26 +241,55 @@ class Design:
 
     def align(self, values: Any, name: str) -> FloatArray:
         """The user's numbers for each row of the data, or of the sample, cut to the sample."""
-        kept, index = self._origin.kept, self._origin.index
-        total = self.nobs if kept is None else len(kept)
+        kept, index, labels = self._origin.kept, self._origin.index, self.index
+        copies: IntArray | slice = slice(None)
+        if self.sampling.counts is not None:
+            kept, index = None, None
+            if not isinstance(values, np.ndarray) or len(values) != self.nobs:
+                raise RowsNeeded(f"a value of {name} for each row")
+        elif (repeats := self._origin.repeats) is not None:
+            firsts, sources = repeats.are_first(kept), repeats.sources(kept)
+            lengths = (len(repeats.counts), firsts.sum())
+            if isinstance(values, np.ndarray) and self.nobs == len(values) not in lengths:
+                kept = None  # there is one for each copy already
+            else:
+                kept = np.bincount(sources, minlength=len(repeats.counts)) > 0
+                index, labels, copies = repeats.index, labels[firsts], np.cumsum(firsts) - 1
+        nobs = len(labels)
+        total = nobs if kept is None else len(kept)
         notes: list[MteregWarning] = []
         labelled = isinstance(values, pd.Series | pd.DataFrame)
         if labelled and index is not None and not values.index.equals(index):
-            values = match_labels(values, self.index, name, notes)
+            values = match_labels(values, labels, name, notes)
         column = read_column(values, name)
-        if len(column) not in (total, self.nobs):
-            used = "" if kept is None else f", of which {self.nobs:,} are used"
+        if len(column) not in (total, nobs):
+            used = "" if kept is None else f", of which {nobs:,} are used"
             raise DataError(
                 f"{name} has {len(column):,} values, but the data have {total:,} rows{used}. "
                 "Give one value for each row."
             )
-        if len(column) != self.nobs:
+        if len(column) != nobs:
             column = column[kept]
         numbers = as_numbers(column, name, name) if isinstance(column, Factor) else column
         numbers = np.array(numbers, dtype=float)
         check_finite(numbers, name, "It needs a value for every row that the model uses.")
         emit(notes)
-        return numbers
+        return numbers[copies]
+
+    def as_given(self, values: Values) -> Values:
+        """Values on the sample as a user would give them: once for all the copies of a row."""
+        if (repeats := self._origin.repeats) is None or self.sampling.counts is not None:
+            return values
+        return values[repeats.are_first(self._origin.kept)]  # type: ignore[return-value]
+
+    def by_row(self, values: ByRow) -> ByRow:
+        """Values on the sample under its labels, once for each row of the user's that it uses."""
+        if self.sampling.counts is None:
+            is_plain = self._origin.repeats is None
+            return values if is_plain else values.iloc[self.as_given(np.arange(self.nobs))]
+        if (rows := self._origin.cell_rows) is None:
+            raise RowsNeeded("a value for each row")
+        return values.iloc[rows.places].set_axis(rows.index)
 
     def _column(self, name: str) -> Column:
         """A data column on the sample, from wherever it is stored."""

@@ -13,7 +13,7 @@ class SampleInfo:
         outcome: The outcome's name.
         treatment: The treatment's name.
         treated: The value that counts as treated, or None for 0/1 and non-binary treatments.
-        nobs: Rows used.
+        nobs: Rows used, each as often as it counts.
         n_dropped: Rows of the subset that were left out.
         dropped: (column, rows missing in it); a row may count under several columns.
         weights: The name of the weights, or None.
@@ -26,6 +26,7 @@ class SampleInfo:
             to have errors.
         absorbed: The names of the fixed effects.
         outcome_mean: The weighted mean of the outcome, where it is observed.
+        freq_weights: The name of the rows' counts, or None.
     """
 
     formula: str
@@ -45,3 +46,4 @@ class SampleInfo:
     few_cluster_columns: frozenset[str] = frozenset()
     absorbed: tuple[str, ...] = ()
     outcome_mean: float | None = None
+    freq_weights: str | None = None

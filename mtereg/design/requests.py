@@ -157,6 +157,7 @@ def _term_values(
         return found
 
     own = Table({name: design._column(name) for name in design._origin.columns})
+    own.counts = design.sampling.counts
     with contextlib.suppress(ColumnError):
         return values(own, np.arange(design.nobs))
     return values(*_rows_in_data(design, data))
@@ -164,6 +165,7 @@ def _term_values(
 
 def _rows_in_data(design: Design, data: Any) -> tuple[Table, IntArray]:
     """The user's table, and the position in it of each row of the design."""
+    design.sampling.require_rows("a column that is not among the covariates and instruments")
     cure = "as data=, or where the call has no such option give it the values, as in df['age']."
     if data is None and (data := design._origin.data) is None:
         raise DataError(f"A pickled fit does not hold the other columns. Pass them {cure}")
@@ -176,6 +178,8 @@ def _rows_in_data(design: Design, data: Any) -> tuple[Table, IntArray]:
         numeric = isinstance(old, np.ndarray) and isinstance(new, np.ndarray)
         if numeric and not np.array_equal(np.asarray(new)[rows], np.asarray(old), equal_nan=True):
             raise DataError(f"The data have changed since the fit. Pass them as they were {cure}")
+    if design._origin.repeats is not None:  # a median in a term must see every copy
+        return table.take(rows), np.arange(len(rows))
     return table, rows
 
 

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mtereg.arrays import BoolArray
+from mtereg.arrays import BoolArray, IntArray
 from mtereg.design.evaluation.evaluate import Rows, check_finite
 from mtereg.errors import DataError, MteregWarning
 from mtereg.frames.columns import Column, Factor, is_missing
 from mtereg.frames.table import Table
+from mtereg.numerics.counts import count_of
 from mtereg.words import listing
 
 
@@ -20,6 +21,7 @@ class UsedRows:
 
     Attributes:
         kept: Which of the table's rows are used, or None for all.
+        n_chosen: The number of rows that the chosen ones stand for, complete or not.
         dropped: Rows lost to each cause; a row may count under several.
         notes: Warnings about the data, gathered while the design is built.
     """
@@ -34,7 +36,8 @@ class UsedRows:
         self.notes: list[MteregWarning] = []
         self.table = table
         self.kept = chosen
-        self.nobs = total = len(table) if chosen is None else int(chosen.sum())
+        self.nobs = len(table) if chosen is None else int(chosen.sum())
+        self.n_chosen = total = self.size
         self.dropped: dict[str, int] = {}
         self._finite: set[str] = set()
         if not self.nobs:
@@ -43,7 +46,7 @@ class UsedRows:
             if _is_surely_finite(column):
                 self._finite.add(name)
             elif (absent := is_missing(column)) is not None:
-                if count := np.count_nonzero(absent if chosen is None else absent & chosen):
+                if count := count_of(absent if chosen is None else absent & chosen, table.counts):
                     self.dropped[name] = int(count)
                 self.kept = ~absent if self.kept is None else self.kept & ~absent
         if self.kept is None or not self.dropped:
@@ -63,9 +66,30 @@ class UsedRows:
             )
 
     @property
+    def counts(self) -> IntArray | None:
+        """How many rows each one stands for, or None for one."""
+        counts = self.table.counts
+        return counts if counts is None or self.kept is None else counts[self.kept]
+
+    @property
+    def size(self) -> int:
+        """The number of rows that the sample stands for."""
+        return self.nobs if (counts := self.counts) is None else int(counts.sum())
+
+    def places(self, rows: IntArray) -> IntArray:
+        """Where some of the sample's rows stand in the table."""
+        return rows if self.kept is None else np.flatnonzero(self.kept)[rows]
+
+    def standing_for(self, rows: IntArray, counts: IntArray) -> "UsedRows":
+        """Some of its rows, each for so many, as a sample of their own with the same notes."""
+        sample = UsedRows(self.table.take(self.places(rows), counts), {}, "drop")
+        sample.notes = self.notes
+        return sample
+
+    @property
     def rows(self) -> Rows:
         """The sample as expressions are evaluated on it."""
-        return Rows(self.column, self.nobs, self.notes, self.unchecked)
+        return Rows(self.column, self.nobs, self.notes, self.unchecked, self.counts)
 
     @property
     def index(self) -> "pd.Index[Any]":
@@ -83,7 +107,7 @@ class UsedRows:
         smaller.nobs = int(keep.sum())
         smaller._finite = set(self._finite)
         if cause is not None:
-            smaller.dropped = self.dropped | {cause: self.nobs - smaller.nobs}
+            smaller.dropped = self.dropped | {cause: self.size - smaller.size}
         return smaller
 
     def is_numeric(self, name: str) -> bool:

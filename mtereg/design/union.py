@@ -11,6 +11,7 @@ from mtereg.design.clusters import make_sampling, read_groupings
 from mtereg.design.design import Design
 from mtereg.design.evaluation.scope import Scope
 from mtereg.design.rows import UsedRows
+from mtereg.design.sources import all_rows
 from mtereg.frames.table import Table
 from mtereg.inference.sampling import Sampling
 from mtereg.keywords import data_options
@@ -30,7 +31,9 @@ class Union:
         for design in designs:
             if design.nobs == rows.sum():
                 return cls(rows, replace(design.sampling, weights=None))
-        options, table = data_options(given), Table(data)
+        if not has_units(given):
+            return cls(rows, Sampling(int(rows.sum())))
+        options, table = data_options(given), Table(all_rows(designs[0].formula, data, given))
         scope = Scope(options["engine"], options["context"])
         ways = read_groupings("cluster", options["cluster"], table, scope)
         strata = read_groupings("strata", options["strata"], table, scope)
@@ -39,6 +42,11 @@ class Union:
     def places(self, design: Design) -> IntArray:
         """Where a design's rows stand among these."""
         return np.flatnonzero(used_rows(design)[self.rows])
+
+
+def has_units(options: Mapping[str, Any]) -> bool:
+    """Whether there are clusters or strata, for which a union of unlike rows reads the data."""
+    return options.get("cluster") is not None or options.get("strata") is not None
 
 
 def used_rows(design: Design) -> BoolArray:

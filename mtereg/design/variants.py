@@ -1,17 +1,20 @@
-"""A Design with fewer rows, fewer controls, or dummies in place of codes."""
+"""A Design with fewer rows or controls, rows in place of cells, or dummies in place of codes."""
 
 from collections.abc import Collection, Iterable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from mtereg.arrays import BoolArray
+from mtereg.arrays import BoolArray, IntArray
 from mtereg.design.block import Block
 from mtereg.design.clusters import few_cluster_columns
 from mtereg.design.coding import Recipe, check_size, compact_matrix
 from mtereg.design.design import Design
 from mtereg.design.matrices import BlockDraft
+from mtereg.design.sources import require_repeats
 from mtereg.errors import DataError
+from mtereg.frames.columns import Column
 
 
 def without_rows(design: Design, rows: BoolArray, cause: str) -> Design:
@@ -23,20 +26,12 @@ def without_rows(design: Design, rows: BoolArray, cause: str) -> Design:
     used = np.ones(design.nobs, dtype=bool) if origin.kept is None else origin.kept.copy()
     used[used.copy()] = ~rows
     sampling, count = design.sampling.among(kept), design.nobs - len(kept)
-    columns = {k: v if isinstance(v, tuple) else v[kept] for k, v in origin.columns.items()}
     counts = [int(way.max()) + 1 for way in sampling.ways]
     swapped = info.cluster_counts != tuple(sorted(info.cluster_counts))
-    return replace(
+    return _taken(
         design,
-        outcome=design.outcome[kept],
-        treatment=design.treatment[kept],
-        covariates=design.covariates.on_rows(kept),
-        instruments=tuple(block.on_rows(kept) for block in design.instruments),
-        parts={name: block.on_rows(kept) for name, block in design.parts.items()},
-        vectors={name: values[kept] for name, values in design.vectors.items()},
-        absorbed=tuple(codes[kept] for codes in design.absorbed),
+        kept,
         sampling=sampling,
-        index=design.index[kept],
         info=replace(
             info,
             nobs=len(kept),
@@ -45,8 +40,53 @@ def without_rows(design: Design, rows: BoolArray, cause: str) -> Design:
             n_clusters=sampling.n_clusters,
             cluster_counts=tuple(counts[::-1] if swapped else counts),
         ),
-        _origin=replace(origin, columns=columns, kept=used),
+        _origin=replace(origin, columns=_taken_columns(design, kept), kept=used),
     )
+
+
+def on_rows(design: Design, reason: str) -> Design:
+    """A design on cells as it is on the rows. If those do not fit, the error gives the `reason`."""
+    origin = design._origin
+    if (rows := origin.cell_rows) is None:
+        return design
+    kept, copies = origin.kept, np.arange(len(rows.places))
+    if origin.repeats is not None:
+        require_repeats(design.sampling.size, len(origin.columns) + len(rows.columns), reason)
+        counts = origin.repeats.counts[origin.repeats.counts > 0]
+        copies = np.repeat(copies, counts if kept is None else counts[kept])
+        kept = None if kept is None else np.repeat(kept, counts)
+    places = rows.places[copies]
+    sampling = design.sampling.take(places)
+    weights = sampling.weight_vector() / sampling.repeats()
+    own = None if design.info.weights is None else weights / weights.mean()
+    columns = _taken_columns(design, places) | {k: v[copies] for k, v in rows.columns.items()}
+    return _taken(
+        design,
+        places,
+        outcome=rows.outcome[copies],
+        sampling=replace(sampling, weights=own, counts=None),
+        index=rows.index if origin.repeats is None else rows.index[copies],
+        _origin=replace(origin, columns=columns, kept=kept, cell_rows=None),
+    )
+
+
+def _taken(design: Design, rows: IntArray, **changes: Any) -> Design:
+    """The design on these rows, with `changes` that include their sampling and their origin."""
+    fields: dict[str, Any] = {
+        "outcome": design.outcome[rows],
+        "treatment": design.treatment[rows],
+        "covariates": design.covariates.on_rows(rows),
+        "instruments": tuple(block.on_rows(rows) for block in design.instruments),
+        "parts": {name: block.on_rows(rows) for name, block in design.parts.items()},
+        "vectors": {name: values[rows] for name, values in design.vectors.items()},
+        "absorbed": tuple(codes[rows] for codes in design.absorbed),
+        "index": design.index[rows],
+    }
+    return replace(design, **fields | changes)
+
+
+def _taken_columns(design: Design, rows: IntArray) -> dict[str, Column | tuple[str, int]]:
+    return {k: v if isinstance(v, tuple) else v[rows] for k, v in design._origin.columns.items()}
 
 
 def without_controls(design: Design, variables: Collection[str]) -> Design:

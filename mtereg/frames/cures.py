@@ -6,6 +6,7 @@ from functools import wraps
 from typing import Any, TypeVar, cast
 
 from mtereg.errors import DataError, MteregWarning
+from mtereg.frames.table import Table
 
 Reader = TypeVar("Reader", bound=Callable[..., Any])
 
@@ -14,6 +15,7 @@ _STEP = "That code is for pandas, so first run df = df.to_pandas()."
 
 
 def _needs_step(message: str, data: Any) -> bool:
+    data = data.given if isinstance(data, Table) else data
     return hasattr(type(data), "to_pandas") and bool(_PANDAS_CODE.search(message))
 
 

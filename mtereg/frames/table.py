@@ -1,31 +1,50 @@
 """The user's data, whatever library holds it, as named columns with one row index."""
 
+import copy
 import unicodedata
 from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from mtereg.arrays import FloatArray, IntArray
 from mtereg.errors import DataError, MteregWarning
 from mtereg.frames.alignment import match_labels
 from mtereg.frames.columns import Column, Factor, as_series, read_column
+from mtereg.frames.repeats import Repeats
 from mtereg.words import listing, suggestion
 
 _SEPARATORS = (";", "\t", ",", "|", " ")
 
 
 class Table:
-    """Reads single columns of a pandas, polars or Arrow table, or of a dict of arrays.
+    """Reads single columns of a pandas, polars or Arrow table, a dict of arrays or another Table.
 
     Attributes:
+        given: The data as the user gave them, or what was collected of a lazy table.
         notes: Warnings about the values given beside the data.
+        counts: How many identical rows each row stands for, or None for one.
+        repeats: How the rows came from the given ones, under `freq_weights=`.
+        uncounted: NaN in each row whose count is missing, or None if none is.
+        is_grouped: Whether the rows stand in for those of a lazy table, which we never saw.
+        outcome: The stand-ins' outcome, where the columns behind it only say if they are missing.
     """
 
     def __init__(self, data: Any) -> None:
-        self._data = data
         self.notes: list[MteregWarning] = []
+        if isinstance(data, Table):
+            vars(self).update(vars(data), notes=list(data.notes))
+            return
+        self.given = self._data = data
+        self.counts: IntArray | None = None
+        self.repeats: Repeats | None = None
+        self.uncounted: FloatArray | None = None
+        self.outcome: FloatArray | None = None
+        self.is_grouped = False
+        self._source: tuple[Table, IntArray] | None = None
+        self._unread: set[str] = set()
         self._get: Callable[[Any], Any]
         self.index: pd.Index[Any]
         self.labelled = isinstance(data, pd.DataFrame)
@@ -45,21 +64,28 @@ class Table:
             keys, self._get, self.index = _open_polars_or_arrow(data)
         self._keys: dict[str, list[Any]] = defaultdict(list)
         for key in keys:
-            self._keys[_composed(str(key))].append(key)
+            self._keys[composed(str(key))].append(key)
         self._columns: dict[str, Column] = {}
 
     def __len__(self) -> int:
         return len(self.index)
 
     def __contains__(self, name: object) -> bool:
-        return isinstance(name, str) and _composed(name) in self._keys
+        return isinstance(name, str) and composed(name) in self._keys
 
     def column(self, name: str) -> Column:
         """All rows of a column; numbers may be a view of the user's data."""
+        if name not in self._columns and self._source is not None:
+            self._columns[name] = self._source[0].column(name)[self._source[1]]
         if name not in self._columns:
+            if composed(name) in self._unread:
+                raise DataError(
+                    f"The fit did not name {name!r}, so it was not read from the lazy table. "
+                    "Collect the table with that column, and fit again."
+                )
             if name not in self:
                 raise DataError(self.unknown(name))
-            keys = self._keys[_composed(name)]
+            keys = self._keys[composed(name)]
             if len(keys) > 1:
                 raise DataError(
                     f"The data have {len(keys)} columns named {name!r}. Rename them, or keep "
@@ -68,15 +94,50 @@ class Table:
             self._columns[name] = read_column(self._get(keys[0]), name)
         return self._columns[name]
 
+    def take(self, rows: IntArray, counts: IntArray | None = None) -> "Table":
+        """These rows, which may recur. Values given beside them still follow the user's rows."""
+        part = copy.copy(self)
+        source = (self, rows) if self._source is None else (self._source[0], self._source[1][rows])
+        part._source, part._columns, part.index = source, {}, self.index[rows]
+        part.counts, part.notes = counts, list(self.notes)
+        part.uncounted, part.outcome = (
+            None if values is None else values[rows] for values in (self.uncounted, self.outcome)
+        )
+        return part
+
+    def counted(self, label: str, counts: FloatArray) -> "Table":
+        """The rows whose count is not zero, each standing for so many."""
+        whole = np.nan_to_num(counts, nan=1).astype(np.int64)
+        rows = np.flatnonzero(whole)
+        part = self.take(rows, (whole if self.counts is None else whole * self.counts)[rows])
+        part.repeats = Repeats(label, whole, self.index.copy(deep=True) if self.labelled else None)
+        part.uncounted = counts[rows] if np.isnan(counts).any() else None
+        return part
+
+    def without_labels(self, names: Iterable[Any]) -> "Table":
+        """The table as what was read of a lazy one, which has these names and no row labels."""
+        part, others = Table(self), {composed(str(name)) for name in names} - self._keys.keys()
+        part._keys = self._keys | {name: [name] for name in sorted(others)}
+        part.given, part.labelled, part._unread = part, False, others
+        return part
+
     def is_boolean(self, name: str) -> bool:
         """Whether a column holds True and False, which `column` may give as numbers."""
-        values = self._get(self._keys[_composed(name)][0])
+        values = self._get(self._keys[composed(name)][0])
         if isinstance(values, Factor):
             return False
         return pd.api.types.infer_dtype(as_series(values, name)) == "boolean"
 
     def per_row(self, values: Any, name: str) -> Column:
         """A column given beside the data, in the order of the data's rows."""
+        if self._source is not None:
+            source, rows = self._source
+            if isinstance(values, np.ndarray) and len(source) != len(self) == len(values):
+                return read_column(values, name)
+            source = Table(source)
+            column = source.per_row(values, name)[rows]
+            self.notes += source.notes
+            return column
         if self.labelled:
             values = match_labels(values, self.index, name, self.notes)
         column = read_column(values, name)
@@ -156,7 +217,7 @@ class Table:
         return indexes[0] if indexes else pd.RangeIndex(next(iter(lengths), 0))
 
 
-def _composed(name: str) -> str:
+def composed(name: str) -> str:
     """One spelling for accented letters, which some systems store as two characters."""
     return unicodedata.normalize("NFC", name)
 

@@ -112,7 +112,8 @@ class GroupMTEResult(Result):
         is the group and the row's label. A row that lacks a value gives a row of NaN.
         """
         if data is None:
-            values, index = self._design.covariates.values, self._design.index
+            rows = self._design.as_given(np.arange(self._design.nobs))
+            values, index = self._design.covariates.values[rows], self._design.index[rows]
         else:
             values, index = self._design.encode("covariates", data)
         u = None if u is None else check_number("u", u, 0, 1, self._curves.finite_at_ends)
@@ -408,7 +409,9 @@ class GroupMTEResult(Result):
         return estimates.without_errors(np.ones(len(estimates.values), dtype=bool))
 
     def _by_row(self, values: FloatArray) -> pd.DataFrame:
-        return pd.DataFrame(values.T, self._design.index.copy(), self._curves.groups)
+        return self._design.by_row(
+            pd.DataFrame(values.T, self._design.index.copy(), self._curves.groups)
+        )
 
 
 class _NotEstimated(OptionError, AttributeError):

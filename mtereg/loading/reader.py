@@ -61,6 +61,7 @@ def _info(record: Any) -> FitInfo:
             name: typed(sample[name], str, None)
             for name in ("treated", "subset", "weights", "cluster", "strata")
         },
+        freq_weights=typed(sample.get("freq_weights"), str, None),
         roles=_pairs(sample["roles"]),
         nobs=typed(sample["rows"], int),
         n_dropped=typed(sample["rows_dropped"], int, None) or 0,

@@ -32,6 +32,7 @@ class Method:
             only what they identify, and curvature in the covariates does not bias it.
         least_squares: Whether it solves the normal equations of the outcome on the score.
         takes_factors: Whether it takes judges as codes, and can leave rows out.
+        takes_cells: Whether it needs only the outcome's mean and variance in each cell.
         orthogonal: Whether errors in the score have no first-order effect on it.
         absorbs: Whether it takes absorbed fixed effects.
         parametric: Whether its curve has a shape. Otherwise it exists on the common support only,
@@ -50,6 +51,7 @@ class Method:
     instruments_only: bool = False
     least_squares: bool = False
     takes_factors: bool = False
+    takes_cells: bool = False
     orthogonal: bool = False
     absorbs: bool = False
     parametric: bool = True
@@ -78,6 +80,7 @@ LOCAL_IV = Method(
     Regression.pooled,
     least_squares=True,
     takes_factors=True,
+    takes_cells=True,
     absorbs=True,
     observed_shares=True,
 )
@@ -88,6 +91,7 @@ SEPARATE = Method(
     by_arm=True,
     least_squares=True,
     takes_factors=True,
+    takes_cells=True,
     absorbs=True,
     observed_shares=True,
 )
@@ -97,6 +101,7 @@ EFFICIENT = Method(
     Efficient.pooled,
     least_squares=True,
     takes_factors=True,
+    takes_cells=True,
     orthogonal=True,
     stand_in=LOCAL_IV,
 )
@@ -106,6 +111,7 @@ CONTRAST = Method(
     _contrast,
     by_arm=True,
     takes_factors=True,
+    takes_cells=True,
     absorbs=True,
     instruments_only=True,
     observed_shares=True,

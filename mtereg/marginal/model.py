@@ -1,19 +1,24 @@
 """The MTE model: one Design, fitted in any number of ways."""
 
 from collections.abc import Mapping
+from copy import copy
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 
-from mtereg.design import Design, build_design
+from mtereg.design import Design
+from mtereg.design.cells import attempt, errors_from_rows
 from mtereg.design.equations import outcome_variables
-from mtereg.design.union import Union, used_rows
-from mtereg.errors import IdentificationError, OptionError, emit
+from mtereg.design.reading import Reading, reason_for
+from mtereg.design.sources import opened
+from mtereg.design.union import Union, has_units
+from mtereg.errors import IdentificationError, OptionError, RowsNeeded, collected, emit
 from mtereg.formula import Layout
 from mtereg.frames.columns import refuse_deferred
 from mtereg.keywords import DataOptions, FitOptions, with_shared_options
+from mtereg.marginal.cell_results import CellResult, CellResults, FitOnRows
 from mtereg.marginal.checks import fit_notes
 from mtereg.marginal.checks.score_tests import ScoreTests
 from mtereg.marginal.checks.specification import contrast_reason, probit_reason
@@ -21,7 +26,7 @@ from mtereg.marginal.estimator import estimate
 from mtereg.marginal.fit import Fit
 from mtereg.marginal.methods import MethodName
 from mtereg.marginal.outcomes import MTEResults
-from mtereg.marginal.plan import make_plan
+from mtereg.marginal.plan import Plan, make_plan
 from mtereg.marginal.prepared import PreparedData
 from mtereg.marginal.result import MTEResult
 from mtereg.marginal.settings import (
@@ -53,6 +58,8 @@ class MTE(Model):
     2
     """
 
+    _read = staticmethod(opened)
+
     @with_shared_options
     def __init__(
         self,
@@ -73,42 +80,64 @@ class MTE(Model):
             names = getattr(data, "column_names", getattr(data, "columns", data))
             if propensity not in names:
                 check_choice("propensity", propensity, [*BUILT_IN, "a column of scores"])
-        design = build_design(
-            formula,
-            data,
-            _LAYOUT,
-            parts={"common": common, "first_stage": first_stage},
-            vectors={"propensity": propensity} if ready else {},
-            absorb=absorb,
-            **shared,
-        )
+        options = {
+            "parts": {"common": common, "first_stage": first_stage},
+            "vectors": {"propensity": propensity} if ready else {},
+            "absorb": absorb,
+        }
+        self._reading = Reading.of(formula, data, _LAYOUT, options | dict(shared))
+        design = self._design
         self._propensity = design.vectors["propensity"] if ready else propensity
-        self._design = design
         self._like: MTE | None = None
+        self._row_model: MTE | None = None
         if first_stage is not None:
             _check_exclusion(design)
+
+    @property
+    def _design(self) -> Design:
+        return self._reading.design
+
+    @property
+    def _has_cells(self) -> bool:
+        return self._design.sampling.counts is not None
+
+    def _on_rows(self, reason: str = "Several outcomes need every row on its own") -> "MTE":
+        """The same model on the rows. If they cannot be had, the error gives the `reason`."""
+        if self._has_cells and self._row_model is None:
+            model = copy(self)
+            vars(model).pop("_data", None)
+            model._reading = Reading(self._reading.on_rows(reason))
+            self._row_model = model
+        return self._row_model or self
 
     @cached_property
     def _data(self) -> PreparedData:
         """The columns and first stages, shared with any outcome that has the same rows."""
-        if self._like is None:
+        if self._like is None or self._has_cells:
             return PreparedData(self._design)
-        return self._like._data.for_outcome(self._design)
+        return self._like._on_rows()._data.for_outcome(self._design)
 
     @classmethod
     def _for_outcomes(
         cls, formulas: Mapping[str, str], data: Any, options: Mapping[str, Any]
     ) -> Models:
         models = for_each(partial(cls, data=data, **options), formulas, once=True)
+        if not all(model._reading.has_rows for model in models.values()):
+            return Models(models, partial(CellResults, union=partial(_union, models)))
         firsts: dict[bytes, MTE] = {}
         for model in models.values():
-            first = firsts.setdefault(used_rows(model._design).tobytes(), model)
+            kept = model._design._origin.kept
+            first = firsts.setdefault(b"" if kept is None else kept.tobytes(), model)
             model._like = None if first is model else first
-        union = Union.of([model._design for model in firsts.values()], data, options)
+        if any(model._has_cells for model in models.values()):
+            if len(firsts) == 1 or not has_units(options):
+                return Models(models, partial(CellResults, union=partial(_union, firsts)))
+            models = {outcome: model._on_rows() for outcome, model in models.items()}
+        union = Union.of([model._on_rows()._design for model in firsts.values()], data, options)
         return Models(models, partial(MTEResults, union=union))
 
     def __repr__(self) -> str:
-        return f"MTE({self._design.info.formula!r}, {self._design.nobs:,} rows)"
+        return f"MTE({self._design.info.formula!r}, {self._design.info.nobs:,} rows)"
 
     @with_shared_options
     @one_thread()
@@ -129,6 +158,36 @@ class MTE(Model):
     ) -> MTEResult:
         """Estimate the model. `help(mtereg.mte)` explains the options."""
         settings = Settings.checked(method, shape, degree, knots, interact, trim, bandwidth)
+        request = _Request(settings, propensity, folds, leave_out, shared)
+        if not self._has_cells:
+            return self._fitted(request)
+        size = self._design.info.nobs
+        try:
+            with attempt(), errors_from_rows(size):
+                result = self._fitted(request)
+        except RowsNeeded as step:
+            reason = reason_for(step)
+        else:
+            refit = partial(self._refit, request, result._fit.plan)
+            rows = FitOnRows(refit if self._reading.has_rows else None, size)
+            return CellResult(result._info, result._coefficients, result._fit, rows)
+        return self._on_rows(reason)._fitted(request)
+
+    @one_thread()
+    def _refit(self, request: "_Request", on_cells: Plan, reason: str) -> Fit:
+        """A fit on cells, made again on the rows with the same method and without its checks."""
+        settings, propensity, folds, leave_out, shared = request
+        with collected():
+            data = self._on_rows(reason)._data
+            propensity = self._resolve_propensity(propensity)
+            plan = make_plan(data, settings, propensity, folds, leave_out, shared)
+            if plan.is_provisional and on_cells.settings.method.instruments_only:
+                plan = plan.with_contrasts(str(on_cells.choice))
+            return Fit(plan, estimate(plan))
+
+    def _fitted(self, request: "_Request") -> MTEResult:
+        """The fit on this model's own design, with its warnings issued."""
+        settings, propensity, folds, leave_out, shared = request
         by_default = settings.by_default and self._scores_by_default and propensity is None
         propensity = self._resolve_propensity(propensity)
         plan = make_plan(self._data, settings, propensity, folds, leave_out, shared)
@@ -158,10 +217,26 @@ class MTE(Model):
                 f"use a column of scores, name it in MTE(..., propensity={propensity!r})."
             )
         elif _is_given_scores(propensity):
+            design.sampling.require_rows("ready scores")
             propensity = design.align(propensity, "propensity")
         if isinstance(propensity, np.ndarray):
             refuse_unused("to ready scores", first_stage=design.parts.get("first_stage"))
         return propensity
+
+
+class _Request(NamedTuple):
+    """The arguments of one `fit`."""
+
+    settings: Settings
+    propensity: Propensity | None
+    folds: int | None
+    leave_out: bool | None
+    shared: FitOptions
+
+
+def _union(models: Mapping[Any, MTE]) -> Union:
+    """The rows that any of these models uses, where that does not take the data."""
+    return Union.of([model._on_rows()._design for model in models.values()], None, {})
 
 
 def _check_exclusion(design: Design) -> None:

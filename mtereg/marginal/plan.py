@@ -209,6 +209,7 @@ def make_plan(
     if settings.interact and data.columns.n_covariates == 1:
         refuse_unused("without covariates", interact=True)
     name = propensity if isinstance(propensity, str) else None
+    _check_cells(data, settings, name)
     if data.design.absorbed:
         settings = _with_absorbed(settings, name)
     if settings.method.likelihood and name != "probit":
@@ -219,6 +220,8 @@ def make_plan(
         data = data.without_full_leverage
     design, columns = data.design, data.columns
     inference = _inference(design.sampling, settings, is_learner(propensity), shared)
+    if inference.kind.draws_samples and design.sampling.clusters is None:
+        design.sampling.require_rows("a bootstrap of rows")
     stage = data.first_stage(propensity, folds, inference)
     separation = stage.separation
     discrete = data.instrument_codes is not None or (
@@ -236,6 +239,17 @@ def make_plan(
     return (
         replace(plan, choice=local_iv_reason(instrument, settings)) if settings.by_default else plan
     )
+
+
+def _check_cells(data: PreparedData, settings: Settings, propensity: str | None) -> None:
+    """Stop a fit on cells that needs the rows."""
+    require_rows = data.design.sampling.require_rows
+    if not settings.method.takes_cells:
+        require_rows(str(settings.method))
+    if propensity not in _INDEX_MODELS:
+        require_rows("a first stage other than a probit, logit or linear one")
+    if data.columns.has_factors:
+        require_rows("an instrument with so many levels")
 
 
 def _with_absorbed(settings: Settings, propensity: str | None) -> Settings:

@@ -54,7 +54,7 @@ class PreparedData:
     @cached_property
     def leverages(self) -> FloatArray | None:
         """Each row's in a linear first stage; None if they would take too much memory."""
-        self.design.sampling.require_rows("leaving out")
+        self.design.sampling.require_rows("leaving out, which leave_out=False turns off")
         weights = self.design.sampling.weight_vector()
         return Projection(self.columns.first_stage_matrix, weights).leverages()
 

@@ -125,6 +125,8 @@ class Summary:
         if sample.n_dropped:
             causes = ", ".join(f"{name}: {count:,}" for name, count in sample.dropped)
             rows += f", {sample.n_dropped:,} dropped" + f" ({causes})" * bool(causes)
+        if sample.freq_weights is not None:
+            rows += f"; counted by {sample.freq_weights}"
         if sample.weights is not None:
             rows += f"; weighted by {sample.weights}"
         if sample.cluster is not None:

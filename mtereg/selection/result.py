@@ -235,7 +235,9 @@ class LeeBoundsResult(Result):
         positions = np.empty(self.nobs, dtype=int)
         positions[self._rows] = self._fit.findings.positions(self.nobs)
         doses = self._estimator.labels.values(self._estimator.grid[positions])
-        return pd.Series(doses, self._design.index.copy(), name="sufficient_dose")
+        return self._design.by_row(
+            pd.Series(doses, self._design.index.copy(), name="sufficient_dose")
+        )
 
     def overlap(self) -> pd.DataFrame:
         """The `rows` and the `selected` rows that inform each dose.

@@ -185,7 +185,9 @@ class UQEResult(Result):
     def scores(self) -> pd.Series:
         """The propensity score of each row, under the data's labels."""
         scores = self._estimator.stage.scores
-        return pd.Series(scores, self._design.index, name="propensity", copy=True)
+        return self._design.by_row(
+            pd.Series(scores, self._design.index, name="propensity", copy=True)
+        )
 
     @property
     def support(self) -> pd.DataFrame:

@@ -118,6 +118,22 @@ def test_clustered_copies(case):
     agree(case, "clustered_copies", *(numbers(case, fit) for fit in fits))
 
 
+@pytest.mark.parametrize("options", [{}, SURVEY | BOOTSTRAP], ids=["plain", "survey"])
+@pytest.mark.parametrize("name", FIRST_OF_EACH)
+def test_frequency_weights(name, options):
+    """Counts give all that repeated rows give. These add up to the number of rows, to mislead."""
+    case = FIRST_OF_EACH[name]
+    options = SURVEY if options and "bootstrap" in case.refuses else options
+    data, size = case.data, len(case.data)
+    counts = np.random.default_rng(0).multinomial(size, np.full(size, 1 / size))
+    counted = case.fit(data.assign(n=counts), freq_weights="n", **options)
+    repeated = case.fit(data.loc[data.index.repeat(counts)], **options)
+    assert str(counted).replace("; counted by n", "").split() == str(repeated).split()
+    assert_same(case.answers(counted, ORIGINAL), case.answers(repeated, ORIGINAL))
+    for ours, theirs in zip(case.by_row(counted), case.by_row(repeated), strict=True):
+        assert_same([ours], [theirs[~theirs.index.duplicated()]])
+
+
 def test_subset(case):
     """The other rows may hold anything. Each estimator's first case tries every spelling."""
     data = case.data.assign(age=np.arange(len(case.data)) % 60, count=case.data["count"] / 1)

@@ -7,14 +7,22 @@ from typing import Any
 
 import numpy as np
 
-from mtereg.arrays import FloatArray
+from mtereg.arrays import FloatArray, IntArray
 from mtereg.design.evaluation import dates, operators
 from mtereg.design.evaluation.arguments import as_list, failure_reason, warn
 from mtereg.design.evaluation.context import call_user_function, constant, is_column, is_elementwise
 from mtereg.design.evaluation.engines import check_basis_size, load_engine, transform
 from mtereg.design.evaluation.functions import INFINITY_TESTS, concatenate
 from mtereg.design.evaluation.scope import Scope, option_names
-from mtereg.errors import DataError, DataWarning, MteregError, MteregWarning, collected, emit
+from mtereg.errors import (
+    DataError,
+    DataWarning,
+    MteregError,
+    MteregWarning,
+    RowsNeeded,
+    collected,
+    emit,
+)
 from mtereg.formula.nodes import (
     FACTOR_CALLS,
     Call,
@@ -37,6 +45,7 @@ from mtereg.frames.text import STATA_CURE, as_numbers, yes_no_codes
 from mtereg.words import count_rows, listing
 
 _LARGEST = 1e100  # far enough below 1e154, whose square overflows
+_MOST_REPEATED = 20_000_000  # rows on which a transform may learn, where each stands for several
 _INFINITY = ("Inf", "np.inf")
 _WHOLE_COLUMN = "whole column"  # the state of a function that cannot be applied to other rows
 
@@ -50,18 +59,22 @@ class Rows:
         nobs: Number of rows.
         notes: For the estimation sample, where warnings go; None for changed or new rows.
         unchecked: Gives a column with its infinite values, where `column` would refuse them.
+        counts: How many identical rows each one stands for, or None for one.
     """
 
     column: Callable[[str], Column]
     nobs: int
     notes: list[MteregWarning] | None = None
     unchecked: Callable[[str], Column] | None = None
+    counts: IntArray | None = None
 
 
 def evaluate(expression: Expression, rows: Rows, scope: Scope) -> Column:
     """A vector, matrix or factor. Transforms learn from the estimation sample alone."""
     if isinstance(expression.node, Name):
         return rows.column(expression.node.name)
+    if rows.counts is not None and any(calls := _whole_column_calls(expression, scope)):
+        return _on_repeated_rows(expression, rows, scope, calls)
     with np.errstate(all="ignore"), collected() as notes:
         value = _Evaluator(expression, rows, scope).value(expression.node)
     if rows.notes is not None:
@@ -74,6 +87,38 @@ def evaluate(expression: Expression, rows: Rows, scope: Scope) -> Column:
     if isinstance(value, Factor):
         return value
     return value[:, 0] if value.shape[1:] == (1,) else value
+
+
+def _whole_column_calls(expression: Expression, scope: Scope) -> list[Call]:
+    """The calls whose value in one row may depend on the other rows, beyond their range."""
+    columns = set(scope.variables[expression])
+    calls = (n for n in expression.node.walk() if isinstance(n, Call) and columns & {*n.variables})
+    return [
+        call
+        for call in calls
+        if (known := scope.function(call))[0] in ("summary", "transform", "foreign")
+        and not isinstance(known[1], np.ufunc)
+    ]
+
+
+def _on_repeated_rows(
+    expression: Expression, rows: Rows, scope: Scope, calls: list[Call]
+) -> Column:
+    """The value on rows that stand for several, of calls that learn from all of those.
+
+    A user's function may also depend on the order of the rows, which is lost.
+    """
+    counts, unchecked = np.asarray(rows.counts), rows.unchecked or rows.column
+    if counts.sum() > _MOST_REPEATED or any(scope.function(c)[0] == "foreign" for c in calls):
+        raise RowsNeeded(f"the term {expression.label}")
+    copies = np.repeat(np.arange(len(counts)), counts)
+    repeated = Rows(
+        lambda name: rows.column(name)[copies],
+        len(copies),
+        rows.notes,
+        lambda name: unchecked(name)[copies],
+    )
+    return evaluate(expression, repeated, scope)[np.cumsum(counts) - 1]
 
 
 def check_finite(values: FloatArray, name: str, missing_cure: str = "") -> None:

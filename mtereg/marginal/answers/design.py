@@ -110,7 +110,8 @@ class DesignAnswers(Answers):
     def scores(self) -> pd.Series:
         """The propensity score of each row, trimmed ones included, under the data's labels."""
         fit = self._fit
-        return pd.Series(exact(fit.sample.stage.scores), fit.design.index, name="propensity")
+        scores = pd.Series(exact(fit.sample.stage.scores), fit.design.index, name="propensity")
+        return fit.design.by_row(scores)
 
     @property
     def support(self) -> pd.DataFrame:

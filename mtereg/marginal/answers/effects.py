@@ -150,7 +150,8 @@ class EffectAnswers(Answers):
         fit = self._fit
         groups = Groups.read(fit, by)
         emit(groups.unmodelled_notes(fit))
-        found = for_each(answer, dict(zip(groups.titles(), groups.members(), strict=True)), "group")
+        members = map(fit.design.as_given, groups.members())
+        found = for_each(answer, dict(zip(groups.titles(), members, strict=True)), "group")
         return groups, list(found.values())
 
     def _effects(

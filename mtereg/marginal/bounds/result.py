@@ -161,7 +161,8 @@ class MTEBoundsResult(Result):
     def scores(self) -> pd.Series:
         """The propensity score of each row, under the data's labels."""
         fit = self._fit
-        return pd.Series(exact(fit.sample.stage.scores), fit.design.index, name="propensity")
+        scores = pd.Series(exact(fit.sample.stage.scores), fit.design.index, name="propensity")
+        return fit.design.by_row(scores)
 
     @property
     def degrees_of_freedom(self) -> pd.Series:

@@ -235,7 +235,7 @@ def row_values(fit: Fit, covariates: Any) -> dict[str, FloatArray]:
         given = {str(name): covariates[name] for name in names}
     elif isinstance(covariates, list | tuple) and all(isinstance(c, str) for c in covariates):
         named = (variable_values(design, text, "covariates") for text in covariates)
-        given = {name: column for columns in named for name, column in columns.items()}
+        given = {k: design.as_given(column) for columns in named for k, column in columns.items()}
     else:
         raise OptionError(
             'covariates must be names, as in ["age", "black"], or columns, as in df[["age"]].'

@@ -91,7 +91,7 @@ def predictions(
         x = fit.sample.columns.encode(covariates[rows])
         weights = (on_basis.T[:, :, None] * x[:, None]).reshape(len(x), len(maps))[:, used]
         frames.append(coefficients.predictions(weights, index[rows], level))
-    return pd.concat(frames)
+    return design.by_row(pd.concat(frames)) if data is None else pd.concat(frames)
 
 
 def _scores_of(fit: Fit, data: Any) -> FloatArray:

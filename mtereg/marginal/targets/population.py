@@ -136,14 +136,20 @@ def _no_scores_reason(fit: Fit, table: Table) -> str | None:
 
 
 def _weights(fit: Fit, table: Table) -> tuple[FloatArray, str]:
-    """The rows' weights, if they have the fit's column of them, and words for that."""
-    name = fit.design.info.weights
-    if name is None or name not in table:
-        return np.ones(len(table)), " with equal weights" * (name is not None)
-    weights = table.column(name)
-    if not isinstance(weights, np.ndarray) or (weights < 0).any():
-        raise DataError(f"The population's weights, {name!r}, must be numbers, and not negative.")
-    return weights.astype(float), f" weighted by {name}"
+    """The rows' weights, from the fit's columns of weights and counts, and words for that."""
+    used = [name for name in (fit.design.info.freq_weights, fit.design.info.weights) if name]
+    product, names = np.ones(len(table)), [name for name in used if name in table]
+    for name in names:
+        weights = table.column(name)
+        if not isinstance(weights, np.ndarray) or (weights < 0).any():
+            raise DataError(
+                f"The population's weights, {name!r}, must be numbers, and not negative."
+            )
+        product *= weights
+    return (
+        product,
+        f" weighted by {' and '.join(names)}" if names else " with equal weights" * bool(used),
+    )
 
 
 def _beyond_sample(fit: Fit, covariates: FloatArray) -> BoolArray:

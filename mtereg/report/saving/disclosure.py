@@ -42,7 +42,8 @@ class Screen:
         self._labels: re.Pattern[str] | None = None
         self._formula = sample.formula
         # Other texts that the user typed, to which a family may add.
-        self.typed = {sample.weights, sample.cluster, sample.strata, *sample.absorbed}
+        self.typed = {sample.weights, sample.freq_weights, sample.cluster, sample.strata}
+        self.typed.update(sample.absorbed)
         self.typed.update(terms for _, terms in sample.roles)
         # Values in the formula may name someone, until a design shows that they are common.
         self._counted = f"{sample.outcome} {sample.treatment}"

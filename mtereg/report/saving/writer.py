@@ -134,6 +134,7 @@ def _sample(result: "Result", screen: Screen) -> dict[str, Any]:
         "dropped_by_cause": causes if all(count is not None for _, count in causes) else [],
         "subset": screen.subset(sample.subset),
         "weights": sample.weights,
+        **({} if sample.freq_weights is None else {"freq_weights": sample.freq_weights}),
         "cluster": sample.cluster,
         "clusters": sample.n_clusters,
         "clusters_by_way": sample.cluster_counts,
