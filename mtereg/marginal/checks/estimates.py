@@ -93,7 +93,7 @@ def rare_levels(fit: Fit, subgroup: BoolArray | None = None) -> list[str]:
     ones = np.array([arm @ block.matrix for arm in arms])[:, dummies]
     is_rare = np.array([arms.sum(axis=1)[:, None] - ones, ones]).min(axis=1) < FEW_ROWS
     if subgroup is not None:
-        shares = (repeats * subgroup @ block.matrix)[dummies] / (repeats @ subgroup)
+        shares = (repeats * subgroup @ block.matrix)[dummies] / np.sum(repeats * subgroup)
         is_rare &= np.array([1 - shares, shares]) > _MUCH_OF_A_GROUP
     return [block.names[j] for j in np.compress(is_rare.any(axis=0) & ones.any(axis=0), dummies)]
 
