@@ -79,48 +79,40 @@ print(f"True bounds: 1.00 to {truth['upper'](1) - truth['lower'](0):.2f}")
 # effect of the offer is diluted by those who ignore it, and comparing people as they trained
 # mistakes the always-takers' higher pay for an effect.
 #
-# ## A continuous dose
+# ## An offer randomised within many small sites
 #
-# Now let training last anything up to a year. The data are simulated, so we know the truth: log pay
-# rises by 0.1 for each tenth of a year, and longer training draws better-paid people into work.
+# In these data each site has 20 people. Every other site pays more, and offers places to three in
+# four of its people where the others offer them to one in four. `absorb=` compares people within
+# their sites.
 
 # %%
-simulated, truth = mr.simulate.selected_doses(10_000)
-workers = simulated.rename(columns={"y": "pay", "d": "years"})
-grid = np.linspace(0.2, 0.8, 25)
+offers = np.tile(np.repeat([1, 0, 1, 0], [5, 15, 15, 5]), 100)
+sites = trial.groupby("offered").head(2000).sort_values("offered", kind="stable")
+sites["site"] = np.argsort(offers, kind="stable") // 20
+sites["pay"] += 0.5 * (sites["site"] % 2)
 
-fit = mr.lee_bounds("pay ~ years", workers, grid=grid)
-print(fit)
-print(fit.naive_curves([0.2, 0.8])["estimate"].round(2))
-fit.plot(naive=True).figure.savefig(output / "lee_bounds.png")
-fit.plot("selection").figure.savefig(output / "lee_selection.png")
-
-# %% [markdown]
-# Employment rises with training, so the shortest course is the sufficient dose and the bounds meet
-# there. The true effect of going from 0.2 to 0.8 years is 0.6, which in this design is the lower
-# bound. Comparing the employed gives about 1.1, nearly twice the truth.
-#
-# How much rests on a single sufficient dose? A set asks only that whoever works at all of its doses
-# would work at any.
-
-# %%
-sets = [0.2, [0.2, 0.8]]
-print(fit.sensitivity(sets).round(2).to_string())
-fit.plot("sensitivity", sets=sets).figure.savefig(output / "lee_sensitivity.png")
+formula = "pay ~ trained | 1 | offered"
+fits = {
+    "Sites ignored": mr.lee_bounds(formula, sites),
+    "Within sites": mr.lee_bounds(formula, sites, absorb="site"),
+}
+print(mr.table(fits))
 
 # %% [markdown]
-# If both ends of the grid are needed, only a third of people are known to be always employed, and
-# the lower bound falls to about zero. The finding that training raises pay rests on the stronger
-# assumption.
+# Ignoring the sites credits training with the better sites' pay. Within sites, the interval holds
+# the true effect of 1 again.
 #
 # ## Covariates, and a sufficient dose that varies by person
 #
-# In this population, long training helps one group (`x1` = 1) into work and keeps the other out of
-# it. The first group also trains for longer and earns more, so the dose is random only given `x1`.
+# Now let training last anything up to a year; [another tutorial](training_hours.py) has such a dose
+# in real data. In this simulated population, long training helps one group (`x1` = 1) into work and
+# keeps the other out of it. The first group also trains for longer and earns more, so the dose is
+# random only given `x1`.
 
 # %%
 simulated, truth = mr.simulate.selected_doses(10_000, covariates=True)
 workers = simulated.rename(columns={"y": "pay", "d": "years"})
+grid = np.linspace(0.2, 0.8, 25)
 
 fits = {
     "Unadjusted": mr.lee_bounds("pay ~ years", workers, grid=grid),

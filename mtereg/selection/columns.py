@@ -12,6 +12,7 @@ from mtereg.design import Design, build_design
 from mtereg.design.evaluation.evaluate import evaluate
 from mtereg.design.evaluation.scope import Scope
 from mtereg.design.rows import UsedRows
+from mtereg.diagnostics.thresholds import FEW_ROWS
 from mtereg.errors import DataError, DataWarning, MteregWarning, OptionError, emit
 from mtereg.formula import Formula, Layout, parse
 from mtereg.formula.nodes import Call, Name
@@ -188,7 +189,7 @@ def cell_grouping(design: Design, rows: IntArray, codes: IntArray) -> Grouping:
 
 
 def subgroups(design: Design, rows: IntArray) -> tuple[Grouping, ...]:
-    """The fifths or values of each covariate and, if they are few, the halves of each pair."""
+    """The fifths or values of each covariate, the halves of each pair if few, and any strata."""
     columns = {name: design.variable(name)[rows] for name in design.covariates.variables}
     groupings = [_grouping(name, column, 5) for name, column in columns.items()]
     if 1 < len(columns) <= _MAX_PAIRED:
@@ -199,6 +200,10 @@ def subgroups(design: Design, rows: IntArray) -> tuple[Grouping, ...]:
             labels = [f"{a} and {b}" for a in first.labels for b in second.labels]
             codes = first.codes * len(second.labels) + second.codes
             groupings.append(Grouping(codes, labels, f"{_as_term(one)}:{_as_term(other)}"))
+    for name, strata in zip(design.info.absorbed, design.absorbed, strict=True):
+        if np.bincount(strata).max() >= 2 * FEW_ROWS:  # or no stratum could be tested
+            members = design.index[np.unique(strata, return_index=True)[1]]
+            groupings.append(Grouping(strata[rows], [f"{name} is as in row {m}" for m in members]))
     return tuple(groupings)
 
 

@@ -121,6 +121,8 @@ class Estimator:
             for j, other in enumerate(positions[0, 1:].tolist(), 1)
         )
         harmless = _HARMLESS * max(variance.covariance[-1, -1], 0) ** 0.5
+        if self.complier_share is not None:  # the gaps are the offer's, and so are diluted
+            harmless *= self.complier_share[0]
         return find_violation(pairs, groupings, sample.sampling, harmless)
 
     def choose_windows(self, pilot: Windows, resample: Sampling | None = None) -> Windows:

@@ -125,6 +125,15 @@ def test_people_without_counterparts_are_flagged(sites):
         mr.lee_bounds("y ~ d | v | z", sites.assign(v=sites.z + sites.x / 3))
 
 
+@pytest.mark.parametrize(("formula", "column"), [("y ~ d | 1 | z", "site"), ("y ~ z | x", "x")])
+def test_selection_that_moves_both_ways_is_flagged(formula, column):
+    data = Stratified(6, 1200).data(0)
+    against = data.site >= 4 if column == "site" else data.x > 0.5
+    data["y"] = data.y.mask((data.d == against) & (data.index % 2 > 0))
+    with pytest.warns(mr.IdentificationWarning, match=f"data reject .* where .*{column} .*subset="):
+        mr.lee_bounds(formula, data, absorb="site")
+
+
 def test_a_subset_of_strata_is_not_taken_for_selection(sites):
     fit = mr.lee_bounds("y ~ z", sites, absorb="site", subset="site %% 2 == 0 | site < 10")
     assert fit.warnings == ()

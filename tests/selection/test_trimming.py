@@ -169,6 +169,14 @@ def test_the_papers_rule_follows_its_formula(plain):
     assert_allclose(model.fit(grid=GRID, bandwidth="lee-liu").bandwidth, 5**0.5 * expected)
 
 
+def test_the_papers_rule_gives_its_share_of_lottery_winners(unshipped_data):
+    model = mr.LeeBounds("year6 ~ prize", unshipped_data("lottery_lee_liu"), selected="year6 > 0")
+    with pytest.warns(mr.InferenceWarning, match="too wide for the grid"):
+        fit = model.fit(grid=np.linspace(10, 60, 100), bandwidth="lee-liu")
+    assert fit.always_observed_share == pytest.approx(0.42, abs=0.005)  # Lee and Liu, section 4.2
+    assert (fit.bandwidth / 5**0.5).between(19.5, 66.4).all()
+
+
 def test_each_dose_may_be_given_a_bandwidth(plain):
     model, widths = mr.LeeBounds("y ~ d", plain), {0.8: 0.15, 0.2: 0.05, 0.5: 0.1}
     fit = model.fit(grid=list(widths), bandwidth=list(widths.values()))

@@ -116,7 +116,9 @@ def _rejection_notes(fit: Fit) -> Iterator[MteregWarning]:
             code="sufficient-dose",
         )
     elif (found := fit.findings.violation) is not None:
-        if estimator.rule.may_vary:
+        if estimator.reweighting is not None:
+            cure = "Bound the effect apart for those people and for the others, with subset="
+        elif estimator.rule.may_vary:
             start = "The model of selection misses a change in the direction of the effect"
             cure = f"Add {found.term} to the covariates" if found.term else 'Try nuisance="cells"'
             cure += ", or give flexible learners in nuisance="

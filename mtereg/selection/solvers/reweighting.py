@@ -38,7 +38,7 @@ class ReweightedTrimming(Solver):
 
     Attributes:
         strata: Each row's stratum; all zero if there are none.
-        groupings: The subgroups in which the model of the assignment is checked.
+        groupings: The subgroups in which the model of the assignment and monotonicity are checked.
     """
 
     strata: IntArray
@@ -81,6 +81,9 @@ class ReweightedTrimming(Solver):
         """The first stage E[k D], and its standard error."""
         share = float(self.sample.sampling.mean(self.comparison.weights * self._treated))
         return share, self.sample.std_error(self.comparison.influence(self._treated[:, None]))
+
+    def subgroups(self, rule: Rule) -> tuple[Grouping, ...]:
+        return self.groupings
 
     def facing_take_up(self) -> "ReweightedTrimming":
         """The same with the instrument coded so that one raises take-up."""
