@@ -145,7 +145,7 @@ class Columns:
         return replace(
             self,
             experiments=_experiments(outcome[order], first.arm_sizes[0], proxies, sampling),
-            covariates=None if block is None else replace(block, values=block.values[order]),
+            covariates=None if block is None else block.on_rows(order),
             raw=self.raw if self.raw.empty else self.raw.iloc[order],
             absorbed=None if self.absorbed is None else self.absorbed[order],
         )
