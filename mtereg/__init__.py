@@ -42,6 +42,7 @@ if TYPE_CHECKING:
     from mtereg.marginal.model import MTE as MTE
     from mtereg.marginal.outcomes import MTEResults as MTEResults
     from mtereg.marginal.result import MTEResult as MTEResult
+    from mtereg.propensity.kernel import Kernel as Kernel
     from mtereg.report.effects_plot import plot_effects as plot_effects
     from mtereg.report.result import Result as Result
     from mtereg.report.results import Results as Results

@@ -8,6 +8,7 @@ MODULES = {
     "mte": "marginal.entry",
     "MTE": "marginal.model",
     "MTEResult": "marginal.result",
+    "Kernel": "propensity.kernel",
     "mte_bounds": "marginal.bounds.entry",
     "MTEBounds": "marginal.bounds.model",
     "MTEBoundsResult": "marginal.bounds.result",

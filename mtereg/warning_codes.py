@@ -56,6 +56,7 @@ CODES = (
     "mass-point",
     "matched-by-position",
     "membership-covariates",
+    "miscalibrated-kernel",
     "miscalibrated-learner",
     "missing-as-level",
     "model-rejected",

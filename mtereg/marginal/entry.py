@@ -54,8 +54,8 @@ def mte(
             "court:month". The first stage is then linear by default.
         leave_out: Remove the bias from each row's own part in its score. The default is to do so
             from ten instrument columns, as with judges.
-        propensity: "probit" (the default), "logit", "linear", "series", "kernel", a column of
-            ready scores, or a scikit-learn classifier.
+        propensity: "probit" (the default), "logit", "linear", "series", "kernel", a `Kernel`
+            with settings of your own, a column of ready scores, or a scikit-learn classifier.
         first_stage: The whole right-hand side of the first stage. The default is the
             covariates, the common covariates and the instruments.
         folds: Folds for cross-fitting a classifier (default 5).

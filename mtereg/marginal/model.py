@@ -38,6 +38,7 @@ from mtereg.marginal.settings import (
 from mtereg.numerics.threads import one_thread
 from mtereg.options import check_choice, refuse_unused
 from mtereg.propensity.choose import BUILT_IN, Propensity, is_learner
+from mtereg.propensity.kernel import Kernel
 from mtereg.report.info import FitInfo
 from mtereg.report.models import Model, Models
 from mtereg.report.results import for_each
@@ -198,7 +199,7 @@ class MTE(Model):
             plan = make_plan(self._data, settings, "probit", folds, leave_out, shared)
             tests = ScoreTests(plan := replace(plan, choice=f"{plan.choice}; {reason}"))
         fit = Fit(plan, estimate(plan))
-        unasked = leave_out is None and isinstance(propensity, str)
+        unasked = leave_out is None and isinstance(propensity, str | Kernel)
         notes = tuple(fit_notes(fit, tests, warn_of_bias=unasked))
         emit(notes)
         title, label = "Marginal treatment effects", plan.settings.method.label

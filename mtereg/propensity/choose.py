@@ -14,7 +14,7 @@ from mtereg.numerics.regressors import Regressors
 from mtereg.options import check_choice, refuse_unused
 from mtereg.propensity.given import check_scores
 from mtereg.propensity.index import IndexModel
-from mtereg.propensity.kernel import fit_kernel
+from mtereg.propensity.kernel import Kernel, fit_kernel
 from mtereg.propensity.learner import fit_classifier
 from mtereg.propensity.scikit import Learner, is_learner
 from mtereg.propensity.series import fit_series
@@ -24,7 +24,7 @@ __all__ = ["BUILT_IN", "Propensity", "fit_first_stage", "index_label", "is_learn
 
 BuiltIn: TypeAlias = Literal["probit", "logit", "linear", "series", "kernel"]
 BUILT_IN: tuple[str, ...] = get_args(BuiltIn)
-Propensity: TypeAlias = BuiltIn | str | FloatArray | Learner
+Propensity: TypeAlias = BuiltIn | str | FloatArray | Kernel | Learner
 
 
 def fit_first_stage(
@@ -45,7 +45,7 @@ def fit_first_stage(
     """Estimate P(D = 1 | first-stage columns). Index models give an IndexStage.
 
     Args:
-        propensity: One of BUILT_IN, ready scores on the sample, or a scikit-learn classifier.
+        propensity: One of BUILT_IN, a `Kernel`, ready scores, or a scikit-learn classifier.
         blocks: The first-stage columns without a constant, as matrices side by side.
         names: The name of each column.
         treatment: D, as zeros and ones.
@@ -61,13 +61,15 @@ def fit_first_stage(
         return fit_classifier(
             propensity, values, treatment, sampling, folds, seed, n_jobs, progress, tiebreak
         )
-    if not isinstance(propensity, str | np.ndarray):
+    if not isinstance(propensity, str | np.ndarray | Kernel):
         hint = f" Write {propensity.__name__}()." if isinstance(propensity, type) else ""
         raise OptionError(
-            f"propensity= must be one of {', '.join(map(repr, BUILT_IN))}, a column of scores or "
-            f"a scikit-learn classifier, not {type(propensity).__name__}.{hint}"
+            f"propensity= must be one of {', '.join(map(repr, BUILT_IN))}, a Kernel, a column of "
+            f"scores or a scikit-learn classifier, not {type(propensity).__name__}.{hint}"
         )
     refuse_unused("unless propensity= is a scikit-learn classifier", folds=folds)
+    if isinstance(propensity, Kernel):
+        return fit_kernel(_joined(blocks), names, treatment, sampling, seed, propensity)
     if not isinstance(propensity, str):
         return check_scores(propensity, treatment, sampling)
     check_choice("propensity", propensity, BUILT_IN)

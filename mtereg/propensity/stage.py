@@ -70,6 +70,11 @@ class FirstStage(ABC):
         raise OptionError(f"The first stage ({self.label}) has no coefficients; see .scores.")
 
     @property
+    def details(self) -> dict[str, float]:
+        """Figures for a fit's diagnostics, such as bandwidths."""
+        return {}
+
+    @property
     def is_nonparametric(self) -> bool:
         return self.is_estimated and not self.has_index
 

@@ -41,6 +41,49 @@ def efficient_design(n: int = 10_000, *, strength: float = 0.6, seed: int = 0) -
     return Simulation(data, truth | {"MTE": partial(_curve, 0.25, "linear", 0.6)})
 
 
+def genetic_study(n: int = 294_563, *, seed: int = 0) -> Simulation:
+    """Data shaped like the UK Biobank sample of Patel, DiTraglia and Burgess (2026, section 5).
+
+    The MTE is their estimate, 1.905 - 0.815 woman - 2.215 u. The first stage is a probit,
+    P = Phi(0.414 - 0.63 woman + 0.095 risk_score). It and the untreated outcome were chosen to give
+    their shares, their ATT and ATU, the precision of their ATE, and their raw differences in blood
+    pressure by sex and by treatment.
+
+    Args:
+        n: Rows.
+        seed: The seed.
+
+    Returns:
+        The data, with the columns `pressure` (in standard deviations), `drinks`, `woman` and
+        `risk_score`, and the true targets by name. `truth["MTE"]` is the mean curve.
+
+    Examples:
+        >>> import mtereg as mr
+        >>> data, truth = mr.simulate.genetic_study(1000)
+        >>> round(truth["ATT"], 2)
+        0.95
+    """
+    n, rng = check_integer("n", n, 1), np.random.default_rng(check_integer("seed", seed, 0))
+    women, slope = 0.511, -2.215
+
+    def index(woman: FloatArray, score: FloatArray) -> FloatArray:
+        return 0.414 - 0.63 * woman + 0.095 * score
+
+    def gain(woman: FloatArray) -> FloatArray:
+        return 1.905 + slope / 2 - 0.815 * woman
+
+    woman, score, k = 1.0 * (rng.random(n) < women), rng.standard_normal(n), rng.random(n) - 0.5
+    drinks = special.ndtr(index(woman, score)) > k + 0.5
+    untreated = -0.594 + 0.163 * woman + 1.55 * k + 0.96 * rng.standard_normal(n)
+    pressure = untreated + drinks * (gain(woman) + slope * k)
+    columns = {"pressure": pressure, "drinks": drinks.astype(int), "woman": woman.astype(int)}
+    grid, mass = _normal_nodes()
+    cells, shares = np.array([[0.0], [1.0]]), np.array([[1 - women], [women]])
+    truth = _effects(gain(cells), "linear", slope, index(cells, grid), mass * shares)
+    curve = partial(_curve, truth["ATE"], "linear", slope)
+    return Simulation(pd.DataFrame(columns | {"risk_score": score}), truth | {"MTE": curve})
+
+
 def roy(
     n: int = 5000,
     *,

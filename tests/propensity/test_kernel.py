@@ -9,7 +9,7 @@ from statsmodels.nonparametric.kernel_regression import KernelReg
 
 from mtereg.errors import DataError, OptionError
 from mtereg.inference.sampling import Sampling
-from mtereg.propensity.kernel import fit_kernel
+from mtereg.propensity.kernel import Kernel, fit_kernel
 from mtereg.propensity.kernel.grid import (
     LEVEL_RIDGE,
     SLOPE_RIDGE,
@@ -67,12 +67,14 @@ def test_scores_match_an_unbinned_regression_on_normal_scores(draw, fit):
     assert np.mean(np.abs(errors)) < 0.002
 
 
-@pytest.mark.parametrize(("local_linear", "kind"), [(True, "ll"), (False, "lc")])
-def test_scores_match_statsmodels(local_linear, kind, draw):
+@pytest.mark.parametrize(("local", "kind"), [("line", "ll"), ("mean", "lc")])
+@pytest.mark.parametrize("bandwidth", [None, 0.7])
+def test_scores_match_statsmodels(local, kind, bandwidth, draw):
     data = draw(3000)
-    stage = fit_kernel(data.z[:, None], ["z"], data.d, Sampling(data.n), local_linear=local_linear)
+    settings = Kernel(bandwidth, local=local)
+    stage = fit_kernel(data.z[:, None], ["z"], data.d, Sampling(data.n), settings=settings)
     scores = normal_scores(data.z)
-    peer = KernelReg(data.d, scores, "c", kind, [stage.bandwidths["z"]], rng=0)
+    peer = KernelReg(data.d, scores, "c", kind, [bandwidth or stage.bandwidths["z"]], rng=0)
     assert np.mean(np.abs(peer.fit(scores[:100])[0] - stage.scores[:100])) < 0.002
 
 

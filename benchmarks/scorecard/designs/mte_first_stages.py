@@ -70,8 +70,8 @@ def simulate(instrument, strength, slope, seed, rows=ROWS):
 def smoothers_run(slope, seed):
     data, _ = simulate("normal", 0.2, slope, seed)
     stages = {}
-    for name, local_linear in (("local line", True), ("local mean", False)):
-        stage = fit_kernel(*columns(data), local_linear=local_linear)
+    for local in ("line", "mean"):
+        name, stage = f"local {local}", fit_kernel(*columns(data), settings=mr.Kernel(local=local))
         stages |= {name: stage.scores, f"{name}, row left out": without_own_row(stage)}
     return estimates(mr.MTE(FORMULA, data), stages)
 

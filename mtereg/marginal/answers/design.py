@@ -139,4 +139,6 @@ class DesignAnswers(Answers):
         figures = {"first_stage_f": fit.first_stage_f, "trimmed": fit.trimmed}
         if (failed := fit.stacked.variance.info.failed_draws) is not None:
             figures["failed_draws"] = failed
-        return pd.Series(figures | fit.plan.solution.details, dtype=float)
+        return pd.Series(
+            figures | fit.plan.solution.details | fit.sample.stage.details, dtype=float
+        )

@@ -1,5 +1,6 @@
 """The kernel first stage."""
 
 from mtereg.propensity.kernel.model import fit_kernel
+from mtereg.propensity.kernel.settings import Kernel
 
-__all__ = ["fit_kernel"]
+__all__ = ["Kernel", "fit_kernel"]

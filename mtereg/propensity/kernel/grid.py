@@ -162,13 +162,14 @@ def leave_fold_out(
     return criterion
 
 
-def choose_bandwidths(grid: Grid, criterion: Criterion) -> tuple[float, ...]:
+def choose_bandwidths(
+    grid: Grid, criterion: Criterion, candidates: Sequence[FloatArray]
+) -> tuple[float, ...]:
     """Minimise the criterion over the axes' candidates by a pattern search.
 
     The search treats all axes alike and moves among fixed candidates, so neither the order of
     the columns nor rounding changes its answer.
     """
-    candidates = [axis.bandwidths() for axis in grid.axes]
     last = [len(values) - 1 for values in candidates]
 
     def bandwidths(point: tuple[int, ...]) -> tuple[float, ...]:

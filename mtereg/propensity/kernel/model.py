@@ -1,18 +1,19 @@
 """A kernel regression of the treatment on discrete and continuous variables."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mtereg.arrays import FloatArray, IntArray
-from mtereg.errors import MteregWarning, OptionError
+from mtereg.errors import IdentificationWarning, MteregWarning, OptionError
 from mtereg.inference.sampling import Sampling
 from mtereg.numerics.blocks import row_blocks
-from mtereg.propensity.calibration import refuse_perfect_prediction
+from mtereg.propensity.calibration import check_calibration, refuse_perfect_prediction
 from mtereg.propensity.folds import DEFAULT_FOLDS, FOLD_STREAM, assign_folds, content_order
 from mtereg.propensity.kernel.axes import ALTERNATIVES, find_axes
 from mtereg.propensity.kernel.grid import Grid, choose_bandwidths, leave_fold_out, leave_one_out
+from mtereg.propensity.kernel.settings import Kernel
 from mtereg.propensity.stage import FirstStage, inside
 
 _ROWS_PER_CELL = 5  # the usual least count for a cell of a table
@@ -63,7 +64,13 @@ class KernelStage(FirstStage):
     def label(self) -> str:
         grid = self.model.grid
         parts = [f"{grid.axes[k].name}: {self.model.bandwidths[k]:.2g}" for k in grid.continuous]
-        return f"kernel (bandwidth {', '.join(parts)})" if parts else f"kernel ({grid.size} cells)"
+        if not parts:
+            return f"kernel ({grid.size} cells)"
+        return f"kernel ({'local mean; ' * (not grid.local_linear)}bandwidth {', '.join(parts)})"
+
+    @property
+    def details(self) -> dict[str, float]:
+        return {f"bandwidth[{name}]": value for name, value in self.bandwidths.items()}
 
     def predict(self, values: FloatArray) -> FloatArray:
         """Scores of new rows, flat beyond the sample's range; NaN where a value is missing."""
@@ -84,21 +91,20 @@ def fit_kernel(
     treatment: FloatArray,
     sampling: Sampling,
     seed: int = 0,
-    *,
-    local_linear: bool = True,
+    settings: Kernel | None = None,
 ) -> KernelStage:
-    """Local linear regression with a product kernel and cross-validated bandwidths.
+    """Local regression with a product kernel; bandwidths that are not given are cross-validated.
 
     The rows are binned, so only the binning and the final interpolation grow with the sample.
     Cross-validation leaves out one row at a time, or folds of whole clusters: a row's
     neighbours from its own cluster share its shocks, and would make too narrow a bandwidth
     look good.
 
-    `local_linear=False` gives the local mean, the default of R's np package. Its scores are
-    drawn towards their average, which with a weak instrument shrinks the efficient estimate of
-    the MTE's slope towards zero. A row counts in its own score: leaving it out adds variance.
+    A row counts in its own score: leaving it out adds variance.
     """
-    grid = Grid(tuple(find_axes(values, names, sampling.weights)), local_linear)
+    settings = settings or Kernel()
+    grid = Grid(tuple(find_axes(values, names, sampling.weights)), settings.local == "line")
+    candidates = settings._candidates(grid.axes)
     positions, weights = grid.locate(values), sampling.weight_vector()
     nodes, arm = grid.nearest(positions), treatment.astype(np.intp)
     _refuse_sparse_cells(grid, np.bincount(nodes, minlength=grid.size))
@@ -110,10 +116,20 @@ def fit_kernel(
         rng = np.random.default_rng([seed, FOLD_STREAM])
         folds = assign_folds(count, order, treatment, sampling, rng)
         criterion = leave_fold_out(grid, nodes, arm, weights, folds)
-    model = KernelModel(grid, positions, treatment, choose_bandwidths(grid, criterion))
+    bandwidths = settings._adjusted(grid.axes, choose_bandwidths(grid, criterion, candidates))
+    model = KernelModel(grid, positions, treatment, bandwidths)
     stage = model.fit(sampling)
     refuse_perfect_prediction("The kernel first stage", stage.scores, treatment, sampling)
-    return stage
+    if settings._is_default or not (
+        fault := check_calibration(stage.scores, treatment, sampling).fault
+    ):
+        return stage
+    note = IdentificationWarning(
+        f"The kernel's scores are badly calibrated: {fault}. That biases the effects. Let "
+        'cross-validation choose the bandwidths, with local="line".',
+        code="miscalibrated-kernel",
+    )
+    return replace(stage, notes=(note,))
 
 
 def _refuse_sparse_cells(grid: Grid, counts: IntArray) -> None:

@@ -127,6 +127,7 @@ GENERAL_WARNINGS = {
     "mass-point": "A quantile or a dose lies at a mass point.",
     "matched-by-position": "A series does not share the data's index.",
     "membership-covariates": "Membership varies with more than the covariates.",
+    "miscalibrated-kernel": "The kernel's scores are badly calibrated.",
     "miscalibrated-learner": "A learner's scores are badly calibrated.",
     "missing-as-level": "A level looks like a mark for a missing value.",
     "narrow-bandwidth": "Hardly any rows lie within the bandwidth.",
