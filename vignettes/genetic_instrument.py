@@ -6,7 +6,7 @@
 # resistance to the treatment stands for health consciousness.
 #
 # Their UK Biobank data are restricted. These are simulated, with their sample's size and shares and
-# with their estimates as the truth, so they show how precise such a study is, and nothing about
+# with their estimates as the truth, so they show how such a study goes, and nothing about
 # alcohol. Blood pressure is in standard deviations of 19.8 mmHg.
 
 # %%
@@ -35,8 +35,8 @@ print(fit)
 
 # %% [markdown]
 # The instrument is strong by its F statistic, yet it moves the chance of drinking by only a few
-# points within each sex, as in their Figure 4. The ATE lies near those people's effects and is
-# precise. The ATT and the ATU extend the straight line far beyond them.
+# points within each sex, as in their Figure 4. The ATE lies near those people's effects. The
+# ATT and the ATU extend the straight line far beyond them, and are much less precise.
 
 # %%
 fit.plot("support").figure.savefig(output / "genetic_support.png", dpi=150)
@@ -46,7 +46,8 @@ ax.plot(resistance, truth["MTE"](resistance), ":", color="black")
 ax.figure.savefig(output / "genetic_curve.png", dpi=150)
 
 # %% [markdown]
-# The second figure is their Figure 5, with the true curve dotted. Here is their Table 3.
+# The second figure is their Figure 5, with the true curve dotted. Here is their Table 3. Their
+# errors are smaller than these data give.
 
 # %%
 effects = fit.effects().loc[["ATE", "ATT", "ATU", "ASG"], ["estimate", "std_error"]]
@@ -64,7 +65,6 @@ print(effects.round(3))
 
 # %%
 kernels = {
-    "Mean, half": mr.Kernel(local="mean", adjust=0.5),
     "Mean": mr.Kernel(local="mean"),
     "Mean, 1.5 times": mr.Kernel(local="mean", adjust=1.5),
     "Line": mr.Kernel(),

@@ -46,7 +46,7 @@ def genetic_study(n: int = 294_563, *, seed: int = 0) -> Simulation:
 
     The MTE is their estimate, 1.905 - 0.815 woman - 2.215 u. The first stage is a probit,
     P = Phi(0.414 - 0.63 woman + 0.095 risk_score). It and the untreated outcome were chosen to give
-    their shares, their ATT and ATU, the precision of their ATE, and their raw differences in blood
+    their shares, their ATT and ATU, about their first-stage F, and their raw differences in blood
     pressure by sex and by treatment.
 
     Args:
