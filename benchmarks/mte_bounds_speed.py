@@ -18,13 +18,14 @@ def scaling(n):
     return partial(effects, "y ~ d | x | z", mr.simulate.roy(n).data)
 
 
-def with_cells(count):
-    """A printed fit in which each level of a factor has its own curves, and a binary instrument."""
+def with_cells(count, covariates="factor(s)"):
+    """A printed fit with curves by the levels of s, or its binary digits; z is binary."""
     rng, n = np.random.default_rng(0), 20_000
     s, z, u = rng.integers(count // 2, size=n), rng.integers(2, size=n), rng.random(n)
     d = u < ndtr(z - 0.5 + 0.05 * s)
     data = {"y": 0.1 * s + 0.5 * u + d * (1 - u) + rng.standard_normal(n), "d": d, "s": s, "z": z}
-    return lambda: str(mr.mte_bounds("y ~ d | factor(s) | z", data, interact=True))
+    data |= {"a": s % 2, "b": s // 2 % 2, "c": s // 4}
+    return lambda: str(mr.mte_bounds(f"y ~ d | {covariates} | z", data, interact=True))
 
 
 def cases():
@@ -49,3 +50,5 @@ def cases():
     work = "mte_bounds, interact=True, 20 cells, printed"
     yield work, with_cells(20), 3.0
     yield f"{work} (target: 8 times 10 cells)", with_cells(20), 8 * seconds(with_cells(10))
+    work = "mte_bounds, interact=True, three binary covariates (16 cells), printed"
+    yield work, with_cells(16, "a + b + c"), 3.0

@@ -9,7 +9,8 @@ from scipy import optimize
 
 import mtereg as mr
 from mtereg.marginal.bounds import fit as bounds_fit
-from mtereg.marginal.bounds.solvers import inversion
+from mtereg.marginal.bounds.solvers import inversion, programs
+from mtereg.marginal.bounds.solvers.restrictions import WorkingSet
 
 FORMULA = "y ~ d | x | z"
 
@@ -146,3 +147,24 @@ def test_merged_steps_give_the_results_of_all_steps(reading, options, monkeypatc
     assert few < many
     assert_allclose(merged[:, :2], plain[:, :2], atol=1e-5)
     assert_allclose(merged[:, 2:], plain[:, 2:], atol=0.02)
+
+
+def test_a_program_that_starts_from_the_last_ones_restrictions_finds_its_own_minimum(offers):
+    """Against a general solver with every restriction, along values that jump about."""
+    problem = mr.mte_bounds(FORMULA, offers, decreasing="MTE", vcov="none")._fit.standard
+    working, rng = WorkingSet(problem.restrictions), np.random.default_rng(0)
+    rows, limits = problem.restrictions.every_row()
+    centre, size = problem.fitted, len(problem.fitted)
+    for scale in (3, 0.01, 10, 1):
+        values = centre + scale * rng.normal(size=size)
+        found = programs.least_squares(np.eye(size), values, working, centre, 1.0)[0]
+        middle = (values + centre) / 2
+        nearest = optimize.minimize(
+            lambda b, middle=middle: ((b - middle) @ (b - middle), 2 * (b - middle)),
+            centre,
+            jac=True,
+            constraints=optimize.LinearConstraint(rows, ub=limits),
+            method="SLSQP",
+            tol=1e-12,
+        )
+        assert_allclose(found, nearest.x, atol=1e-5)

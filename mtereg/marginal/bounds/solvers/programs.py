@@ -11,7 +11,7 @@ from mtereg.marginal.bounds.solvers.restrictions import WorkingSet
 _RIDGE = 1e-4  # of each proximal step of `best_fit`
 _SETTLED = 1e-10  # a violation, or a change in the fitted values, that counts as none
 _MAX_STEPS = 40
-_MAX_ROUNDS = 500  # of adding violated restrictions; simulated fits needed up to 15
+_MAX_ROUNDS = 500  # of adding violated restrictions, far more than simulated fits need
 _NULL = 1e-9  # a singular value that counts as zero, as a share of the largest
 _IDENTIFIED = 1e-6  # a target with a smaller share in the null space is a point
 _BOX = 1e4  # times the widest limit: coefficients that reach it are unbounded
@@ -33,23 +33,37 @@ def least_squares(
     factor = np.triu(linalg.lapack.dgeqrf(stacked)[0][:size])
     inverse = linalg.lapack.dtrtri(factor[:, :-1])[0]
     free = centre + inverse @ factor[:, -1]
+    # A search solves many programs that are much alike, so each starts from the restrictions that
+    # bound the last, and takes in others as they are violated.
+    tried, length = working.binding.copy(), 0.0
     for _ in range(_MAX_ROUNDS):
-        found, excess = free, working.matrix @ free - working.limits
-        binds = np.zeros(len(excess), dtype=bool)
+        rows, found = working.matrix[tried], free
+        excess, binds = rows @ free - working.limits[tried], np.zeros(len(tried), dtype=bool)
         if excess.max(initial=0) > _SETTLED:
-            step, multipliers = _least_distance(working.matrix @ inverse, excess)
-            found, binds = free - inverse @ step, multipliers > 0
-        if not working.add_violated(found):
+            step, multipliers = _least_distance(rows @ inverse, excess, length)
+            found, binds[tried], length = (
+                free - inverse @ step,
+                multipliers > 0,
+                float(np.linalg.norm(step)),
+            )
+        failing = ~tried & (working.matrix @ found - working.limits > _SETTLED)
+        if not (working.add_violated(found) or failing.any()):
             binding = working.matrix[binds]
-            working.prune(binds)
+            working.settle(binds)
             return found, binding
+        tried = np.r_[tried | failing, np.ones(len(working.limits) - len(tried), dtype=bool)]
     raise ConvergenceError(_NOT_CONVERGED)
 
 
-def _least_distance(rows: FloatArray, excess: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """The shortest z with rows z >= excess, and its multipliers (Lawson and Hanson, 1974)."""
+def _least_distance(
+    rows: FloatArray, excess: FloatArray, guess: float
+) -> tuple[FloatArray, FloatArray]:
+    """The shortest z with rows z >= excess, and its multipliers (Lawson and Hanson, 1974).
+
+    `guess` is a length that z is known to reach.
+    """
     system = np.vstack([rows.T, excess]) / np.linalg.norm(rows, axis=1)
-    unit_vector, unit = np.zeros(len(system)), system[-1].max()
+    unit_vector, unit = np.zeros(len(system)), max(guess, system[-1].max())
     unit_vector[-1], length = 1, 1.0
     for _ in range(5):
         # The reduction is accurate when z has about unit length.
@@ -87,36 +101,38 @@ def extremes(
 
     An end whose linear program fails is NaN.
     """
-    null, bounds = linalg.null_space(matrix, rcond=_NULL), []
+    fixed, bounds = linalg.orth(matrix.T, rcond=_NULL).T, []
     for gradient in gradients:
-        value, direction = float(gradient @ fitted), gradient @ null
+        value, direction = float(gradient @ fitted), gradient - fixed @ gradient @ fixed
         size, down, up = float(np.linalg.norm(direction)), 0.0, 0.0
         if size > _IDENTIFIED * np.linalg.norm(gradient):
-            down, up = (_maximum(s * direction / size, fitted, null, working) for s in (-1, 1))
+            down, up = (_maximum(s * direction / size, fitted, fixed, working) for s in (-1, 1))
         bounds.append((value - size * down, value + size * up))
     return np.array(bounds)
 
 
 def _maximum(
-    direction: FloatArray, fitted: FloatArray, null: FloatArray, working: WorkingSet
+    direction: FloatArray, fitted: FloatArray, fixed: FloatArray, working: WorkingSet
 ) -> float:
-    """The greatest direction' z such that `fitted` + `null` z obeys the restrictions."""
+    """The greatest direction' z such that `fixed` z = 0 and `fitted` + z obeys the restrictions.
+
+    In these coordinates the restrictions are sparse, as they would not be in the null space's.
+    """
     if not len(working.limits):
         return np.inf
     # Without a box, the program would end before the covariates that bound it were found.
     box = _BOX * np.abs(working.limits).max(initial=1)
     for _ in range(_MAX_ROUNDS):
-        rows, slack = working.matrix @ null, (working.limits - working.matrix @ fitted).clip(0)
+        rows, slack = working.matrix, (working.limits - working.matrix @ fitted).clip(0)
+        program = -direction, rows, slack, fixed, np.zeros(len(fixed)), (-box, box)
         for method, presolve in (("highs", False), ("highs", True), ("highs-ipm", False)):
             options = {"presolve": presolve, "maxiter": 100 * sum(rows.shape)}
-            found = optimize.linprog(
-                -direction, rows, slack, bounds=(-box, box), method=method, options=options
-            )
+            found = optimize.linprog(*program, method=method, options=options)
             if found.success:
                 break
         else:
             break
-        if not working.add_violated(fitted + null @ found.x):
+        if not working.add_violated(fitted + found.x):
             hits_box = np.abs(found.lower.marginals + found.upper.marginals).max() > _IDENTIFIED
             return np.inf if hits_box else max(-found.fun, 0.0)
     return np.nan

@@ -122,6 +122,7 @@ class WorkingSet:
         else:
             (self.matrix, self.limits), self._is_whole = restrictions.every_row(), True
         self._added: list[tuple[int, int]] = []
+        self.binding: BoolArray = np.zeros(len(self.limits), dtype=bool)
 
     def add_violated(self, coefficients: FloatArray) -> bool:
         """Add what these coefficients violate, and say whether there was any."""
@@ -134,12 +135,14 @@ class WorkingSet:
             failing, rows = np.transpose(new)
             self.matrix = np.r_[self.matrix, self._all.matrix(failing, self._all.covariates[rows])]
             self.limits = np.r_[self.limits, self._all.limits[failing]]
+            self.binding = np.r_[self.binding, np.zeros(len(new), dtype=bool)]
         return bool(new)
 
-    def prune(self, binding: BoolArray) -> None:
-        """Once many were gained, drop those that do not bind, as each slows every solution."""
-        first = len(self._all.limits)
+    def settle(self, binding: BoolArray) -> None:
+        """Note which bind at a solution. Once many were gained, drop those that do not."""
+        first, self.binding = len(self._all.limits), binding
         if len(self._added) > first + 2 * self.matrix.shape[1]:
             self._added = list(compress(self._added, binding[first:]))
             kept = binding | (np.arange(len(binding)) < first)
             self.matrix, self.limits = self.matrix[kept], self.limits[kept]
+            self.binding = binding[kept]
