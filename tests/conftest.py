@@ -32,6 +32,29 @@ def unshipped_data():
     return read
 
 
+@pytest.fixture(scope="module")
+def cluster_client(tmp_path_factory):
+    """Two worker processes on loopback. A nanny replaces one that stops."""
+    dask, distributed = map(pytest.importorskip, ("dask", "distributed"))
+    cluster = distributed.LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        processes=True,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        local_directory=str(tmp_path_factory.mktemp("dask")),
+        silence_logs=50,
+    )
+    with (
+        # On a busy machine the cluster would give up on a worker that is still restarting.
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"}),
+        cluster,
+        distributed.Client(cluster, timeout=120, set_as_default=False) as client,
+    ):
+        yield client
+
+
 @pytest.fixture
 def pdflatex(tmp_path):
     """Compile a document; return its log and the text of the PDF."""

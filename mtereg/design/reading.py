@@ -12,6 +12,8 @@ from mtereg.design.sources import all_rows, in_memory, with_counts
 from mtereg.design.variants import on_rows
 from mtereg.errors import DataError, RowsNeeded, collected
 from mtereg.formula.layout import Layout
+from mtereg.formula.nodes import Formula
+from mtereg.formula.parser import parse
 from mtereg.frames.lazy import LazyTable
 
 _CURE = (
@@ -45,7 +47,14 @@ class Reading:
         if options["absorb"] is not None or options["vectors"]:
             return cls(collect("A model with absorb= or ready scores needs every row on its own"))
         if isinstance(data, LazyTable):
-            data = in_memory(data, "This model needs every row on its own", _CURE)
+            from mtereg.design.grouping import grouped_design  # it loads narwhals
+
+            tree = formula if isinstance(formula, Formula) else parse(formula)
+            try:
+                return cls(grouped_design(tree, data, options, build), collect)
+            except RowsNeeded as step:
+                reason = reason_for(step)
+            data = in_memory(data, reason, _CURE)
         data = with_counts(data, options)
         try:
             with attempt(once=True):

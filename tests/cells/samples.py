@@ -43,7 +43,9 @@ def with_warnings(call, *arguments, **options):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         found = call(*arguments, **options)
-    return found, [str(warning.message) for warning in caught]
+    return found, [
+        str(warning.message) for warning in caught if issubclass(warning.category, mr.MteregWarning)
+    ]
 
 
 def on_rows(*arguments, **options):

@@ -17,28 +17,6 @@ distributed = pytest.importorskip("distributed")
 PATIENCE = 120  # seconds; reached only when something is broken
 
 
-@pytest.fixture(scope="module")
-def cluster_client(tmp_path_factory):
-    """Two worker processes on loopback. A nanny replaces one that stops."""
-    cluster = distributed.LocalCluster(
-        n_workers=2,
-        threads_per_worker=1,
-        processes=True,
-        host="127.0.0.1",
-        dashboard_address=None,
-        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-        local_directory=str(tmp_path_factory.mktemp("dask")),
-        silence_logs=50,
-    )
-    with (
-        # On a busy machine the cluster would give up on a worker that is still restarting.
-        dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"}),
-        cluster,
-        distributed.Client(cluster, timeout=PATIENCE, set_as_default=False) as client,
-    ):
-        yield client
-
-
 @pytest.fixture
 def on_dask(cluster_client):
     cluster_client.wait_for_workers(2, timeout=PATIENCE)

@@ -73,7 +73,7 @@ def evaluate(expression: Expression, rows: Rows, scope: Scope) -> Column:
     """A vector, matrix or factor. Transforms learn from the estimation sample alone."""
     if isinstance(expression.node, Name):
         return rows.column(expression.node.name)
-    if rows.counts is not None and any(calls := _whole_column_calls(expression, scope)):
+    if rows.counts is not None and any(calls := whole_column_calls(expression, scope)):
         return _on_repeated_rows(expression, rows, scope, calls)
     with np.errstate(all="ignore"), collected() as notes:
         value = _Evaluator(expression, rows, scope).value(expression.node)
@@ -89,7 +89,7 @@ def evaluate(expression: Expression, rows: Rows, scope: Scope) -> Column:
     return value[:, 0] if value.shape[1:] == (1,) else value
 
 
-def _whole_column_calls(expression: Expression, scope: Scope) -> list[Call]:
+def whole_column_calls(expression: Expression, scope: Scope) -> list[Call]:
     """The calls whose value in one row may depend on the other rows, beyond their range."""
     columns = set(scope.variables[expression])
     calls = (n for n in expression.node.walk() if isinstance(n, Call) and columns & {*n.variables})
