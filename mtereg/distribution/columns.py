@@ -29,7 +29,7 @@ from mtereg.errors import (
 from mtereg.formula import Layout
 from mtereg.formula.nodes import Formula, Name, label
 from mtereg.formula.parser import parse, parse_terms
-from mtereg.formula.source import formula_error
+from mtereg.formula.source import Span, formula_error
 from mtereg.formula.terms import expand
 from mtereg.frames.table import Table
 from mtereg.inference.sampling import Sampling
@@ -210,8 +210,7 @@ class Columns:
                 raise IdentificationError(
                     f"Finite types are fitted in each cell of the covariates, which needs "
                     f"{_MIN_CELL_ROWS} rows, but {self._label(rows)} has {count_rows(len(rows))}. "
-                    f"Give many small strata as absorb={_absorb(self.raw)}, and not as covariates. "
-                    'Otherwise merge cells, or use types="continuous".'
+                    + _cure_for_small_cells(self.raw)
                 )
             if rows[0] >= controls or rows[-1] < controls:
                 raise IdentificationError(
@@ -220,9 +219,11 @@ class Columns:
                 )
 
 
-def _absorb(raw: pd.DataFrame) -> str:
-    """The value of absorb= for the covariate that has the most values."""
-    return '"' + quote(str(raw.nunique().idxmax()), "`") + '"'
+def _cure_for_small_cells(raw: pd.DataFrame) -> str:
+    """Advice to absorb the covariate with the most values. The sieve need not cross several."""
+    name = Name(str(raw.nunique().idxmax()), span=Span(0, 0))
+    sieve = ' With types="continuous", the covariates are not crossed.' * (raw.shape[1] > 1)
+    return f'Merge cells, or give small strata as absorb="{name}" and not as covariates.{sieve}'
 
 
 def _balanced(design: Design) -> Design:

@@ -90,6 +90,13 @@ def test_whole_numbers_keep_their_ties(pupils):
     assert tied == pytest.approx((data["y1"] == data["y0"]).mean(), abs=0.01) and tied > 0.02
 
 
+def test_a_factor_keeps_its_levels(pupils):
+    fit = mr.dte(F, pupils.assign(z=pd.qcut(pupils["z"], 30, labels=False)), **QUICK)
+    coded = pupils.assign(z=pd.qcut(pupils["z"], 30))
+    assert dict(fit._facts())["Net of strata"] == "y, x, z"
+    assert dict(mr.dte(F, coded, **QUICK)._facts())["Net of strata"] == "y, x"
+
+
 def test_schools_with_one_arm_are_left_out(pupils):
     data = pupils.assign(d=pupils["d"].where(pupils["school"] != 3, 1))
     with pytest.warns(mr.IdentificationWarning, match="1 of the 40 strata.*75 rows"):

@@ -13,16 +13,16 @@ from mtereg.distribution.targets.bounds import MakarovSearch
 F = "y ~ d | x | z"
 
 
-@pytest.mark.parametrize("assume", [None, "increasing"])
-def test_bounds_with_covariates_owe_nothing_to_the_model(assume):
+def test_bounds_with_covariates_owe_nothing_to_the_model():
     """A dummy in each arm's regression is a cell, and a useless proxy must not matter."""
     rng = np.random.default_rng(0)
     data = populations.stratified(1200, rng).assign(w=rng.uniform(1, 3, 1200))
     options = {"covariates": "g", "weights": "w", "cluster": data.index // 3}
     cells = mr.dte(F, data, types=2, starts=1, **options)
     sieve = mr.dte(F, data.assign(x=rng.normal(size=1200)), types="continuous", **options)
-    first, second = (fit.bounds([-0.5, 1], assume=assume) for fit in (cells, sieve))
-    assert_allclose(first, second, atol=1e-7)
+    for assume in (None, "increasing"):
+        first, second = (fit.bounds([-0.5, 1], assume=assume) for fit in (cells, sieve))
+        assert_allclose(first, second, atol=1e-7)
 
 
 def test_the_limit_without_an_effect_is_that_of_smirnovs_test():

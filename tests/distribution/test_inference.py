@@ -110,7 +110,7 @@ def test_tests_keep_their_size_with_few_clusters():
     p_values = []
     for seed in range(20):
         data = mr.simulate.latent_types(proxies="continuous", design="weak", seed=seed).data
-        fit = mr.dte(F, data.assign(site=data.index % 20), cluster="site", starts=2)
+        fit = mr.dte(F, data.assign(site=data.index % 20), cluster="site", starts=2, vcov="none")
         assert fit.types == 3
         p_values.append([fit.tests()["p_value"].iloc[0], fit.choose_types()["p_value"][3]])
     assert (np.array(p_values) < 0.05).sum() <= 4

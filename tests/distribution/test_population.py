@@ -90,8 +90,11 @@ def test_makarov_bounds_are_those_of_a_linear_program(exact, population, law):
 
 
 def test_errors_are_those_of_the_numerical_delta_method(population):
+    """Each row's influence counts in the total of one of twelve random clusters."""
+
     def estimates(frame):
-        fit = mr.dte("y ~ d | x | z", frame, types=3, weights="w", method="evd")
+        options = {"weights": "w", "cluster": "part", "vcov": "analytic"}
+        fit = mr.dte("y ~ d | x | z", frame, types=3, method="evd", **options)
         parts = [
             fit.effects().iloc[:3],
             fit.curve([-0.2, 0.2]),
@@ -102,9 +105,10 @@ def test_errors_are_those_of_the_numerical_delta_method(population):
         return np.vstack([part[["estimate", "std_error"]] for part in parts]).T
 
     frame, step = population["frame"], 1e-5
+    frame = frame.assign(part=np.random.default_rng(0).permutation(len(frame)) % 12)
     values, errors = estimates(frame)
     slopes = []
-    for row in frame.index:
-        moved = frame.assign(w=frame["w"] * (1 + step * (frame.index == row)))
+    for part in range(12):
+        moved = frame.assign(w=frame["w"] * (1 + step * (frame["part"] == part)))
         slopes.append((estimates(moved)[0] - values) / step)
-    assert_allclose(errors, np.linalg.norm(slopes, axis=0), rtol=1e-3)
+    assert_allclose(errors, np.sqrt(12 / 11) * np.linalg.norm(slopes, axis=0), rtol=1e-3)

@@ -1,14 +1,17 @@
-"""`dte` on the designs of Shin (2025): Tables 1 to 3, the other estimands, and the tests."""
+"""`dte` on the designs of Shin (2025): Tables 1 to 3, other estimands, tests, its application."""
 
 from functools import partial
 from itertools import pairwise
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
 import mtereg as mr
-from benchmarks.scorecard.runs import performance
+from benchmarks.scorecard.runs import Runner, performance
+from mtereg.distribution.solvers import orthogonal
+from mtereg.distribution.solvers.factorisation import conditional
 
 FORMULA = "y ~ d | x | z"
 POINTS = [0, 1, 2, 3, 4]
@@ -185,5 +188,47 @@ def clusters(runner, report):
     report.check("size with clusters", table.iloc[:, :3], 0, 0.09)
 
 
+def wellness_fit(types, seed=None):
+    """The paper's bins on the wellness vignette's shortcut; with a seed, on 99% of the rows."""
+    y, x, total = "spend_0816_0717", "spend_0715_0716", "spend_0816_0119"
+    staff = mr.datasets.load("wellness").dropna(subset=[y, x, total])
+    rows = staff if seed is None else staff.sample(frac=0.99, random_state=seed)
+    rows = rows.assign(later=(30 * rows[total] - 12 * rows[y]) / 18)
+    return mr.dte(f"{y} ~ treat | {x} | later", rows, types=types, bins={"y": 4, "x": 6})
+
+
+def wellness_at_zero(types, seed):
+    return 1 - wellness_fit(types, seed).params["share_winners"]
+
+
+def wellness_steps(types, _seed):
+    """F(0) before the orthogonal correction, after it, and with the paper's derivative."""
+    fit = wellness_fit(types)
+    (cell,), (solution,) = fit._estimator.law().cells, fit._estimator.fit.solution.cells
+    observed = conditional(solution.cells.table(fit._estimator.fit.sampling))
+    solve, ours = orthogonal._gauss_newton, fit.curve([0]).iloc[0]
+    with mock.patch.object(orthogonal, "_gauss_newton", lambda _, *rest: solve(observed, *rest)):
+        other = fit.curve([0]).iloc[0]
+    return {
+        "smallest singular value": fit.diagnostics["smallest_singular_value"],
+        "uncorrected": np.vdot(
+            cell.pair_weights.mixture.pair_weights.start, cell.pairs_within(0)[0]
+        ),
+        "corrected": ours["estimate"],
+        "its interval's width": ours["conf_high"] - ours["conf_low"],
+        "derivative at the observed table": other["estimate"],
+        "that interval's width": other["conf_high"] - other["conf_low"],
+    }
+
+
+def wellness(runner, report):
+    found = {}
+    for types in (4, 5):
+        (steps,) = Runner().replicate(partial(wellness_steps, types), 1)
+        subsets = runner.replicate(partial(wellness_at_zero, types), 20)
+        found[types] = steps | {"99% of rows: least": min(subsets), "most": max(subsets)}
+    report.show("F(0) in the wellness study, by the number of types", pd.DataFrame(found))
+
+
 DESIGNS = []
-STUDIES = [tables, estimands, tests, clusters]
+STUDIES = [tables, estimands, tests, clusters, wellness]

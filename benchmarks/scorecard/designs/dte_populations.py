@@ -165,3 +165,22 @@ def schools(n, rng, size=75, kind="two", varied=True, noise=0.4, floor=-np.inf):
     x, z = u + 0.3 * marking + noise * c, u + 0.2 * (marking + level) + noise * e
     y0, y1 = np.maximum([y0, y1], floor)
     return _frame(rng, y0, y1, np.where(high, 0.3, 0.7), x=x, z=z, school=school)
+
+
+def multiplied(n, rng):
+    """The schools above, where what they add to the outcome's logarithm multiplies its noise."""
+    people = schools(n, rng)
+    return people.assign(**np.exp(people[["y", "y0", "y1"]] / 2))
+
+
+def floored(n, rng):
+    """A normal type, 31% of outcomes at zero, and no effect on their distribution."""
+    u, a, b, c, e = rng.standard_normal((5, n))
+    return _frame(rng, *np.maximum(0.6 + u + 0.7 * np.array([a, b]), 0), x=u + c, z=u + e)
+
+
+def rare(n, rng):
+    """Two types, and an event that befalls 0.3% of the controls and 1.5% of the treated."""
+    j, (c, e) = rng.integers(2, size=n), rng.standard_normal((2, n))
+    y0, y1 = 1.0 * (rng.random((2, n)) < np.outer([0.002, 0.01], 1 + j))
+    return _frame(rng, y0, y1, x=j + 0.4 * c, z=j + 0.4 * e)

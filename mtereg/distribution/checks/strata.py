@@ -6,10 +6,10 @@ import numpy as np
 from scipy import special
 
 from mtereg.arrays import IntArray
-from mtereg.diagnostics.thresholds import MISFIT_LEVEL
 from mtereg.distribution.settings import Variable
 from mtereg.distribution.solvers.cells import Experiment
 from mtereg.distribution.solvers.strata import StratumEffects
+from mtereg.distribution.targets.rank import CLEAR_REJECTION
 from mtereg.errors import IdentificationWarning, InferenceWarning, MteregWarning
 
 # In simulations the variance's bias fell as one over a stratum's controls, and passed half an error
@@ -40,7 +40,7 @@ def unexplained_notes(
     terms = experiment.sampling.weight_vector() * effects.unexplained
     ratios = np.bincount(codes, terms) / np.sqrt(np.bincount(codes, terms**2) + 1e-300)
     control, treated = ratios.reshape(-1, 2).T
-    if control @ treated <= -special.ndtri(MISFIT_LEVEL) * np.sqrt(len(control)):
+    if control @ treated <= -special.ndtri(CLEAR_REJECTION) * np.sqrt(len(control)):
         return
     text = (
         "The strata of absorb= change the outcome's spread within a type, and finite types take "

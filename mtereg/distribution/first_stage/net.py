@@ -39,9 +39,13 @@ def _net(columns: Columns, strata: IntArray, types: tuple[int, ...]) -> Columns:
     for number, cell in enumerate(columns.by_cell.cells):
         cells[cell.rows] = number
     effects = StratumEffects.of(columns.experiments, strata, cells, types)
-    pairs = zip(columns.values, effects.shifts, strict=True)
+    # A factor's codes name its levels, however many there are.
+    shifts = [
+        None if v.levels else s for v, s in zip(columns.variables, effects.shifts, strict=True)
+    ]
+    pairs = zip(columns.values, shifts, strict=True)
     net = columns.with_values([v if s is None else without_shift(v, s) for v, s in pairs])
-    shifted = zip(columns.variables, effects.shifts, strict=True)
+    shifted = zip(columns.variables, shifts, strict=True)
     variables = tuple(replace(variable, is_net=shift is not None) for variable, shift in shifted)
     notes = (*columns.notes, *unexplained_notes(columns.experiments[0], strata, effects))
     return replace(net, variables=variables, notes=notes)
