@@ -34,7 +34,9 @@ def trial():
 @pytest.mark.parametrize("nuisance", ["pooled", "lasso"])
 def test_the_coding_of_a_factor_changes_nothing(trial, spellings, nuisance):
     first, *others = (
-        mr.lee_bounds(f"y ~ t | {terms}", trial.sample(frac=1, random_state=j), nuisance=nuisance)
+        mr.lee_bounds(
+            f"y ~ t | {terms}", trial.sample(frac=1, random_state=j), nuisance=nuisance, folds=2
+        )
         for j, terms in enumerate(spellings)
     )
     for fit in others:
@@ -77,7 +79,8 @@ def test_too_many_slopes_draw_a_warning(trial, monkeypatch):
 
 @pytest.mark.parametrize("covariates", ["1", "h", "x"])
 def test_named_arms_give_the_numbers_of_their_codes(trial, covariates):
-    named, coded = (mr.lee_bounds(f"y ~ {d} | {covariates}", trial) for d in ("arm", "d"))
+    folds = {"folds": 2} if covariates == "x" else {}
+    named, coded = (mr.lee_bounds(f"y ~ {d} | {covariates}", trial, **folds) for d in ("arm", "d"))
     assert list(named.effects().index) == ["control to cash", "control to training"]
     assert list(named.curve().index) == NAMES
     assert_allclose(named.curve(), coded.curve())

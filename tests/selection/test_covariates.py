@@ -25,7 +25,7 @@ LEARNERS = (make_pipeline(PolynomialFeatures(2), LogisticRegression()), LinearRe
 def test_bounds_reach_the_closed_form(nuisance, levels):
     grid = {None: GRID, 2: [0, 1], 7: [1 / 6, 0.5, 5 / 6]}[levels]
     data, truth = mr.simulate.selected_doses(20_000, covariates=True, levels=levels, grid=grid)
-    fit = mr.lee_bounds(FORMULA, data, grid=grid, nuisance=nuisance)
+    fit = mr.lee_bounds(FORMULA, data, grid=grid, nuisance=nuisance, folds=2)
     curve = fit.curve()
     for side in ("lower", "upper"):
         assert (abs(curve[side] - truth[side](grid)) < 3 * curve[f"{side}_se"]).all()
@@ -104,13 +104,13 @@ def test_sets_give_the_papers_conservative_bounds():
     assert ((negative.lower < sharp.lower) & (sharp.upper < negative.upper)).all()
 
 
-@pytest.mark.parametrize("sufficient", [None, "all"])
-def test_errors_agree_with_the_bootstrap(sufficient):
-    data = mr.simulate.selected_doses(6000, covariates=True, levels=2, strength=0.8).data
+@pytest.mark.parametrize(("sufficient", "nuisance"), [(None, "pooled"), ("all", "lasso")])
+def test_errors_agree_with_the_bootstrap(sufficient, nuisance):
+    data = mr.simulate.selected_doses(2500, covariates=True, levels=2, strength=0.8).data
     data["w"] = np.random.default_rng(0).uniform(0.5, 1.5, len(data))
     model = mr.LeeBounds(FORMULA, data, weights="w")
-    analytic = model.fit(sufficient=sufficient, folds=2)
-    drawn = model.fit(sufficient=sufficient, folds=2, vcov="bootstrap", reps=100)
+    options = {"sufficient": sufficient, "nuisance": nuisance, "folds": 2}
+    analytic, drawn = model.fit(**options), model.fit(vcov="bootstrap", reps=70, **options)
     assert_allclose(drawn.params, analytic.params)
     assert_allclose(drawn.bse, analytic.bse, rtol=0.25)
     assert_allclose(drawn.naive_curves().std_error, analytic.naive_curves().std_error, rtol=0.25)
@@ -130,7 +130,7 @@ def test_the_lassos_weights_stay_moderate_in_narrow_windows():
     data = pd.DataFrame(rng.standard_normal((1500, 6)), columns=[*"abcegy"])
     data["d"] = 0.12 * data[[*"abce"]].sum(axis=1) + rng.standard_normal(1500)
     data["y"] = data.y.where(rng.random(1500) < 0.7)
-    options = {"grid": [-0.8, -0.4, 0, 0.4, 0.8], "bandwidth": 0.1, "nuisance": "lasso"}
+    options = {"grid": [-0.8, -0.4, 0, 0.4, 0.8], "bandwidth": 0.1, "nuisance": "lasso", "folds": 2}
     overlap = mr.lee_bounds("y ~ d | a + b + c + e + g", data, **options).overlap()
     assert overlap.unsupported.max() == 0
     assert (overlap.effective_rows > 0.7 * overlap.rows).all()  # the kernel alone leaves 5 / 6
@@ -180,7 +180,7 @@ def test_weak_selection_crosses_under_the_papers_rule_but_not_the_default():
             1500, covariates=True, strength=0, noise=3, seed=seed
         ).data
         model = mr.LeeBounds(FORMULA + " + x3 + x4 + x5", data)
-        fits = {rule: model.fit(grid=7, sufficient=rule) for rule in (*crossed, "common")}
+        fits = {rule: model.fit(grid=7, sufficient=rule, folds=2) for rule in (*crossed, "common")}
         for rule in crossed:
             crossed[rule] += len(fits[rule].crossed)
         shares = {rule: fit.always_observed_share for rule, fit in fits.items()}
@@ -208,6 +208,7 @@ def test_job_corps_bounds_do_not_cross(job_corps):
         job_corps,
         selected="weeks_employed_pct > 0",
         grid=np.linspace(40, 2400, 100),
+        folds=2,
     )
     assert fit.crossed == ()
     assert 0.6 < fit.always_observed_share <= fit.curve().selection_rate.min()

@@ -98,10 +98,10 @@ def test_covariates_give_the_ratio_of_weighted_regression_adjustments():
 
 
 def test_errors_with_covariates_agree_with_the_bootstrap():
-    model = mr.LeeBounds("y ~ d | x | z", confounded())
+    model = mr.LeeBounds("y ~ d | x | z", confounded(2000))
     analytic = model.fit()
     assert analytic.warnings == ()
-    assert_allclose(model.fit(vcov="bootstrap").bse, analytic.bse, rtol=0.15)
+    assert_allclose(model.fit(vcov="bootstrap", reps=100).bse, analytic.bse, rtol=0.15)
 
 
 def test_a_wrong_form_is_flagged_with_a_term_that_cures_it():

@@ -257,11 +257,12 @@ def pooled_bounds(spread):
 
 
 def lasso(seed, n=1500, vcov=None):
-    """A continuous dose with eight covariates, of which one moves it."""
-    data = mr.simulate.selected_doses(n, covariates=True, noise=6, seed=seed).data
+    """A continuous dose with eight covariates, of which one moves it. Means are lower bounds."""
+    data, truth = mr.simulate.selected_doses(n, covariates=True, noise=6, seed=seed)
     formula = "y ~ d | " + " + ".join(data.columns[2:])
     fit = mr.lee_bounds(formula, data, grid=[0.2, 0.5, 0.8], nuisance="lasso", vcov=vcov)
-    return covers(fit.effects(), {"0.2 to 0.8": 0.6, "0.2 to 0.5": 0.3})
+    curve = fit.curve()
+    return covers(curve, dict(zip(curve.index, truth["mean"](curve.index), strict=True)))
 
 
 COMPLIERS, WORST_CASE, COVERS = true_bounds(0.5, 0.9), (0.10, 0.28), Rate(0.90)
