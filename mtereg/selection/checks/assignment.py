@@ -35,7 +35,7 @@ def assignment_notes(fit: Fit, singletons: int) -> Iterator[MteregWarning]:
             "are for the others. Merge strata in which its chance was the same.",
             code="one-arm-covariates",
         )
-    if (unsupported := comparison.overlap.unsupported.max()) > POOR_OVERLAP:
+    if (unsupported := comparison.unsupported.max()) > POOR_OVERLAP:
         yield IdentificationWarning(
             f"Overlap is poor: {unsupported:.0%} of people have covariates with which one value of "
             f"the {name} hardly occurs, so the bounds rest on a linear extrapolation and may miss "

@@ -23,7 +23,6 @@ from mtereg.inference.sampling import Sampling
 from mtereg.numerics.factors import FactorMatrix, Projection
 from mtereg.numerics.newton import Iterate, Step, ascend
 from mtereg.selection.solvers.cross_fitting import DENSITY_FLOOR
-from mtereg.selection.solvers.solution import Overlap
 
 _MAX_STEPS = 30  # a safeguard for Newton's method
 _CONVERGED = 1e-12  # a Newton decrement, for each row
@@ -82,6 +81,7 @@ class Comparison:
         chances: Each row's chance of group one.
         riesz: The inverse chance of each row's own group. Either group's add up to its stratum.
         weights: k.
+        unsupported: For each group, the share of people whose chance of it was raised to its floor.
     """
 
     def __init__(self, assignment: Assignment, sampling: Sampling) -> None:
@@ -98,13 +98,13 @@ class Comparison:
         self._people = weights * self.compared / masses.sum()
         shares = np.where(masses > 0, totals / np.maximum(masses, 1e-300), 0.5)
         self.chances: FloatArray = shares[assignment.strata, 1]
-        self._unsupported, inverse = np.zeros(2), np.ones(len(groups))
+        self.unsupported, inverse = np.zeros(2), np.ones(len(groups))
         if assignment.n_covariates:
             self.chances = _logit(assignment, weights * self.compared, self.chances)
             both = np.column_stack([1 - self.chances, self.chances])
             floors = DENSITY_FLOOR * shares[assignment.strata]
-            self._unsupported = self._people @ (both < floors)
-            if self._unsupported.sum() > _DETERMINED:
+            self.unsupported = self._people @ (both < floors)
+            if self.unsupported.sum() > _DETERMINED:
                 raise IdentificationError(
                     f"The covariates determine the {assignment.name}, so its effect is not "
                     "identified. Drop the covariates that do."
@@ -115,12 +115,6 @@ class Comparison:
         self._precision = self._people * self.riesz
         slopes = self._inverse_gram[0] @ self._regressors
         self.weights: FloatArray = self.riesz * slopes * (sampling.nobs / masses.sum())
-
-    @cached_property
-    def overlap(self) -> Overlap:
-        """The rows behind each group, and the people for whom it is very unlikely."""
-        repeats, groups = self._sampling.repeats(), self._assignment.groups
-        return Overlap(1 / np.bincount(groups, self._precision**2 / repeats), self._unsupported)
 
     def influence(self, values: FloatArray) -> FloatArray:
         """The influence values of E[k V], for each column V of `values`."""
