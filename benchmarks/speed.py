@@ -11,7 +11,7 @@ import sys
 import warnings
 
 import mtereg as mr
-from benchmarks import judges_speed, marginal_speed
+from benchmarks import cells_speed, judges_speed, marginal_speed
 from benchmarks.measure import Line, peak_megabytes, seconds
 
 # Each has `scaling(n)`, a fit on n rows, and some have `cases()`, its own targets.
@@ -70,6 +70,8 @@ if __name__ == "__main__":
         marginal_speed.outcomes,
         marginal_speed.fixed_effects,
         judges_speed.judges,
+        cells_speed.cells,
+        cells_speed.parquet,
     ]
     parts = {
         f.__name__: f for f in (*own, marginal_speed.ten_million, families, scaling, importing)
