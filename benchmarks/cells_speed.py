@@ -81,7 +81,8 @@ def parquet():
             data = data.astype(dict.fromkeys(data.columns.drop("y"), "int8"))
             data.to_parquet(Path(folder, f"{number}.parquet"), use_dictionary=list(data)[1:])
         command = [sys.executable, "-c", _FROM_PARQUET, FORMULA, f"{folder}/*.parquet"]
-        rows, cpu, memory = map(float, subprocess.check_output(command).split())
+        words = subprocess.check_output(command).split()  # after those of any progress bar
+    rows, cpu, memory = map(float, words[-3:])
     measured = f"{memory:,.0f} MB in the whole process, {cpu:.0f} s of CPU time"
     work = f"{rows:,.0f} rows of Parquet through DuckDB, printed"
     yield Line(work, measured, "1,000 MB", memory < 1000)

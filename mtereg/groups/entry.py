@@ -39,7 +39,7 @@ def group_mte(
     Args:
         formula: `y ~ d | x | z1 | z2`, with one instrument part for each group. The parts
             number the groups from 1. An instrument may stand in several parts.
-        data: A data frame, an Arrow table or a dict of arrays.
+        data: A data frame, an Arrow table, a dict of arrays or a lazy table.
         link: "probit" (the default) or "logit", or a list with one for each group.
         knots: The number of the quadratic spline's inner knots, placed at quantiles of each
             group's score, or a list of their positions. The MTE is linear between knots.
@@ -97,7 +97,7 @@ def group_late(
     Args:
         formula: `y ~ d | x | z1 | z2`, with one binary instrument for each group, and 1 for x if
             there are no covariates. The larger of an instrument's two values counts as on.
-        data: A data frame, an Arrow table or a dict of arrays.
+        data: A data frame, an Arrow table, a dict of arrays or a lazy table.
 
     Returns:
         A result with `effects`, `first_stage`, `tests` and `plot`.

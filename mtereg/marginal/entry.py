@@ -37,7 +37,8 @@ def mte(
 
     Args:
         formula: "outcome ~ treatment | covariates | instruments"; `1` is an empty part.
-        data: A pandas, polars or Arrow table, or a dict of arrays.
+        data: A pandas, polars or Arrow table, a dict of arrays, or a lazy table of polars, DuckDB
+            or Dask. With discrete covariates and instruments, its rows stay in their engine.
         method: "efficient" (Patel, DiTraglia and Burgess, 2026), which is robust to errors in
             the score; "contrast", which takes the slope from the instruments alone; "liv",
             least squares on the score; "separate", least squares by arm; "mle", the normal

@@ -65,11 +65,11 @@ def fit_binary(
     With `leading`, only so many of the first regressors get a coefficient other than zero. If the
     weighted rows stand for `size` rows, the tolerances are those of a sample of that size.
     """
+    scale = 1.0
     if weights is not None and size is not None and (scale := size / len(choice)) != 1:
-        found = fit_binary(regressors, choice, link, weights * scale, start, rough, leading)
-        return replace(found, bread=found.bread * scale)
+        weights = weights * scale
     likelihood, fit = _Likelihood(regressors, choice, link, weights, leading), None
-    tolerance = _ROUGH if rough else _EXACT
+    tolerance = scale * (_ROUGH if rough else _EXACT)
     if start is None:
         start, fit = np.zeros(regressors.width), _from_pilot(likelihood, tolerance)
     fit = fit or _newton(likelihood, start, tolerance)
@@ -78,7 +78,7 @@ def fit_binary(
             f"The {link.name} did not converge in {_MAX_STEPS} steps. Look for extreme values "
             "among its regressors, or use fewer terms."
         )
-    return fit
+    return fit if scale == 1 else replace(fit, bread=fit.bread * scale)
 
 
 @dataclass(frozen=True, eq=False)

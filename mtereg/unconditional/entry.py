@@ -44,7 +44,7 @@ def uqe(
     Args:
         formula: `y ~ d | x | z`. The instrument may stand in several terms, as in
             `z + I(z^2) + z:x`.
-        data: A data frame, an Arrow table or a dict of arrays.
+        data: A data frame, an Arrow table, a dict of arrays or a lazy table.
         quantiles: Numbers between 0 and 1; by default the deciles. The mean is always included.
         functionals: Other statistics, alone or in a list or a dict by name: "variance", "gini",
             "iqr", a range such as "q90-q10", or a function `influence(y, weights)` that returns

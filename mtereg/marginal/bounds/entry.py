@@ -35,7 +35,7 @@ def mte_bounds(
 
     Args:
         formula: "outcome ~ treatment | covariates | instruments"; `1` is an empty part.
-        data: A pandas, polars or Arrow table, or a dict of arrays.
+        data: A pandas, polars or Arrow table, a dict of arrays or a lazy table.
         shape: "nonparametric" is sharp with up to 20 combinations of the covariates and
             instruments, and otherwise a linear spline that is free beyond the scores. The others
             are "polynomial", "spline", and "bernstein", a polynomial whose restrictions apply to
