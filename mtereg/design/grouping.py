@@ -207,7 +207,9 @@ def _with_extremes(
     centres[varied], inner[varied] = means[varied] + shifts, rest
     some = np.flatnonzero(inner)
     centres = np.clip(centres, lows, highs)
-    groups, values, counts = stand_ins(inner[some], centres[some], left[some], lows[some], highs[some])
+    groups, values, counts = stand_ins(
+        inner[some], centres[some], left[some], lows[some], highs[some]
+    )
     return (
         np.r_[some[groups], varied, varied],
         np.r_[values, lows[varied], highs[varied]],
