@@ -60,7 +60,9 @@ def cells():
 
     own, other = _cpu_seconds(lambda: str(mr.mte(FORMULA, data))), _cpu_seconds(peer, 2)
     work = "2,000,000 rows in 3,200 cells, printed"
-    measured = f"{own / other:.2f} of pyfixest's 2SLS: {own:.2f} s of CPU time against {other:.2f} s"
+    measured = (
+        f"{own / other:.2f} of pyfixest's 2SLS: {own:.2f} s of CPU time against {other:.2f} s"
+    )
     yield Line(work, measured, "0.25", own <= other / 4)
 
     data["income"], searches, find = np.random.default_rng(0).random(_ROWS), [], build.find_cells

@@ -51,7 +51,8 @@ def on_rows(design: Design, reason: str) -> Design:
         return design
     kept, copies = origin.kept, np.arange(len(rows.places))
     if origin.repeats is not None:
-        require_repeats(design.sampling.size, len(origin.columns) + len(rows.columns), reason)
+        cure = "The manual's page on data lists what works from the counts alone."
+        require_repeats(design.sampling.size, len(origin.columns) + len(rows.columns), reason, cure)
         counts = origin.repeats.counts[origin.repeats.counts > 0]
         copies = np.repeat(copies, counts if kept is None else counts[kept])
         kept = None if kept is None else np.repeat(kept, counts)
