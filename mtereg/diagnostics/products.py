@@ -28,10 +28,12 @@ class ProductSearch:
     Attributes:
         regressors: The model's constant and columns.
         allowed: Whether two columns may be multiplied; on the diagonal, squared and cubed.
+        size: The chance of any false find.
     """
 
     regressors: Regressors
     allowed: BoolArray
+    size: float = _SIZE
 
     def significant(
         self,
@@ -48,7 +50,7 @@ class ProductSearch:
         if not (count := np.triu(self.allowed).sum() + np.trace(self.allowed)):
             return None
         regressors, weights = self.regressors, sampling.weight_vector()
-        critical = -special.ndtri(_SIZE / 2 / count)
+        critical = -special.ndtri(self.size / 2 / count)
         sums = (weights[rows] @ regressors.raw(rows) for rows in regressors.row_blocks())
         centres = sum(sums, np.zeros(len(self.allowed))) / sampling.nobs
         products = self._screen(residuals * weights, centres, _SCREEN * critical)

@@ -1,4 +1,4 @@
-"""What to warn about: the first stage, the quantiles, and biases that no standard error shows."""
+"""What to warn about: weak instruments, the quantiles, and biases that no standard error shows."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -7,28 +7,21 @@ import numpy as np
 
 from mtereg.arrays import BoolArray
 from mtereg.design import Design
-from mtereg.design.equations import first_stage_blocks
-from mtereg.diagnostics.products import ProductSearch
-from mtereg.diagnostics.shifts import Shift, material_shift
-from mtereg.diagnostics.thresholds import FEW_ROWS, MATERIAL_SHIFT, WEAK_F
+from mtereg.diagnostics.thresholds import FEW_ROWS, WEAK_F
 from mtereg.errors import (
-    ConvergenceError,
     ExtrapolationWarning,
-    IdentificationError,
     IdentificationWarning,
     InferenceWarning,
     MteregWarning,
 )
-from mtereg.numerics.regressors import Regressors
 from mtereg.report.numbers import format_number
-from mtereg.unconditional.columns import allowed_products, excluded_terms, product_terms
+from mtereg.unconditional.columns import excluded_terms
 from mtereg.unconditional.estimator import Solution
 from mtereg.unconditional.solvers.functionals import quantile_name
 from mtereg.unconditional.solvers.quantiles import Quantiles
 from mtereg.unconditional.solvers.series import SeriesFit
 from mtereg.unconditional.solvers.take_up import TakeUp
-from mtereg.unconditional.targets.effects import PolicyEffects, policy_contrast
-from mtereg.unconditional.targets.policy import Policy
+from mtereg.unconditional.targets.effects import PolicyEffects, largest_shift
 
 # These shares are our conventions, as no paper gives any.
 _MAX_COUNTERFLOW = 0.25  # those who move against the policy, per person who moves with it
@@ -90,52 +83,6 @@ def _joint_f(design: Design, take_up: TakeUp, effects: PolicyEffects) -> float:
     versions = effects.first_stage, stage.estimates(stage.bread / design.nobs)
     tests = [estimates.take(names).wald("") for estimates in versions]
     return float(np.fmin.reduce([test.statistic / max(test.df, 1) for test in tests]))
-
-
-def first_stage_form_notes(
-    design: Design, policy: Policy, solution: Solution, effects: PolicyEffects
-) -> Iterator[MteregWarning]:
-    """Warn if the instruments need further terms, and adding those moves an effect.
-
-    The first stage says whom the policy moves. An equal shift in a lone instrument is safe
-    without it: the series then finds the average derivative whatever the first stage's form.
-    """
-    estimator, sampling, excluded = solution.estimator, design.sampling, excluded_terms(design)
-    stage = estimator.stage
-    lone = len(excluded) == policy.slopes.shape[1] == 1 and not np.ptp(policy.slopes)
-    if lone or stage.model.expand or not estimator.normalised:
-        return
-    blocks, held = first_stage_blocks(design), np.isin(stage.model.names, excluded)
-    allowed = allowed_products(blocks) & (held | held[:, None])
-    search = ProductSearch(stage.model.regressors, allowed)
-    residual = stage.residual(slice(None))
-    added = search.significant(residual[None], sampling.weight_vector() * residual**2, sampling)
-    if added is None:
-        return
-    regressors = Regressors(*(block.values for block in blocks), search.columns(added))
-    names = added.names(stage.model.names)
-    model = replace(stage.model, regressors=regressors, names=names, expand=added)
-    try:
-        richer = replace(estimator, stage=model.fit(sampling), shift=policy.shift(model))
-        moved = _shift(effects, richer.solve(solution.statistics), MATERIAL_SHIFT)
-    except (IdentificationError, ConvergenceError):
-        return
-    if moved:
-        where = "first_stage=" if "first_stage" in design.parts else "the instruments"
-        yield IdentificationWarning(
-            "The first stage has the wrong form, so it mistakes whom the policy moves: further "
-            f"terms change the effect on {moved.name} by {moved.size:.1f} standard errors. Add "
-            f"{' + '.join(product_terms(added, blocks)[:4])} to {where}, or pass "
-            'propensity="series".',
-            code="first-stage-form",
-        )
-
-
-def _shift(effects: PolicyEffects, other: Solution, least: float) -> Shift | None:
-    """The effect that another solution moves most, if by more than `least` standard errors."""
-    combination = other.statistics.combination()
-    values = combination @ other.values(policy_contrast)[: combination.shape[1]]
-    return material_shift(effects.components["effect"], values, least)
 
 
 def two_way_flow_notes(solution: Solution) -> Iterator[MteregWarning]:
@@ -233,7 +180,7 @@ def ridge_notes(solution: Solution, effects: PolicyEffects) -> Iterator[MteregWa
         return
     if estimator.normalised:
         free = replace(solution, series=replace(series, penalty=0 * estimator.penalty))
-        if not (moved := _shift(effects, free, least=1)):
+        if not (moved := largest_shift(effects, free, least=1)):
             return
         harm = f"moves the effect on {moved.name} by more than its standard error"
     else:

@@ -45,6 +45,8 @@ def facts(
         series += f", ridge {estimator.ridge:g}"
     if added := estimator.basis.added:
         series += f"; adds {', '.join(added.names)}"
+    if estimator.basis.dense_end:
+        series += "; adds terms for a skewed instrument"
     bandwidths, fourth_order = estimator.kernels(levels)
     span = " to ".join(dict.fromkeys(f"{h:.4g}" for h in (bandwidths.min(), bandwidths.max())))
     kernel = "fourth-order" if fourth_order.any() else "normal"

@@ -18,13 +18,14 @@ from mtereg.inference.resampling import Replicates
 from mtereg.inference.sampling import Sampling
 from mtereg.inference.variance import Variance, estimate_variance
 from mtereg.propensity.index import IndexStage
-from mtereg.unconditional.columns import interacted_columns, with_controls
+from mtereg.unconditional.columns import excluded_terms, interacted_columns, with_controls
 from mtereg.unconditional.solvers.basis import ScoreBasis, Term
 from mtereg.unconditional.solvers.functionals import Statistics
 from mtereg.unconditional.solvers.influence import ContrastInfluence
 from mtereg.unconditional.solvers.outcomes import TransformedOutcomes
 from mtereg.unconditional.solvers.quantiles import EmpiricalDistribution, Kernels
 from mtereg.unconditional.solvers.series import Contrast, SeriesFit, SeriesSample
+from mtereg.unconditional.solvers.skew import needed_dense_end
 from mtereg.unconditional.solvers.take_up import IndexShift, take_up
 
 ContrastSet: TypeAlias = Callable[[SeriesFit], list[Contrast]]
@@ -71,6 +72,20 @@ class Estimator:
         basis = replace(self.basis, covariates=covariates, added=added, interacted=interacted)
         basis = basis.doubly_robust(index, self._bounded_index(), ranks, self.sampling)
         return replace(self, basis=basis)
+
+    def for_skewed_instruments(self, design: Design) -> "Estimator":
+        """The same with terms for the dense end of a skewed instrument, if the data need them."""
+        excluded = self.stage.model.terms_using(set(excluded_terms(design)))
+        found = needed_dense_end(self.stage, excluded, self.basis.covariates, self.sampling)
+        return replace(self, basis=replace(self.basis, dense_end=found))
+
+    def with_stage(self, stage: IndexStage, shift: IndexShift) -> "Estimator":
+        """The same series in the index of a richer first stage, which needs no terms for skew."""
+        other, basis = replace(self, stage=stage, shift=shift), replace(self.basis, dense_end=None)
+        if basis.robust:
+            ranks = self.distribution.ranks()
+            basis = basis.doubly_robust(stage.index, other._bounded_index(), ranks, self.sampling)
+        return replace(other, basis=basis)
 
     def _bounded_index(self) -> FloatArray:
         """The first stage's index, with its mean in the rows that a fixed effect separates.

@@ -41,6 +41,7 @@ from mtereg.report.info import FitInfo
 from mtereg.report.models import Model
 from mtereg.unconditional import checks, columns
 from mtereg.unconditional.estimator import Estimator, Solution
+from mtereg.unconditional.first_stage import first_stage_form_notes
 from mtereg.unconditional.result import UQEResult
 from mtereg.unconditional.solvers.basis import ScoreBasis
 from mtereg.unconditional.solvers.functionals import Functionals, Statistics, choose_statistics
@@ -169,6 +170,8 @@ class UQE(Model):
             estimator = estimator.doubly_robust(design)
         elif covariate_index or (robust and size is not None and np.ptp(size)):
             estimator = estimator.with_index()
+        if robust and cells is None:
+            estimator = estimator.for_skewed_instruments(design)
         solution, lowered = self._solve(estimator, statistics)
         # Later requests cannot repeat the user's functions, and should not repeat a bootstrap.
         with_bias = options.kind.refits or functionals is not None
@@ -182,7 +185,7 @@ class UQE(Model):
             *self._unlisted_instruments(),
             *self._targeting_notes(solution.sample.basis),
             *lowered,
-            *(weak or checks.first_stage_form_notes(design, policy, solution, effects)),
+            *(weak or first_stage_form_notes(design, policy, solution, effects)),
             *checks.two_way_flow_notes(solution),
             *checks.ridge_notes(solution, effects),
             *checks.density_notes(solution),

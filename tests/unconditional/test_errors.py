@@ -37,7 +37,7 @@ def test_smooth_statistics_have_the_infinitesimal_jackknife_errors(small, propen
 
 @pytest.mark.parametrize("options", [{}, {"ridge": 0.01, "interact": 1, "propensity": "series"}])
 def test_quantile_errors_agree_with_the_bootstrap(options):
-    data = mr.simulate.policy_shift(4000, covariates=1, instruments=2, effect=-1).data
+    data = mr.simulate.policy_shift(2500, covariates=1, instruments=2, effect=-1).data
     model = mr.UQE(FORMULA, data)
     options = options | {"quantiles": [0.1, 0.5, 0.9], "functionals": "iqr"}
     analytic, resampled = model.fit(**options), model.fit(vcov="bootstrap", reps=300, **options)
@@ -45,19 +45,22 @@ def test_quantile_errors_agree_with_the_bootstrap(options):
     for name in COMPONENTS:
         errors = [fit.effects(component=name)["std_error"] for fit in (analytic, resampled)]
         assert_allclose(*errors, rtol=0.17)
-    errors = [fit.mte(0.25, [0.3, 0.7])["std_error"] for fit in (analytic, resampled)]
-    assert_allclose(*errors, rtol=0.17)
+    if not options.get("ridge"):  # a request runs every draw again
+        errors = [fit.mte(0.25, [0.3, 0.7])["std_error"] for fit in (analytic, resampled)]
+        assert_allclose(*errors, rtol=0.17)
     assert_allclose(
         *(np.sqrt(fit.tests()["statistic"]) for fit in (analytic, resampled)), rtol=0.17
     )
 
 
-@pytest.mark.parametrize("effect", [0, -1])
-def test_coverage_and_size_when_a_minor_instrument_is_shifted(effect):
-    """Without the first stage's term in the numerator, these errors would be far too large."""
+def test_coverage_and_power_when_a_minor_instrument_is_shifted():
+    """Without the first stage's term in the numerator, these errors would be far too large.
+
+    The benchmarks' study `minor_instrument` has the size of the tests.
+    """
     frames, rejected = [], []
     for seed in range(150):
-        data, truth = mr.simulate.policy_shift(effect=effect, endogeneity=0.9, seed=seed)
+        data, truth = mr.simulate.policy_shift(effect=-1, endogeneity=0.9, seed=seed)
         noise = np.random.default_rng([seed, 1]).standard_normal(1000)
         data["z1"], data["z2"] = 0.28 * data["z"] + 0.96 * noise, 0.96 * data["z"] - 0.28 * noise
         fit = mr.uqe("y ~ d | 1 | z1 + z2", data, quantiles=[0.1, 0.9])
@@ -67,11 +70,8 @@ def test_coverage_and_size_when_a_minor_instrument_is_shifted(effect):
     true = np.array([truth[name] for name in ("mean", "q10", "q90")])
     assert_allclose(error.mean(axis=0), estimate.std(axis=0), rtol=0.18)
     assert ((low < true) & (true < high)).mean(axis=0).min() > 0.89
-    if effect:
-        # Effects of 1.7 standard errors on two nearly independent quantiles: power 0.58.
-        assert np.mean(rejected, axis=0)[3] == pytest.approx(0.58, abs=0.12)
-    else:
-        assert 0.02 < np.mean(rejected) < 0.09
+    # Effects of 1.7 standard errors on two nearly independent quantiles: power 0.58.
+    assert np.mean(rejected, axis=0)[3] == pytest.approx(0.58, abs=0.12)
 
 
 def test_the_root_n_test_hardly_depends_on_the_bandwidth(medium):

@@ -48,6 +48,7 @@ def test_the_doubly_robust_estimate_by_brute_force(n, shift):
     def basis(index):
         p, v = stats.norm.cdf(index), index - s
         terms = [p, p**2, p**3, p * x, p * w, p * u, s**2, s**3, t**2, t**3, s * t]
+        terms += [p**2 * t, p * t**2]
         large = [s**4, s**5, t**4, t**5, v * t**3] if n >= 10_000 else []
         return np.column_stack([levels, *terms, v, v**2, v**3, v * t**2, *large])
 

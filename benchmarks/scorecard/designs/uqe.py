@@ -97,6 +97,19 @@ def bent(s):
     return s.a + 0.25 * (s.w**2 - 1)
 
 
+def distance(spread=0.8):
+    """A lognormal instrument whose scale grows with w."""
+    return lambda s: np.exp(spread * s.a + 0.3 * s.w)
+
+
+def in_logs(s):
+    return 0.1 - 0.6 * np.log(s.z) + 0.4 * s.x
+
+
+def in_levels(s):
+    return 0.55 - 0.5 * s.z + 0.4 * s.x
+
+
 def interacted(size):
     """An index in which the pull of the first of two instruments depends on w."""
     return lambda s: 0.5 * s.x + s.z * (0.5 + size * np.tanh(s.w)) + 0.6 * s.b
@@ -167,6 +180,10 @@ HEALTHY = {
         lambda s: 0.6 * s.x + 2 * np.log(s.z),
         **ONE,
     ),
+    "Lognormal z, right probit": Population(distance(), in_levels),
+    "Lognormal z, right probit, 50,000 rows": Population(
+        distance(), in_levels, lambda s: 0.4 * s.x + 0.2 * s.w, rows=50_000
+    ),
     "Skewed outcome, 10,000 rows": Population(**ALONE, skew=0.6, rows=10_000),
     "Very skewed outcome": Population(skew=1.0),
     "Skewed outcome, bent z": Population(bent, skew=0.4),
@@ -213,6 +230,28 @@ FAULTY = {
     "Count outcome": Population(recorded=lambda data: data.assign(y=data["y"].round().clip(0))),
     "Outcome censored near q10": Population(
         recorded=lambda data: data.assign(y=data["y"].clip(data["y"].quantile(0.08)))
+    ),
+}
+
+SKEWED = {
+    "Distance acts in logs": Population(distance(), in_logs),
+    "Distance acts in logs, 20,000 rows": Population(distance(), in_logs, rows=20_000),
+    "Very skewed distance acts in logs": Population(distance(1.2), in_logs, rows=20_000),
+    "Distance acts in logs, no covariates": Population(
+        distance(), **ALONE | {"index": lambda s: -0.6 * np.log(s.z)}, rows=20_000
+    ),
+    "Distance acts in logs, series first stage": Population(
+        distance(), in_logs, rows=10_000, options={"propensity": "series"}
+    ),
+    "Distance acts in logs, two instruments": Population(
+        distance(), lambda s: in_logs(s) + 0.5 * s.b, **TWO, rows=10_000
+    ),
+    "Distance with zeros acts by its root, weighted": Population(
+        lambda s: np.maximum(distance()(s) - 0.2, 1e-9),
+        lambda s: 1 - 1.1 * np.sqrt(s.z + 0.05) + 0.4 * s.x,
+        recorded=lambda data: data.assign(z=data["z"].round(6)),
+        rows=10_000,
+        weighted=True,
     ),
 }
 
@@ -275,15 +314,16 @@ def bounds(seed):
 
 
 def design(name, population, healthy=True, held_out=False):
-    """Each fit of a design with clusters runs the jackknife, so it gets fewer."""
+    """Each fit of a design with clusters runs the jackknife, so it gets fewer, as large ones do."""
     coverage, reps = Rate(0.90, 0.995) if healthy else None, 200 if population.clusters else 300
+    reps = 100 if population.rows > 20_000 or name in SKEWED else reps
     return Design(name, population, healthy, coverage, reps, held_out)
 
 
 DESIGNS = [
     *(design(*pair) for pair in HEALTHY.items()),
     Design("Bounds for a shift of the index", bounds, coverage=Rate(0.90)),
-    *(design(*pair, healthy=False) for pair in FAULTY.items()),
+    *(design(*pair, healthy=False) for pair in (FAULTY | SKEWED).items()),
     Design(
         "Two instruments, a slight z w left out",
         Population(index=interacted(0.08), **TWO),

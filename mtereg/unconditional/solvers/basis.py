@@ -12,6 +12,7 @@ from mtereg.inference.sampling import Sampling
 from mtereg.numerics.linalg import inverse
 from mtereg.numerics.regressors import Regressors
 from mtereg.unconditional.solvers.controls import AddedControls
+from mtereg.unconditional.solvers.skew import POWERS, DenseEnd
 
 Rows: TypeAlias = slice | IntArray
 
@@ -19,12 +20,13 @@ _LONG_SERIES_ROWS = 10_000  # the doubly robust series grows with the sample, in
 
 
 class Term(NamedTuple):
-    """P^p V^v S^s T^t times a column of the covariates (0 is the constant)."""
+    """P^p V^v S^s T^t U^u times a column of the covariates (0 is the constant)."""
 
     p: int = 0
     v: int = 0
     s: int = 0
     t: int = 0
+    u: int = 0
     column: int = 0
 
     def lowered(self, variable: int) -> "Term":
@@ -57,6 +59,7 @@ class DoublyRobustTerms:
         powers = range(1, degree + 2 * extra + 1)
         terms = [Term(s=k) for k in powers] + [Term(t=k) for k in powers]
         terms += [Term(p=1, s=1), Term(p=1, t=1), *[Term(s=1, t=1)] * (degree > 1)]
+        terms += [Term(p=2, t=1), Term(p=1, t=2)] * (degree > 2)
         terms += [Term(v=k) for k in range(1, degree + 1)]
         return terms + [Term(v=1, t=k) for k in range(2, degree + extra)]
 
@@ -82,6 +85,7 @@ class ScoreBasis:
         index: The coefficients of S on `covariates`, or None.
         robust: The doubly robust terms, or None.
         added: The functions of the user's covariates that the data called for, or None.
+        dense_end: The variable U of a skewed instrument, if the data called for it.
     """
 
     covariates: Regressors
@@ -94,11 +98,12 @@ class ScoreBasis:
     index: FloatArray | None = None
     robust: DoublyRobustTerms | None = None
     added: AddedControls | None = None
+    dense_end: DenseEnd | None = None
 
     def with_index(self, first_stage: FloatArray, sampling: Sampling) -> "ScoreBasis":
         """The polynomial in P and S, the standardised projection of the first stage's index."""
         index = self._project(sampling, first_stage)[1][0]
-        return replace(self, index=index if index.any() else None, robust=None)
+        return replace(self, index=index if index.any() else None, robust=None, dense_end=None)
 
     def doubly_robust(
         self, first_stage: FloatArray, bounded: FloatArray, ranks: FloatArray, sampling: Sampling
@@ -134,7 +139,15 @@ class ScoreBasis:
         terms += [Term(1, column=column) for column in self.interacted]
         if self.robust:
             terms += self.robust.terms(self.degree, self.covariates.nobs)
+        if self.dense_end:
+            terms += [Term(u=k) for k in range(1, POWERS + 1)]
+            terms += [Term(s=1, u=1), Term(t=1, u=1), Term(t=2, u=1)] * bool(self.robust)
         return list(dict.fromkeys(terms))
+
+    @property
+    def uses_index(self) -> bool:
+        """Whether some terms depend on the first stage's index other than through P."""
+        return bool(self.robust or self.dense_end)
 
     @property
     def width(self) -> int:
@@ -144,9 +157,9 @@ class ScoreBasis:
     def by_arm(self) -> IntArray:
         """The terms whose coefficients may differ between the treated and the untreated.
 
-        Each arm is extrapolated to the other's scores, which powers of V would make erratic.
+        Each arm is extrapolated to the other's scores, which powers of V and U make erratic.
         """
-        return np.flatnonzero([t.column < self.varying and not t.v for t in self.terms])
+        return np.flatnonzero([t.column < self.varying and not (t.v or t.u) for t in self.terms])
 
     def fill(self, rows: Rows, scores: FloatArray, index: FloatArray, out: FloatArray) -> None:
         """Write into `out` the basis of some rows, given their scores and first-stage index."""
@@ -158,6 +171,8 @@ class ScoreBasis:
         if robust := self.robust:
             variables[1] = (index - covariates @ robust.explained) / robust.spread
             variables[3] = covariates @ robust.ranks
+        if self.dense_end:
+            variables[4] = self.dense_end(index, covariates)
         for target, source, variable in self._products:
             np.multiply(out[:, source], variables[variable], out=out[:, target])
 
@@ -184,6 +199,8 @@ class ScoreBasis:
             for j in (0, 1):
                 if term[j]:
                     matrices[j, self._places[term.lowered(j)], place] = term[j] / spreads[j]
+            if self.dense_end:
+                matrices[1, place, place] = -term.u / self.dense_end.scale
         return matrices
 
     def by_power(self, covariates: FloatArray) -> FloatArray:

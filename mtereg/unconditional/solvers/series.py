@@ -116,7 +116,7 @@ class Contrast:
         values: The estimates.
         representer: The coefficients of r, for which the estimates are mean(r * outcome).
         effects: For an average of row-level effects, their coefficients on B. A second matrix
-            has any part that comes through V, which `TakeUp.index_change` weights.
+            has any part that comes through V or U, which `TakeUp.index_change` weights.
         marginal: Whether that average is over the marginal entrants, not over everybody.
         normalised: Whether to divide by the estimate for the treatment, the last column.
     """
@@ -164,7 +164,7 @@ class SeriesFit:
 
     def policy(self) -> Contrast:
         """The marginal entrants' mean of dE[outcome | P, X]/dP: the paper's T2 / T1."""
-        derivatives = self.basis.derivatives[: 2 if self.basis.robust else 1]
+        derivatives = self.basis.derivatives[: 2 if self.basis.uses_index else 1]
         return self._average(self.pooled, derivatives, marginal=True, normalised=self.normalised)
 
     def apparent(self, marginal: bool) -> Contrast:
@@ -192,7 +192,7 @@ class SeriesFit:
     ) -> Regression:
         count, total = len(penalty), self.sums.gram[0, 0]
         penalised = self.sums.gram[:count, :count] / total + penalty
-        tolerance = _REPEATED if self.basis.robust else _SINGULAR
+        tolerance = _REPEATED if self.basis.uses_index else _SINGULAR
         dependent = (
             whole.dependent if whole else np.array(singular_columns(penalised, tolerance), int)
         )

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mtereg.arrays import FloatArray
+from mtereg.diagnostics.shifts import Shift, material_shift
 from mtereg.inference.estimates import Estimates
 from mtereg.inference.tests import WaldTest
 from mtereg.inference.variance import Variance
@@ -89,6 +90,13 @@ def policy_effects(solution: Solution, with_bias: bool) -> tuple[PolicyEffects, 
         first_stage=solution.estimator.stage.estimates(joint.at(slice(stop + 2, None))),
     )
     return effects, variance
+
+
+def largest_shift(effects: PolicyEffects, other: Solution, least: float) -> Shift | None:
+    """The effect that another solution moves most, if by more than `least` standard errors."""
+    combination = other.statistics.combination()
+    values = combination @ other.values(policy_contrast)[: combination.shape[1]]
+    return material_shift(effects.components["effect"], values, least)
 
 
 def quantile_mte(
