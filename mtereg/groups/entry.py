@@ -84,6 +84,8 @@ def group_mte(
 def group_late(
     formula: str,
     data: Any,
+    *,
+    absorb: Any = None,
     **shared: Unpack[Options],
 ) -> GroupLATEResult:
     """Estimate local average effects for unobserved groups that each have a binary instrument.
@@ -98,6 +100,9 @@ def group_late(
         formula: `y ~ d | x | z1 | z2`, with one binary instrument for each group, and 1 for x if
             there are no covariates. The larger of an instrument's two values counts as on.
         data: A data frame, an Arrow table, a dict of arrays or a lazy table.
+        absorb: The sites within which the instruments were randomised, such as "school" or
+            "school:cohort". The cells are compared within each site, however small, and the sites
+            count by their sizes. Further factors, as in "school + month", enter additively.
 
     Returns:
         A result with `effects`, `first_stage`, `tests` and `plot`.

@@ -1,5 +1,6 @@
 """Local average effects for latent groups with binary instruments."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
 from typing import Any, Unpack
@@ -7,18 +8,22 @@ from typing import Any, Unpack
 import numpy as np
 import pandas as pd
 
-from mtereg.arrays import BoolArray, FloatArray, IntArray
-from mtereg.design import Design, build_design
+from mtereg.arrays import BoolArray, FloatArray
+from mtereg.design import build_design
 from mtereg.diagnostics.events import few_event_notes
-from mtereg.errors import DataError, IdentificationError, IdentificationWarning, emit
+from mtereg.errors import IdentificationError, IdentificationWarning, emit
 from mtereg.formula import Layout
 from mtereg.groups.checks import cells as checks
+from mtereg.groups.checks.sites import linearity_notes, site_notes
+from mtereg.groups.late_columns import cell_codes, find_sites, instruments_on
 from mtereg.groups.late_result import GroupLATEResult
 from mtereg.groups.solvers.adjusted import AdjustedMeans
-from mtereg.groups.solvers.wald import CellMeans, linearised_ratios, wald_ratios
+from mtereg.groups.solvers.sites import SiteContrasts
+from mtereg.groups.solvers.wald import CellMeans, Means, linearised_ratios, wald_ratios
 from mtereg.groups.targets.averages import group_label
 from mtereg.inference.options import Inference
-from mtereg.inference.variance import estimate_variance
+from mtereg.inference.sampling import Sampling
+from mtereg.inference.variance import Variance, estimate_variance
 from mtereg.keywords import DataOptions, FitOptions, with_shared_options
 from mtereg.numerics.regressors import Regressors
 from mtereg.report.info import FitInfo
@@ -40,43 +45,48 @@ class GroupLATE(Model):
     """
 
     @with_shared_options
-    def __init__(self, formula: str, data: Any, **shared: Unpack[DataOptions]) -> None:
-        design = build_design(formula, data, _LAYOUT, **shared)
+    def __init__(
+        self, formula: str, data: Any, *, absorb: Any = None, **shared: Unpack[DataOptions]
+    ) -> None:
+        design = build_design(formula, data, _LAYOUT, absorb=absorb, **shared)
         if len(design.instruments) > 1 and design.sampling.rests_on_one_cluster:
             # The other groups keep their errors; `cell_notes` finds the cells that have none.
             design = replace(design, sampling=replace(design.sampling, variation=None))
         self._design = design
         self._notes = list(design.notes)
-        on = _instruments_on(design)
+        on = instruments_on(design)
         compared = self._compared_cells(on)
         self._groups, self._names = list(compared), [group_label("LATE", j) for j in compared]
         cells = [on.sum(axis=0) == 0, *compared.values()]
         self._members = dict(zip(["the base", *self._names], cells, strict=True))
-        responses, codes = np.array([design.outcome, design.treatment]).T, _cell_codes(cells, on)
-        self._means: CellMeans | AdjustedMeans = CellMeans(responses, codes, len(cells))
-        if design.covariates.names:
+        responses, codes = np.array([design.outcome, design.treatment]).T, cell_codes(cells, on)
+        self._means: Means = CellMeans(responses, codes, len(cells))
+        # The means behind the test that compliers add up, which must be for one population.
+        self._comparable: Means | None = self._means
+        self._adjustment = ""
+        if sites := find_sites(design, cells):
+            contrasts = SiteContrasts(responses, codes, len(cells), sites.covariates, sites.factors)
+            self._use_sites(contrasts, sites.labels[0])
+        elif design.covariates.names:
             covariates = Regressors(design.covariates.values)
-            self._means = AdjustedMeans(responses, codes, len(cells), covariates, design.sampling)
-            self._notes += checks.overlap_notes(design, self._means, self._members)
+            adjusted = AdjustedMeans(responses, codes, len(cells), covariates, design.sampling)
+            self._means = self._comparable = adjusted
+            self._adjustment = "Doubly robust; least squares by cell, multinomial logit of cells"
+            self._notes += checks.overlap_notes(design, adjusted, self._members)
 
     @with_shared_options
     def fit(self, **shared: Unpack[FitOptions]) -> GroupLATEResult:
         """Estimate the Wald ratios of Theorem 4.3 of Hoshino and Yanagi (2022)."""
         design, sampling, names = self._design, self._design.sampling, self._names
-        options, ratios = Inference.checked(sampling, **shared), partial(wald_ratios, self._means)
-        values, shares = ratios(sampling), slice(len(names), None)
+        options, values = Inference.checked(sampling, **shared), wald_ratios(self._means, sampling)
+        shares = slice(len(names), None)
         for name, take_up in zip(names, values[shares], strict=True):
             if abs(take_up) < 1e-12:
                 raise IdentificationError(
                     f"{name} has no compliers: the share treated is the same in its cell as "
                     "where every instrument is off. Use an instrument that moves the treatment."
                 )
-
-        @cache
-        def analytic() -> FloatArray:
-            return linearised_ratios(self._means.linearised(sampling), values).covariance(sampling)
-
-        variance = estimate_variance(values, sampling, options, analytic=analytic, refit=ratios)
+        variance, analytic = _variance(self._means, values, sampling, options)
         jackknifed = variance.kind.deletes_clusters
         index = pd.Index([*names, *(group_label("Compliers", j) for j in self._groups)])
         too_small, cell_notes = checks.cell_notes(self._members, sampling, jackknifed)
@@ -87,23 +97,44 @@ class GroupLATE(Model):
         if not jackknifed:
             spread = np.where(unsure, np.nan, np.diag(analytic()))[shares]
         f = compliers.values**2 / np.where(spread < 0, np.nan, np.maximum(spread, 1e-300))
-        count = len(design.instruments)
+        count, added_up = len(design.instruments), None
+        if len(names) > count and (comparable := self._comparable) is not None:
+            added_up = compliers
+            if comparable is not self._means:
+                others = wald_ratios(comparable, sampling)
+                found = _variance(comparable, others, sampling, options)[0].estimates(index, others)
+                added_up = found.without_errors(unsure).at(shares)
         cells = {f"the rows in the cell of {name}": rows for name, rows in self._members.items()}
-        notes = (
+        sizes = tuple(int(members.sum()) for members in self._members.values())
+        notes = [
             *self._notes,
             *cell_notes,
             *(few_event_notes(design.outcome, cells) if variance.kind.has_errors else ()),
             *checks.take_up_notes(names, compliers.values, f, pooled=None in self._groups),
-            *(checks.shared_complier_notes(compliers) if len(names) > count else ()),
+            *(() if added_up is None else checks.shared_complier_notes(added_up, sizes[1])),
             *variance.notes,
-        )
+        ]
+        if isinstance(self._means, SiteContrasts):
+            notes += linearity_notes(self._means, sampling, lates)
         title = "Latent-group local average effects"
-        info = FitInfo(title, "Wald", design.info, options, variance.info, notes)
+        info = FitInfo(title, "Wald", design.info, options, variance.info, tuple(notes))
         emit(notes)
-        sizes = tuple(int(members.sum()) for members in self._members.values())
         f_by_group = dict(zip(self._groups, f.tolist(), strict=True))
-        adjusted = bool(design.covariates.names)
-        return GroupLATEResult(info, lates, compliers, f_by_group, count, sizes, adjusted)
+        parts = compliers, f_by_group, count, sizes, self._adjustment, added_up
+        return GroupLATEResult(info, lates, *parts)
+
+    def _use_sites(self, contrasts: SiteContrasts, label: str) -> None:
+        """Compare the cells within the levels of a factor."""
+        pairs = contrasts.pairs(self._design.sampling)
+        self._notes += site_notes(self._names, pairs)
+        counted = np.array([pair.counted for pair in pairs])
+        self._means = self._comparable = contrasts
+        if (counted != counted[0]).any():
+            shared = counted.all(axis=0).any()
+            self._comparable = replace(contrasts, same_sites=True) if shared else None
+        self._adjustment = f"Within each level of {label}, averaged by the levels' sizes"
+        if lost := 1 - counted.mean(axis=1).min():
+            self._adjustment += f"; levels that lack a cell hold up to {lost:.1%} of the rows"
 
     def _compared_cells(self, on: BoolArray) -> dict[int | None, BoolArray]:
         """The rows that each LATE compares with the base: by group, and None for the pooled."""
@@ -132,26 +163,14 @@ class GroupLATE(Model):
         return f"GroupLATE({self._design.info.formula!r}, {self._design.nobs:,} rows)"
 
 
-def _cell_codes(compared: list[BoolArray], on: BoolArray) -> IntArray:
-    """A number for each combination of the instruments; the compared cells come first."""
-    codes = np.select(compared, list(range(len(compared))), -1)
-    others = codes < 0
-    combinations = 2.0 ** np.arange(len(on)) @ on[:, others]
-    codes[others] = len(compared) + np.unique(combinations, return_inverse=True)[1]
-    return codes
+def _variance(
+    means: Means, values: FloatArray, sampling: Sampling, options: Inference
+) -> tuple[Variance, Callable[[], FloatArray]]:
+    """The covariance of the `wald_ratios`, and a way to the analytic one."""
 
+    @cache
+    def analytic() -> FloatArray:
+        return linearised_ratios(means.linearised(sampling), values).covariance(sampling)
 
-def _instruments_on(design: Design) -> BoolArray:
-    """Whether each group's instrument is on: a row per group."""
-    rows = []
-    for group, block in enumerate(design.instruments, 1):
-        values = block.values[:, 0]
-        on = values == values.max()
-        if len(block.names) > 1 or not (on | (values == values.min())).all():
-            raise DataError(
-                f"group_late needs one binary instrument for each group, but group {group} has "
-                f"{', '.join(block.names[:4])}, with more than two values. Split it, as in "
-                "I(z > 0), or use mr.group_mte for continuous instruments."
-            )
-        rows.append(on)
-    return np.array(rows)
+    refit = partial(wald_ratios, means)
+    return estimate_variance(values, sampling, options, analytic=analytic, refit=refit), analytic

@@ -33,7 +33,8 @@ class GroupLATEResult(Result):
     _f_statistics: Mapping[int | None, float]  # by group, with None for the pooled LATE
     _groups: int
     _cell_sizes: tuple[int, ...]
-    _adjusted: bool
+    _adjustment: str
+    _added_up: Estimates | None  # the complier shares in one population, if all are identified
 
     def effects(self, *, level: float | None = None) -> pd.DataFrame:
         """The pooled "LATE", then "LATE (group 1)" and so on, where the data identify them."""
@@ -71,8 +72,8 @@ class GroupLATEResult(Result):
             lates = self._coefficients.take(group_label("LATE", j) for j in self._identified)
             gaps = lates.linear(np.diff(np.eye(count), axis=0), lates.index[1:])
             tests.append(gaps.wald("Equal LATEs"))
-        if len(self._f_statistics) > self._groups:
-            tests.append(adding_up_test(self._compliers))
+        if self._added_up is not None:
+            tests.append(adding_up_test(self._added_up))
         return tests_frame(tests)
 
     def plot(
@@ -108,8 +109,7 @@ class GroupLATEResult(Result):
         return sections
 
     def _facts(self) -> list[Fact]:
-        method = "Doubly robust; least squares by cell, multinomial logit of cells"
-        return [("Adjustment", method)] if self._adjusted else []
+        return [("Adjustment", self._adjustment)] if self._adjustment else []
 
     def _panels(self) -> Mapping[str, pd.DataFrame]:
         return {"effects": self.effects(), "first_stage": self.first_stage()}

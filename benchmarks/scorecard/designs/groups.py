@@ -6,6 +6,7 @@ from functools import cache, partial
 import numpy as np
 import pandas as pd
 from scipy.special import expit, ndtr
+from scipy.stats import norm
 
 import mtereg as mr
 from benchmarks.scorecard import Design, Rate, covers, performance
@@ -201,6 +202,50 @@ class Binary(Population):
         return mr.group_late(formula, data, **options)
 
 
+@dataclass(frozen=True)
+class Sites:
+    """A trial in many sites, whose level moves take-up, the outcome and group 1's effect.
+
+    Attributes:
+        tilt: How far the level moves the instruments' log odds, in opposite directions.
+        spread: That of the logarithm of the sites' sizes.
+        bend: The outcome's coefficient on x^3; x then moves the chance of z1 too.
+    """
+
+    count: int = 80
+    n: int = 2000
+    tilt: float = 0.0
+    spread: float = 0.0
+    bend: float = 0.0
+    covariates: str = "x"
+    options: tuple = (("absorb", "site"),)
+
+    def __call__(self, seed):
+        rng, site = np.random.default_rng(seed), unequal_clusters(self.n, self.count, self.spread)
+        level, (x, v, e) = rng.standard_normal(self.count)[site], rng.normal(size=(3, len(site)))
+        odds = [self.tilt * level + 0.8 * x * bool(self.bend), -self.tilt * level]
+        (z1, z2), first = rng.random((2, len(x))) < expit(odds), rng.random(len(x)) < 0.55
+        shift, gain = 0.2 * level - 0.6, np.where(first, 1 + 0.3 * level, 0.3)
+        d = v < shift + 1.2 * np.where(first, z1, z2)
+        untreated = 0.4 * level + 0.3 * x + 0.5 * v + 0.7 * e + self.bend * x**3
+        data = frame(untreated, gain, d, first, x=x, z1=z1, z2=z2, site=site)
+        fit = mr.group_late(f"y ~ d | {self.covariates} | z1 | z2", data, **dict(self.options))
+        # The chance of complying is even in the level, so the level averages out of the effects.
+        truth = {"LATE": 0.685, "LATE (group 1)": 1, "LATE (group 2)": 0.3}
+        return covers(fit.effects(), truth)
+
+
+def overriding(seed):
+    """As twins do, a rare second instrument treats all whom it reaches."""
+    rng = np.random.default_rng(seed)
+    (v, e), z1, z2 = rng.standard_normal((2, 8000)), rng.random(8000) < 0.5, rng.random(8000) < 0.02
+    d = (v < 0.4 * z1) | z2
+    data = pd.DataFrame({"y": 0.5 * v + e + d * (1 - v), "d": d, "z1": z1, "z2": z2})
+    others, moved = 1 - 2 * norm.pdf(0), 1 - (norm.pdf(0) - norm.pdf(0.4)) / (ndtr(0.4) - 0.5)
+    truth = {"LATE": others, "LATE (group 1)": moved, "LATE (group 2)": others}
+    return covers(mr.group_late("y ~ d | 1 | z1 | z2", data).effects(), truth)
+
+
 def paper(seed):
     data, truth = mr.simulate.latent_groups(seed=seed)
     table = mr.group_mte("y ~ d | x | z1 | z2", data, starts=STARTS).effects()
@@ -243,6 +288,21 @@ DESIGNS = [
     Design("LATE, curved outcome, weighted", Binary(bend=0.5, weighted=True), coverage=Rate(0.90)),
     wrong("LATE, curved outcome, poor overlap", Binary(bend=0.5, tilt=3)),
     wrong("LATE, an instrument moves both groups", Binary(crossed=0.6), reps=100),
+    wrong("LATE, a rare instrument treats everybody", overriding, reps=200),
+    *(
+        Design(f"LATE, {name}", population, coverage=Rate(0.90), reps=200)
+        for name, population in {
+            "80 sites of 25, as dummies": Sites(covariates="x + factor(site)", options=()),
+            "125 sites of 16, absorbed": Sites(125),
+            "60 unequal sites with unequal chances": Sites(60, 3000, tilt=0.5, spread=0.6),
+            "20 sites, absorbed and clustered": Sites(
+20,
+                options=(("absorb", "site"), ("cluster", "site"))
+            ),
+        }.items()
+    ),
+    wrong("LATE, 330 sites of 6", Sites(330), reps=200),
+    wrong("LATE, sites, and a curved x moves z1", Sites(40, 4000, bend=0.15), reps=100),
     # So few clusters leave rho vague, which the fit often reports.
     wrong("Endogenous, 20 unequal clusters", Endogenous(clusters=(20, 0.5), shifter=1.5), reps=60),
     *(

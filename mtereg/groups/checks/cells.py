@@ -50,15 +50,17 @@ def adding_up_test(compliers: Estimates) -> WaldTest:
     return compliers.linear(gap, pd.RangeIndex(1)).wald("Compliers add up")
 
 
-def shared_complier_notes(compliers: Estimates) -> Iterator[IdentificationWarning]:
-    """Warn if the instruments visibly share some compliers."""
+def shared_complier_notes(compliers: Estimates, all_on: int) -> Iterator[IdentificationWarning]:
+    """Warn if the instruments visibly share some compliers. `all_on` counts the pooled cell."""
     if (p_value := adding_up_test(compliers).p_value) < MISFIT_LEVEL:
         yield IdentificationWarning(
             f"All the instruments together change take-up by {compliers.values[0]:.3f}, but their "
             f"separate changes add up to {compliers.values[1:].sum():.3f} (p = {p_value:.1g}). So "
             "some people respond to more than one, and a group's LATE is only that of its "
-            "instrument's compliers while the others are off. Read them so, or use the pooled "
-            "LATE.",
+            "instrument's compliers while the others are off. The pooled LATE is then no "
+            f"average of the groups': it rests on the {all_on:,} rows with every instrument on, "
+            "and can lie outside their range. For one effect from all the rows, use mr.mte with "
+            "the instruments joined by +.",
             code="shared-compliers",
         )
 
@@ -94,7 +96,10 @@ def overlap_notes(
     design: Design, adjusted: AdjustedMeans, members: Mapping[str, BoolArray]
 ) -> Iterator[IdentificationWarning]:
     """Refuse covariates that keep some rows out of a cell, and warn if they nearly do."""
-    cure = "Drop or coarsen those covariates, or keep to rows that could be in every cell."
+    cure = (
+        "Drop or coarsen those covariates, keep to rows that could be in every cell, or move "
+        "categories such as sites to absorb=."
+    )
     for name, rows in members.items():
         span = RowSpan.of(adjusted.covariates, rows)
         if span.null_space.size:

@@ -1,14 +1,22 @@
 """Wald ratios between the cells of binary instruments."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from mtereg.arrays import FloatArray, IntArray
 from mtereg.errors import IdentificationError
-from mtereg.groups.solvers.adjusted import AdjustedMeans
 from mtereg.inference.linearised import Linearised
 from mtereg.inference.sampling import Sampling
+
+
+class Means(Protocol):
+    """The means of Y and D in the compared cells, up to a constant that all cells share."""
+
+    def means(self, sampling: Sampling) -> FloatArray: ...
+
+    def linearised(self, sampling: Sampling) -> Linearised: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +58,7 @@ class CellMeans:
         return sums / np.where(sizes > 0, sizes, 1)[:, None], sizes / sampling.nobs
 
 
-def wald_ratios(cells: CellMeans | AdjustedMeans, sampling: Sampling) -> FloatArray:
+def wald_ratios(cells: Means, sampling: Sampling) -> FloatArray:
     """(E[Y | cell] - E[Y | base]) / (E[D | cell] - E[D | base]), where the base is cell 0.
 
     The denominators, which are the shares of compliers, follow the ratios.
