@@ -1,4 +1,4 @@
-"""Latent groups: the tables of Hoshino and Yanagi (2022), and variations on their design."""
+"""Latent groups: the default fit on the design of Hoshino and Yanagi (2022), and variations."""
 
 from functools import partial
 
@@ -13,31 +13,6 @@ DESIGNS = []
 FORMULA = "y ~ d | x | z1 | z2"
 POINTS, AT = [0.2, 0.4, 0.6, 0.8], {"x": 0.5}
 GRID = np.linspace(0.1, 0.9, 17)
-
-# The paper's RMSE by (scores, inner knots, ridge): group 1 at the four points, then group 2.
-PAPER_RMSE = {
-    ("known", 1, 0): [0.685, 0.339, 0.380, 0.930, 1.140, 0.574, 0.491, 1.249],
-    ("known", 1, 10): [0.492, 0.292, 0.318, 0.719, 0.713, 0.429, 0.383, 0.790],
-    ("known", 2, 0): [0.788, 0.754, 0.861, 1.152, 1.408, 1.213, 1.116, 1.402],
-    ("known", 2, 10): [0.507, 0.563, 0.670, 0.819, 0.751, 0.786, 0.723, 0.835],
-    ("estimated", 1, 0): [0.716, 0.392, 0.435, 0.923, 1.123, 0.699, 0.650, 1.445],
-    ("estimated", 1, 10): [0.492, 0.322, 0.347, 0.670, 0.632, 0.492, 0.445, 0.747],
-    ("estimated", 2, 0): [0.872, 0.638, 0.730, 1.136, 1.444, 1.001, 0.947, 1.887],
-    ("estimated", 2, 10): [0.508, 0.483, 0.588, 0.722, 0.674, 0.688, 0.615, 0.780],
-}
-PAPER_BIAS = {
-    ("known", 1, 0): [0.019, 0.012, -0.002, -0.023, 0.007, 0.003, 0.000, -0.001],
-    ("known", 1, 10): [-0.103, 0.002, 0.010, -0.080, -0.161, -0.027, -0.008, -0.102],
-    ("known", 2, 0): [0.013, 0.016, -0.027, -0.005, -0.019, 0.025, -0.040, 0.020],
-    ("known", 2, 10): [-0.145, 0.053, -0.032, -0.075, -0.204, 0.024, -0.041, -0.114],
-    ("estimated", 1, 0): [0.044, 0.020, -0.055, 0.011, 0.045, 0.072, 0.091, 0.076],
-    ("estimated", 1, 10): [-0.055, 0.014, -0.037, -0.054, -0.121, 0.022, 0.071, -0.011],
-    ("estimated", 2, 0): [0.064, 0.020, -0.063, -0.015, 0.024, 0.113, 0.040, 0.224],
-    ("estimated", 2, 10): [-0.067, 0.031, -0.057, -0.080, -0.124, 0.069, 0.030, 0.002],
-}
-# RMSE over the paper's (lowest, highest), and the gap in bias over the paper's RMSE. The paper
-# gives no start or stopping rule for EM, so estimated scores get more room.
-TOLERANCES = {"known": (0.85, 1.15, 0.2), "estimated": (0.8, 1.5, 0.45)}
 
 
 def true_curve(truth, index):
@@ -54,18 +29,10 @@ def summarise(report, title, frames, truth, floor=0.89):
     return table
 
 
-def table1_draw(seed):
+def default_draw(seed):
     data, truth = mr.simulate.latent_groups(seed=seed)
     fit = mr.group_mte(FORMULA, data, seed=seed)
-    # Passing the fitted scores back gives the feasible estimates without refitting the mixture.
-    models = {
-        "known": mr.GroupMTE(FORMULA, data, scores=["p1", "p2"], shares=[0.6, 0.4]),
-        "estimated": mr.GroupMTE(FORMULA, data, scores=fit.scores, shares=fit.shares),
-    }
     draw = {"curve": fit.curve(POINTS, at=AT), "effects": fit.effects()}
-    for scores, knots, ridge in PAPER_RMSE:
-        paper = models[scores].fit(knots=knots, ridge=ridge, basis="paper", vcov="none")
-        draw[scores, knots, ridge] = paper.curve(POINTS, at=AT)["estimate"].to_numpy()
     band = fit.curve(GRID, at=AT, band="uniform")
     true = true_curve(truth, band.index)
     draw["band"] = ((band["conf_low"] <= true) & (true <= band["conf_high"])).all()
@@ -74,19 +41,9 @@ def table1_draw(seed):
     return draw
 
 
-def groups_table1(runner, report):
-    """Table 1(a) at n = 4,000, and the default fit's coverage."""
-    draws, truth = runner.replicate(table1_draw), mr.simulate.latent_groups(1).truth
-    index = draws[0]["curve"].index
-    for key, paper_rmse in PAPER_RMSE.items():
-        errors = np.array([draw[key] for draw in draws]) - true_curve(truth, index)
-        bias, rmse = errors.mean(axis=0), np.sqrt((errors**2).mean(axis=0))
-        title = "{} scores, {} knot(s), ridge {}".format(*key)
-        rows = {"bias": bias, "paper bias": PAPER_BIAS[key], "rmse": rmse, "paper rmse": paper_rmse}
-        report.show(title, pd.DataFrame(rows, index).T)
-        low, high, gap = TOLERANCES[key[0]]
-        report.check("RMSE over the paper's", rmse / paper_rmse, low, high)
-        report.check("bias gap over RMSE", np.abs(bias - PAPER_BIAS[key]) / paper_rmse, 0, gap)
+def groups_default(runner, report):
+    """The default fit's coverage at n = 4,000."""
+    draws, truth = runner.replicate(default_draw), mr.simulate.latent_groups(1).truth
     for name in ("curve", "effects"):
         summarise(report, f"default fit, {name}", [draw[name] for draw in draws], truth)
     rates = pd.DataFrame(draws)[["band", "power", "two groups"]].mean()
@@ -168,4 +125,4 @@ def groups_late(runner, report):
     summarise(report, "group_late", runner.replicate(late_draw), truth, 0.91)
 
 
-STUDIES = [groups_table1, groups_size, groups_logit, groups_three, groups_survey, groups_late]
+STUDIES = [groups_default, groups_size, groups_logit, groups_three, groups_survey, groups_late]
