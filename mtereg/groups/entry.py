@@ -63,8 +63,8 @@ def group_mte(
         shares: The known shares that go with `scores`: numbers, or columns.
 
     Returns:
-        A result with `effects`, `curve`, `responses`, `cate`, `predict`, `prte`, `tests`,
-        `shares`, `first_stage`, `posterior`, `compare` and `plot`.
+        A result with `effects`, `curve`, `responses`, `surface`, `cate`, `predict`, `prte`,
+        `tests`, `shares`, `first_stage`, `posterior`, `compare` and `plot`.
 
     Raises:
         IdentificationError: If a group has no continuous instrument of its own. `group_late`

@@ -6,45 +6,31 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 from scipy import linalg
 
-from mtereg.arrays import FloatArray
-from mtereg.design import Design
-from mtereg.errors import IdentificationError, InferenceWarning, OptionError, emit
+from mtereg.errors import IdentificationError, emit
 from mtereg.groups import display, plots
-from mtereg.groups.columns import Equations
+from mtereg.groups.answers.curves import CurveAnswers, Values
 from mtereg.groups.estimator import estimate
-from mtereg.groups.first_stage import ChoiceFit, choice_estimates
-from mtereg.groups.solvers.series import SeriesFit
-from mtereg.groups.solvers.stages import all_choices, posterior
+from mtereg.groups.solvers.stages import all_choices
 from mtereg.groups.targets.averages import group_label, policy_averages
-from mtereg.groups.targets.comparison import compare
-from mtereg.groups.targets.curves import Curves
 from mtereg.groups.targets.policy import check_policy
 from mtereg.groups.targets.support import GroupSupport, extrapolated_shares
 from mtereg.inference.estimates import Band, Estimates
-from mtereg.inference.options import Inference, plotted_band
+from mtereg.inference.options import plotted_band
 from mtereg.inference.resampling import Replicates
 from mtereg.inference.tests import WaldTest, tests_frame
-from mtereg.numerics.links import Link
-from mtereg.options import check_choice, check_number, check_numbers, refuse_unused
+from mtereg.options import check_choice, refuse_unused
 from mtereg.propensity.support import extrapolation_notes, heavy_shares
-from mtereg.report.result import Result
 from mtereg.report.saving.disclosure import Extras, Screen, coarse
 from mtereg.report.summary import Fact, Footer, Section
-from mtereg.words import listing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-Values = Mapping[str, Any] | None
-
-_GRID = np.arange(1, 100) / 100
-
 
 @dataclass(frozen=True, eq=False, repr=False)
-class GroupMTEResult(Result):
+class GroupMTEResult(CurveAnswers):
     """Marginal treatment effects for latent groups.
 
     Group j is the one that responds to the formula's j-th instrument part. The coefficients
@@ -53,74 +39,12 @@ class GroupMTEResult(Result):
     membership they hold both errors fixed, and those have coefficients of their own.
     """
 
-    _design: Design
-    _equations: Equations
-    _choice: ChoiceFit | None
-    _fit: SeriesFit
-    _estimates: Estimates
-    _curves: Curves
     _support: GroupSupport
     _replicates: Replicates
 
     def effects(self, *, level: float | None = None) -> pd.DataFrame:
         """ATE, ATT and ATU in the population, then "ATE (group 1)" and so on."""
         return self._framed(self._headline(), level)
-
-    def curve(
-        self,
-        points: ArrayLike | None = None,
-        *,
-        at: Values = None,
-        level: float | None = None,
-        band: Band = "pointwise",
-    ) -> pd.DataFrame:
-        """Each group's MTE, indexed by group and resistance u.
-
-        Args:
-            points: Values of u; by default 0.01 to 0.99.
-            at: Values of covariates, as in `{"age": 30}`. The others stay at their means.
-                The errors take that point as given; without `at` they count those of the means.
-            level: The intervals' confidence level; by default the fit's.
-            band: "uniform" gives intervals that hold for all points and groups at once.
-        """
-        estimates = self._curves.mte(self._covariates(at), self._points(points))
-        return self._framed(self._supported_at(estimates, at), level, band)
-
-    def responses(
-        self,
-        points: ArrayLike | None = None,
-        *,
-        at: Values = None,
-        level: float | None = None,
-        band: Band = "pointwise",
-    ) -> pd.DataFrame:
-        """The mean potential outcomes "Y0" and "Y1" by group and u; see `curve`."""
-        estimates = self._curves.responses(self._covariates(at), self._points(points))
-        return self._framed(self._supported_at(estimates, at), level, band)
-
-    def cate(self, at: Values = None, *, level: float | None = None) -> pd.DataFrame:
-        """Each group's average effect at given covariates; the others stay at their means."""
-        estimates = self._curves.cate(self._covariates(at))
-        return self._framed(self._supported_at(estimates, at), level)
-
-    def predict(
-        self, data: Any = None, *, u: float | None = None, level: float | None = None
-    ) -> pd.DataFrame:
-        """The expected effect for each row of `data`, or of the sample, were it in each group.
-
-        It is the mean effect at the row's covariates, and `u=` gives the MTE there. The index
-        is the group and the row's label. A row that lacks a value gives a row of NaN.
-        """
-        if data is None:
-            rows = self._design.as_given(np.arange(self._design.nobs))
-            values, index = self._design.covariates.values[rows], self._design.index[rows]
-        else:
-            values, index = self._design.encode("covariates", data)
-        u = None if u is None else check_number("u", u, 0, 1, self._curves.finite_at_ends)
-        curves = self._curves
-        if curves.outcome.few_cluster_terms:
-            curves = replace(curves, joint=self._without_errors(curves.joint))
-        return curves.predict(values, index, u, self._level(level))
 
     def prte(self, policy: Any, *, at: Values = None, level: float | None = None) -> pd.DataFrame:
         """The effects of a policy that changes who is treated, overall and for each group.
@@ -169,12 +93,6 @@ class GroupMTEResult(Result):
         return tests_frame(self._tests(at))
 
     @property
-    def shares(self) -> pd.Series:
-        """The groups' shares of the population; `first_stage()` has their errors."""
-        values = self._estimates.values[-len(self._curves.groups) :]
-        return pd.Series(values.copy(), self._curves.groups, name="share")
-
-    @property
     def support(self) -> pd.DataFrame:
         """By group, the smallest and largest score in each arm, and the range common to both."""
         frames = [support.frame() for support in self._support.supports]
@@ -184,72 +102,6 @@ class GroupMTEResult(Result):
     def extrapolation(self) -> pd.Series:
         """The share of each effect's weight that lies outside the common support."""
         return pd.Series(self._support.outside, name="outside_support")
-
-    def first_stage(self, *, level: float | None = None) -> pd.DataFrame:
-        """Each group's share and the coefficients of its choice equation, by group and term.
-
-        With `membership=`, the terms "membership: ..." are the group's log odds against group 1.
-        Under endogenous membership they are the probit index of being in group 1, and "rho" is
-        the correlation of that equation's error with the group's resistance.
-        """
-        self._mixture_fit("first stage")
-        groups, width = self._curves.groups, len(self._fit.stage.coefficients)
-        shares = self._estimates.at(slice(-len(groups), None))
-        index = pd.MultiIndex.from_product([groups, ["Group share"]], names=["group", "term"])
-        slopes = choice_estimates(self._equations, self._estimates.at(slice(width)))
-        if not self._equations.membership.names:
-            slopes = slopes.at(slice(width - len(groups) + 1))
-        frames = [part.frame(self._level(level)) for part in (replace(shares, index=index), slopes)]
-        frame = pd.concat(frames)
-        return frame.iloc[np.argsort(frame.index.get_level_values("group"), kind="stable")]
-
-    @property
-    def scores(self) -> pd.DataFrame:
-        """Each row's probability of treatment were it in each group."""
-        return self._by_row(all_choices(self._fit.stage, self.nobs).scores)
-
-    def posterior(self) -> pd.DataFrame:
-        """Each row's probability of being in each group, given its treatment and first stage."""
-        choices = all_choices(self._fit.stage, self.nobs)
-        return self._by_row(posterior(choices, self._design.treatment))
-
-    @property
-    def llf(self) -> float:
-        """The mixture's log-likelihood, with weights scaled to a mean of one."""
-        return self._mixture_fit("likelihood").criteria.log_likelihood
-
-    @property
-    def aic(self) -> float:
-        """Akaike's information criterion of the mixture."""
-        return self._mixture_fit("likelihood").criteria.aic
-
-    @property
-    def bic(self) -> float:
-        """The Bayesian information criterion of the mixture."""
-        return self._mixture_fit("likelihood").criteria.bic
-
-    def starts(self) -> pd.DataFrame:
-        """Where each start ended: its log-likelihood, and whether at the reported maximum."""
-        search = self._mixture_fit("search").search
-        columns = {
-            "log_likelihood": [maximum.log_likelihood for maximum in search.maxima],
-            "finite": [maximum.finite for maximum in search.maxima],
-            "best": search.reached,
-        }
-        return pd.DataFrame(columns, pd.RangeIndex(1, len(search.maxima) + 1, name="start"))
-
-    def compare(self, others: Mapping[str, Any] | Sequence[Any] = ()) -> pd.DataFrame:
-        """AIC and BIC of this fit's first stage, of other candidates and of one group.
-
-        The one-group model has every column of this fit's first stage. Smaller is better, and
-        `finite` is False for a candidate whose coefficients diverge.
-
-        Args:
-            others: Other specifications on the same rows, as a list or by name. Each is a
-                result of `group_mte` or a `GroupMTE` model. Of a model only the first stage is
-                fitted, with this fit's link (the probit if its links differ).
-        """
-        return compare(self._mixture_fit("likelihood"), self._design, others, self._info.inference)
 
     def plot(
         self,
@@ -308,9 +160,6 @@ class GroupMTEResult(Result):
         matrix = linalg.block_diag(weights, np.eye(len(effects.values)))
         return both.linear(matrix, index).without_errors(unsure)
 
-    def _fitted_choices(self, link: Link, starts: int, options: Inference) -> ChoiceFit | None:
-        return self._choice
-
     def _extrapolated(self) -> Mapping[str, float]:
         return heavy_shares(self._support.outside)
 
@@ -360,59 +209,3 @@ class GroupMTEResult(Result):
             footer |= {group_label("First-stage F", j): f for j, f in strengths}
             footer |= {"Log-likelihood": self.llf, "AIC": self.aic, "BIC": self.bic}
         return footer
-
-    def _mixture_fit(self, what: str) -> ChoiceFit:
-        """The fitted mixture. With known scores, an error that names `what` was wanted of it."""
-        if self._choice is None:
-            raise _NotEstimated(f"The scores and shares were given, so this fit has no {what}.")
-        return self._choice
-
-    def _covariates(self, at: Values) -> FloatArray | None:
-        """`at` as `Curves` takes it: None for the means, whose sampling error then counts."""
-        return None if at is None else self._point(at)
-
-    def _point(self, at: Values) -> FloatArray:
-        """One row of the covariates: their means, but for the values in `at`."""
-        point = self._design.at("covariates", at)
-        for name in () if at is None else dict(at):
-            if name not in self._equations.outcome.uses:
-                raise OptionError(
-                    f"at= sets {name!r}, which moves only the groups' shares and not their curves. "
-                    "Leave it out, or add it to the formula's covariates."
-                )
-        return point
-
-    def _points(self, points: ArrayLike | None) -> FloatArray:
-        if points is None:
-            return _GRID
-        return check_numbers("points", points, 0, 1, self._curves.finite_at_ends)
-
-    def _sets_few_clusters(self, at: Values) -> bool:
-        """Whether `at` picks out a level that very few clusters or rows hold."""
-        outcome = self._equations.outcome
-        sources = zip(outcome.names, outcome.variables, strict=True)
-        few = (used for name, used in sources if name in outcome.few_cluster_terms)
-        return at is not None and any(not used.isdisjoint(dict(at)) for used in few)
-
-    def _supported_at(self, estimates: Estimates, at: Values) -> Estimates:
-        """Estimates at these covariates, without errors if too few clusters or rows hold them."""
-        return self._without_errors(estimates) if self._sets_few_clusters(at) else estimates
-
-    def _without_errors(self, estimates: Estimates) -> Estimates:
-        if self._info.inference.kind.has_errors:
-            names = listing(self._equations.outcome.few_cluster_terms, 2)
-            text = (
-                f"Too few clusters or rows hold {names}, so effects at given values of these "
-                "covariates have no standard errors. The overall effects do."
-            )
-            emit([InferenceWarning(text, code="rare-level")])
-        return estimates.without_errors(np.ones(len(estimates.values), dtype=bool))
-
-    def _by_row(self, values: FloatArray) -> pd.DataFrame:
-        return self._design.by_row(
-            pd.DataFrame(values.T, self._design.index.copy(), self._curves.groups)
-        )
-
-
-class _NotEstimated(OptionError, AttributeError):
-    """Also an AttributeError, so that `hasattr(fit, "aic")` answers instead of failing."""

@@ -295,8 +295,7 @@ DESIGNS = [
             "80 sites of 25, as dummies": Sites(covariates="x + factor(site)", options=()),
             "125 sites of 16, absorbed": Sites(125),
             "60 unequal sites with unequal chances": Sites(60, 3000, tilt=0.5, spread=0.6),
-            "20 sites, absorbed and clustered": Sites(
-20,
+            "80 sites, absorbed and clustered": Sites(
                 options=(("absorb", "site"), ("cluster", "site"))
             ),
         }.items()

@@ -1,4 +1,4 @@
-"""Curves under endogenous membership (Theorem 4.2 of Hoshino and Yanagi 2022)."""
+"""Curves under endogenous membership (Theorems 4.1 and 4.2 of Hoshino and Yanagi 2022)."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -60,6 +60,22 @@ class NormalCurves(Curves):
         tested = [*self._positions.correlations, *self._positions.coefficients[:, :, -2].ravel()]
         exogenous = self.joint.at(tested).wald("Exogenous membership")
         return [*super().heterogeneity_tests(in_x), exogenous]
+
+    def surface(
+        self, covariates: FloatArray | None, ranks: FloatArray, points: FloatArray
+    ) -> Estimates:
+        """Theorem 4.1's MTE(x, q, p), in which e = Phi^-1(q) and v = Phi^-1(p) are both given."""
+        positions, values = self._positions, self.joint.values
+        row = values[None, positions.means] if covariates is None else self._encode(covariates)
+        errors = special.ndtri(np.array(list(product(ranks, points))))
+        terms, blocks = np.hstack([np.repeat(row, len(errors), axis=0), errors]), []
+        for pick in (self._selector(j, EFFECT) for j in (0, 1)):
+            blocks.append(gradient := terms @ pick)
+            if covariates is None:  # the means' error counts; the masses carry the intercept
+                gradient[:, positions.means] = slopes = (pick @ values)[:-2]
+                gradient[:, positions.masses] -= slopes @ row[0]
+        index = pd.MultiIndex.from_product([self.groups, ranks, points], names=["group", "q", "u"])
+        return self.joint.linear(np.vstack(blocks), index)
 
     def _evaluate(
         self, covariates: FloatArray | None, points: Points, kinds: Sequence[Arms], index: pd.Index
