@@ -1,4 +1,4 @@
-"""Speed and memory targets of `mte`, beside statsmodels and pymte."""
+"""Speed and memory targets of `mte`, beside pymte."""
 
 from functools import partial
 
@@ -43,18 +43,9 @@ def _beside(work, ours, name, peer, target):
 
 def peers():
     import pymte
-    import statsmodels.api as sm
 
     data = wide_data(1_000_000)
-    x = sm.add_constant(data[COVARIATES].to_numpy())
-    w, y, d = np.column_stack([x, data["z"]]), data["y"].to_numpy(), data["d"].to_numpy()
-
-    def by_hand():
-        p = sm.Probit(d, w).fit(disp=0).predict()[:, None]
-        return sm.OLS(y, np.hstack([x, x * p, p**2])).fit(cov_type="HC0").bse
-
     ours = partial(effects, data)
-    yield _beside("`mte`, 1,000,000 rows", ours, "statsmodels probit and OLS", by_hand, 6)
     point = partial(effects, data, method="semiparametric", vcov="none")
     own, ratio = seconds(point), seconds(point) / seconds(ours)
     work = "Semiparametric point estimates, 1,000,000 rows"

@@ -6,18 +6,34 @@ import tracemalloc
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from threadpoolctl import threadpool_limits
+
 _ENOUGH_SECONDS = 4.0
 
 
-def seconds(run: Callable[[], object], runs: int = 7) -> float:
+def seconds(
+    run: Callable[[], object], runs: int = 7, clock: Callable[[], float] = time.perf_counter
+) -> float:
     """The least wall time of several runs, or of one if it is long."""
     times: list[float] = []
     while len(times) < runs and sum(times) < _ENOUGH_SECONDS:
         gc.collect()
-        start = time.perf_counter()
+        start = clock()
         run()
-        times.append(time.perf_counter() - start)
+        times.append(clock() - start)
     return min(times)
+
+
+def cpu_seconds(run: Callable[[], object], runs: int = 7) -> float:
+    """The same for CPU time on one thread."""
+    with threadpool_limits(1):
+        return seconds(run, runs, time.process_time)
+
+
+def in_turns(*runs: Callable[[], object], rounds: int = 5) -> list[float]:
+    """The least CPU time of each. They take turns, so that a drift in speed touches all alike."""
+    times = [[cpu_seconds(run, runs=1) for run in runs] for _ in range(rounds)]
+    return [min(own) for own in zip(*times, strict=True)]
 
 
 def peak_megabytes(run: Callable[[], object]) -> float:

@@ -11,7 +11,7 @@ import sys
 import warnings
 
 import mtereg as mr
-from benchmarks import cells_speed, judges_speed, marginal_speed
+from benchmarks import cells_speed, judges_speed, marginal_speed, register_speed
 from benchmarks.measure import Line, peak_megabytes, seconds
 
 # Each has `scaling(n)`, a fit on n rows, and some have `cases()`, its own targets.
@@ -64,6 +64,10 @@ def importing():
 
 if __name__ == "__main__":
     own = [
+        register_speed.registers,
+        register_speed.beside_the_release,
+        register_speed.numbers,
+        register_speed.large_register,
         marginal_speed.peers,
         marginal_speed.bootstrap,
         marginal_speed.jackknife,
