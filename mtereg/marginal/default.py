@@ -1,6 +1,5 @@
 """What in a design makes the default method contrasts, and the summary's words for the choice."""
 
-import numpy as np
 
 from mtereg.inference.leverage import are_many
 from mtereg.marginal.settings import Settings
@@ -74,8 +73,7 @@ def _instruments_share(sample: Sample) -> float:
     """Var(t - S) / Var(t) for the index t and its fit S on the controls, on the interior rows."""
     if sample.columns.n_controls == 1:
         return 1.0
-    index, weights = sample.stage.latent_index(), sample.weight_vector() * sample.interior
-    own, total = np.diag(np.cov([index - sample.controls_part, index], aweights=weights))
+    own, total = sample.index_variances
     if sample.leave_out is not None:  # 1 / F of the judges' estimated variance is noise
         noise = own / max(TwoStage(sample).first_stage_f(classical=True), 1)
         own, total = own - noise, total - noise

@@ -241,7 +241,8 @@ class Estimation:
             on_parameters, on_index = on_parameters + on_index @ self.maps.index, 0 * on_index
         # Most of an orthogonal method's targets owe nothing to the first stage.
         moving = np.flatnonzero(on_index.any(axis=1))
-        on_index, (bread, evaluate) = on_index[moving], self.solution.influence(on_parameters)
+        first_stage = sample.coefficient_influence(on_index[moving]) if moving.size else None
+        bread, evaluate = self.solution.influence(on_parameters)
         # The curves at the mean covariates also vary because those means do.
         on_means = np.zeros((len(self.at_means), sample.columns.n_controls))
         start = 0
@@ -260,8 +261,8 @@ class Estimation:
             among = rows if averaged is sample else Rows(averaged, span, rows.part)
             targets += averaging_influence(among)
             stack = [own, among.masked(rows.part.dot(on_means)), targets]
-            if moving.size:
-                targets[moving] += np.asarray(rows.coefficient_influence(on_index))
+            if first_stage is not None:
+                targets[moving] += np.asarray(first_stage(rows))
             for name, effect in self._direct.items():
                 targets[self.names.index(name)] = effect.influence[0, span]
             if self.two_stage:

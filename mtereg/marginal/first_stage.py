@@ -102,9 +102,8 @@ def _analytic_covariance(fit: Fit, maps: FloatArray) -> FloatArray:
     sample = fit.sample
     if (own := fit.maps.index) is not None:
         return maps @ own @ fit.parameters.covariance @ (maps @ own).T
-    return sample.sampling.covariance(
-        lambda span: by_row(Rows(sample, span).coefficient_influence(maps))
-    )
+    influence = sample.coefficient_influence(maps)
+    return sample.sampling.covariance(lambda span: by_row(influence(Rows(sample, span))))
 
 
 def judge_coefficients(fit: Fit) -> Estimates:

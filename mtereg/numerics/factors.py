@@ -1,13 +1,13 @@
 """Least squares on dense columns and on factors whose dummies are never made dense.
 
 The factor with most levels is taken out exactly, by its means. The system for the other columns is
-factorised where it is small, and solved by iteration where it is large. Either way the columns may
-be collinear.
+factorised where it is small or very sparse, and otherwise solved by iteration. Either way the columns
+may be collinear.
 """
 
 import copy
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -18,7 +18,12 @@ from scipy.sparse import csgraph
 from mtereg.arrays import FloatArray, IntArray, RowIndex
 from mtereg.errors import ConvergenceError
 from mtereg.numerics.linalg import symmetric_pseudo_inverse
-from mtereg.numerics.semidefinite import COLLINEAR, PivotedCholesky, conjugate_residuals
+from mtereg.numerics.semidefinite import (
+    COLLINEAR,
+    PivotedCholesky,
+    SparseFactor,
+    conjugate_residuals,
+)
 
 # Numerical tolerances of the iteration, as shares of the right side's norm.
 _EXACT = 1e-11
@@ -28,6 +33,7 @@ UNDETERMINED = 1e-5  # what a `null_vector` moves by less, it moves by rounding 
 # Limits on work and memory, from timings.
 _FEW_LEVELS = 300  # beside the largest factor's; up to here factorising is as fast as iterating
 _DENSE_CELLS = 20  # for each pair of levels that occurs, up to which a dense product is as fast
+_QUICK_STEPS = 30  # of the iteration; levels that need more are loosely linked, and so sparse
 _BATCH = 300  # levels of small connected sets that are inverted together
 _LARGEST_BLOCK = 12_000  # levels of one connected set, whose inverse then takes 1.2 GB
 _CHUNK_CELLS = 2**22  # entries of a temporary product
@@ -142,7 +148,7 @@ class Projection:
     def __init__(self, matrix: FactorMatrix, weights: FloatArray, rough: bool = False) -> None:
         self.matrix, self.weights = matrix, weights
         self._tolerance = _ROUGH if rough else _EXACT
-        self._recent_products: list[tuple[FloatArray, FloatArray]] = []
+        self._is_loose = False
         size, starts = matrix.dense.shape[1], matrix.starts
         weighted = matrix.dense.T * weights
         mixed = matrix.cross(weighted)
@@ -175,15 +181,7 @@ class Projection:
         return self.matrix.nobs * self.solve(vectors.T).T
 
     def __rmatmul__(self, vectors: FloatArray) -> FloatArray:
-        """The product, remembered because a pass over the rows asks for it in every block."""
-        for known, product in self._recent_products:
-            if known is vectors:
-                return product
-        self._recent_products = [
-            *self._recent_products[-3:],
-            (vectors, self.matrix.nobs * self.solve(vectors)),
-        ]
-        return self._recent_products[-1][1]
+        return self.matrix.nobs * self.solve(vectors)
 
     def solve(self, sums: FloatArray, norm: Any = 0.0) -> FloatArray:
         """A solution of (W' w W) b = sums, for each row of sums.
@@ -271,6 +269,16 @@ class Projection:
         within = within.toarray() if sparse.issparse(within) else within
         return PivotedCholesky(within * scales * scales[:, None], totals)
 
+    @cached_property
+    def _sparse_factor(self) -> SparseFactor | None:
+        """The same as a sparse matrix, unless that would have too many entries."""
+        gram, links, scales, _ = self._reduced
+        pairs = float(np.sum(np.diff(links.indptr).astype(float) ** 2))
+        if min(pairs, len(scales) ** 2) > _DENSE_CELLS * links.nnz:
+            return None
+        within = gram - links.T @ sparse.diags_array(self._inverse_totals) @ links
+        return SparseFactor.of(sparse.diags_array(scales) @ within @ sparse.diags_array(scales))
+
     def _iterate(self, right: FloatArray, whole: FloatArray, norm: Any) -> FloatArray | None:
         """Solve the scaled Schur complement by iteration; None if it must be factorised after all.
 
@@ -285,7 +293,12 @@ class Projection:
 
         sizes = np.linalg.norm(whole, axis=1) + np.linalg.norm(right, axis=1)
         for j, limit in enumerate(np.fmax(self._tolerance * sizes, _ROUNDING * norm)):
-            if (solved := conjugate_residuals(product, totals, right[j], limit)) is None:
+            iterate = partial(conjugate_residuals, product, totals, right[j], limit)
+            solved = None if self._is_loose else iterate(_QUICK_STEPS)
+            self._is_loose = solved is None
+            if solved is None and self._sparse_factor is not None:
+                solved = self._sparse_factor.solve(right[j], limit)
+            if solved is None and (solved := iterate(1000 + 3 * len(scales))) is None:
                 if len(scales) > _LARGEST_BLOCK:
                     raise ConvergenceError(
                         "The fixed effects could not be solved for. They and the instruments may "

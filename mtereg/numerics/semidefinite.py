@@ -6,14 +6,18 @@ the same units. Both solvers ignore any part of b that A cannot produce, and giv
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from mtereg.arrays import FloatArray
 
 # A direction with less than this share of its total is null. Sums of a million rows err by 1e-11.
 COLLINEAR = 1e-10
+_RIDGE = 1e-7  # makes a singular matrix regular; refinement takes its effect away again
+_REFINEMENTS = 6  # each of which gains about three digits
+_FILL = 20  # the entries of a sparse factor, at most, for each of the matrix's
 
 
 class PivotedCholesky:
@@ -50,8 +54,44 @@ class PivotedCholesky:
         return values - values @ self._null @ self._null.T
 
 
+class SparseFactor:
+    """An approximate factorisation of a sparse matrix with a unit diagonal, which may be singular."""
+
+    def __init__(self, matrix: Any, factor: Any) -> None:
+        self._matrix, self._factor = matrix, factor
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self.of, (self._matrix,)
+
+    @classmethod
+    def of(cls, matrix: Any) -> "SparseFactor | None":
+        """None if it breaks down within the limit on its size."""
+        from scipy.sparse.linalg import spilu
+
+        regular = (matrix + _RIDGE * sparse.eye_array(matrix.shape[0])).tocsc()
+        order = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
+        try:
+            return cls(matrix, spilu(regular, 0, _FILL, diag_pivot_thresh=0, **order))
+        except RuntimeError:
+            return None
+
+    def solve(self, right: FloatArray, limit: float) -> FloatArray | None:
+        """x with a residual whose norm is under `limit`, by refinement. None if none is found."""
+        found = np.zeros(len(right))
+        for _ in range(_REFINEMENTS):
+            residual = right - self._matrix @ found
+            if residual @ residual <= limit**2:
+                return found
+            found += self._factor.solve(residual)
+        return None
+
+
 def conjugate_residuals(
-    product: Callable[[FloatArray], FloatArray], totals: FloatArray, right: FloatArray, limit: float
+    product: Callable[[FloatArray], FloatArray],
+    totals: FloatArray,
+    right: FloatArray,
+    limit: float,
+    steps: int,
 ) -> FloatArray | None:
     """x with a residual whose norm is under `limit`, or which is null. None if none is found.
 
@@ -60,7 +100,7 @@ def conjugate_residuals(
     """
     found, direction, image = np.zeros((3, len(right)))
     residual, previous = right.copy(), np.inf
-    for _ in range(1000 + 3 * len(right)):
+    for _ in range(steps):
         if residual @ residual <= limit**2:
             return found
         moved = product(residual)

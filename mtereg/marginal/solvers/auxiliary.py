@@ -111,6 +111,7 @@ class AuxiliaryRegressions:
             jacobians[name] = sum(onward, direct[name]) / sample.sampling.nobs
             if name != FIRST:
                 jacobians[name] = jacobians[name] @ self._steps[name].bread
+        first = sample.coefficient_influence(jacobians[FIRST]) if FIRST in jacobians else None
 
         def evaluate(rows: Rows) -> Variables:
             at = self.at(rows.span)
@@ -118,8 +119,8 @@ class AuxiliaryRegressions:
             for name, step in self._steps.items():
                 values += mapped_products(rows.part, jacobians[name], step.residual(rows.span, at))
             values = rows.masked(values)
-            if FIRST in jacobians:
-                values += rows.coefficient_influence(jacobians[FIRST])
+            if first is not None:
+                values += first(rows)
             return values
 
         return evaluate

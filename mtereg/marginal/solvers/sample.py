@@ -189,7 +189,7 @@ class Sample:
             own = observed or (lambda rows: derivative(rows, rows.treatment))
             sums = sum(r.index_cross(own(r) * r.weighted(r.density)) for r in self.blocks())
             jacobian = np.asarray(sums) / self.sampling.nobs
-            return lambda rows: rows.coefficient_influence(jacobian)
+            return self.coefficient_influence(jacobian)
 
         def nonparametric(rows: Rows) -> Variables:
             untreated, treated = (
@@ -199,6 +199,26 @@ class Sample:
             return rows.masked(mean * rows.treatment_residual)
 
         return nonparametric if self.stage.is_estimated else lambda rows: 0.0
+
+    def coefficient_influence(self, jacobian: FloatArray) -> Callable[["Rows"], Variables]:
+        """The first stage's influence on quantities with this derivative in its coefficients."""
+        stage = self.stage.parametric
+        maps = jacobian @ stage.bread
+
+        def influence(rows: Rows) -> Variables:
+            if self.shares_regressors:
+                return mapped_products(rows.part, maps, rows.generalised_residual)
+            return stage.model.dot(maps, rows.span) * rows.generalised_residual
+
+        return influence
+
+    @property
+    def shares_regressors(self) -> bool:
+        """Whether the first stage's regressors are the sample's own, and no more."""
+        columns = self.columns
+        return (
+            self.stage.parametric.model.regressors is columns.regressors and not columns.has_factors
+        )
 
     @cached_property
     def residual_scale(self) -> FloatArray:
@@ -246,6 +266,15 @@ class Sample:
         if self.columns.absorbed:
             return Projection(self.columns.control_matrix, weights).fitted(index)
         return self.columns.regressors.fitted(index, weights, self.columns.n_controls)
+
+    @cached_property
+    def index_variances(self) -> tuple[float, float]:
+        """Those of the first stage's index less S, and of the index, on the interior rows."""
+        index, weights = self.stage.latent_index(), self.weight_vector() * self.interior
+        weights = weights / weights.sum()
+        centred = (v - weights @ v for v in (index - self.controls_part, index))
+        own, total = (float(weights * v @ v) for v in centred)
+        return own, total
 
     @cached_property
     def support(self) -> Support:
@@ -330,14 +359,9 @@ class Rows:
     @cached_property
     def index_regressors(self) -> Variables:
         """W, the first stage's regressors, without the dummies of any factors."""
-        if self._shares_regressors:
+        if self.sample.shares_regressors:
             return self.regressors
         return self.index_stage.model.regressors.rows(self.span).T
-
-    @property
-    def _shares_regressors(self) -> bool:
-        columns = self.sample.columns
-        return self.index_stage.model.regressors is columns.regressors and not columns.has_factors
 
     def cross(self, values: Variables) -> FloatArray:
         """The sums of values times each regressor."""
@@ -347,7 +371,7 @@ class Rows:
 
     def index_cross(self, values: Variables) -> FloatArray:
         """The sums of values times each of the first stage's regressors."""
-        if self._shares_regressors:
+        if self.sample.shares_regressors:
             return self.cross(values)
         return self.index_stage.model.cross(np.asarray(values), self.span)
 
@@ -363,13 +387,3 @@ class Rows:
         return (
             residual if leave_out is None else residual * leave_out.treatment_correction[self.span]
         )
-
-    def coefficient_influence(self, jacobian: FloatArray) -> Variables:
-        """The first stage's influence on quantities with this derivative in its coefficients."""
-        stage = self.index_stage
-        maps = jacobian @ stage.bread
-        if self._shares_regressors:
-            return mapped_products(self.part, maps, self.generalised_residual)
-        values = stage.model.dot(maps, self.span)
-        values *= self.generalised_residual
-        return values

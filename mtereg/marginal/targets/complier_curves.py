@@ -149,7 +149,7 @@ class FittedCurves:
             if (shift := threshold.shift(rows)) is not None:
                 moved = np.array([-shift[0], shift[0]]) * (weights * population)
                 place += _integrated(moved, levels, slopes).reshape(-1, nobs) @ shift[1].T
-        return values + rows.coefficient_influence(jacobian / nobs)
+        return values + np.asarray(sample.coefficient_influence(jacobian / nobs)(rows))
 
 
 def _integrated(integrals: FloatArray, levels: FloatArray, slopes: FloatArray) -> FloatArray:

@@ -109,8 +109,8 @@ def _first_stage(fit: Fit, places: FloatArray, recall: bool) -> Source:
         return source_of(stacked, own @ np.eye(places.shape[1])[stacked.places.parameters], recall)
 
     def influence() -> Influence:
-        each = np.eye(len(places))
-        return lambda span: np.asarray(Rows(fit.sample, span).coefficient_influence(each)).T
+        each = fit.sample.coefficient_influence(np.eye(len(places)))
+        return lambda span: np.asarray(each(Rows(fit.sample, span))).T
 
     source = source_of(stacked, places, recall)
     return Source(source.values, influence, source.refit)
