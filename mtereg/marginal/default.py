@@ -1,6 +1,5 @@
 """What in a design makes the default method contrasts, and the summary's words for the choice."""
 
-
 from mtereg.inference.leverage import are_many
 from mtereg.marginal.settings import Settings
 from mtereg.marginal.solvers.instrument import MANY_VALUES, Instrument

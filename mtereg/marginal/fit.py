@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TypeAlias
 
 import numpy as np
@@ -140,7 +140,7 @@ class Fit:
     @cached_property
     def first_stage_f(self) -> float:
         """The instruments' F statistic in a linear first stage."""
-        return self.two_stage.first_stage_f(self.uses_classical_f)
+        return self.sample.shared("F", partial(self.two_stage.first_stage_f, self.uses_classical_f))
 
     @property
     def uses_classical_f(self) -> bool:
@@ -185,7 +185,8 @@ class Fit:
     @cached_property
     def weight_beyond_instruments(self) -> Shares:
         """The share of each standard target's weight beyond what the instruments span."""
-        return self.beyond_of(self.targets)
+        key = "beyond", self.instrument.separation, self.plan.solution.offsets is None
+        return self.sample.shared(key, partial(self.beyond_of, self.targets))
 
     def beyond_of(self, targets: Mapping[str, Target], rows: BoolArray | None = None) -> Shares:
         """The share of each of these targets' weight beyond what the instruments span."""

@@ -43,7 +43,8 @@ class PreparedData:
         other = copy(self)
         for name in ("with_dummies", "without_full_leverage"):
             vars(other).pop(name, None)
-        other.design, other.columns = design, replace(self.columns, outcome=design.outcome)
+        other.design = replace(design, sampling=self.design.sampling)
+        other.columns = replace(self.columns, outcome=design.outcome)
         return other
 
     @cached_property

@@ -1,8 +1,8 @@
 """Least squares on dense columns and on factors whose dummies are never made dense.
 
 The factor with most levels is taken out exactly, by its means. The system for the other columns is
-factorised where it is small or very sparse, and otherwise solved by iteration. Either way the columns
-may be collinear.
+factorised where it is small or very sparse, and otherwise solved by iteration. The columns may be
+collinear.
 """
 
 import copy
@@ -40,7 +40,13 @@ _CHUNK_CELLS = 2**22  # entries of a temporary product
 
 
 class FactorMatrix:
-    """W = [dense columns, each factor's dummies]. Arrays of values have a row for each variable."""
+    """W = [dense columns, each factor's dummies]. Arrays of values have a row for each variable.
+
+    Attributes:
+        is_loose: Whether its levels have been found too loosely linked for iteration.
+    """
+
+    is_loose = False
 
     def __init__(self, dense: FloatArray, factors: Sequence[IntArray]) -> None:
         self.dense, self.factors = dense, tuple(factors)
@@ -148,7 +154,6 @@ class Projection:
     def __init__(self, matrix: FactorMatrix, weights: FloatArray, rough: bool = False) -> None:
         self.matrix, self.weights = matrix, weights
         self._tolerance = _ROUGH if rough else _EXACT
-        self._is_loose = False
         size, starts = matrix.dense.shape[1], matrix.starts
         weighted = matrix.dense.T * weights
         mixed = matrix.cross(weighted)
@@ -294,8 +299,9 @@ class Projection:
         sizes = np.linalg.norm(whole, axis=1) + np.linalg.norm(right, axis=1)
         for j, limit in enumerate(np.fmax(self._tolerance * sizes, _ROUNDING * norm)):
             iterate = partial(conjugate_residuals, product, totals, right[j], limit)
-            solved = None if self._is_loose else iterate(_QUICK_STEPS)
-            self._is_loose = solved is None
+            solved = None if self.matrix.is_loose else iterate(_QUICK_STEPS)
+            if solved is None and self._tolerance == _EXACT:
+                self.matrix.is_loose = self._sparse_factor is not None
             if solved is None and self._sparse_factor is not None:
                 solved = self._sparse_factor.solve(right[j], limit)
             if solved is None and (solved := iterate(1000 + 3 * len(scales))) is None:

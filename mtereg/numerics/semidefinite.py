@@ -55,7 +55,7 @@ class PivotedCholesky:
 
 
 class SparseFactor:
-    """An approximate factorisation of a sparse matrix with a unit diagonal, which may be singular."""
+    """An approximate factorisation of a sparse matrix, perhaps singular, with a unit diagonal."""
 
     def __init__(self, matrix: Any, factor: Any) -> None:
         self._matrix, self._factor = matrix, factor

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -68,6 +69,11 @@ class FirstStage(ABC):
     def parametric(self) -> "IndexStage":
         """Its index, coefficients and influence function, which only `has_index` gives."""
         raise OptionError(f"The first stage ({self.label}) has no coefficients; see .scores.")
+
+    @cached_property
+    def shared(self) -> dict[object, Any]:
+        """What the second stages on these scores have found, for others that need the same."""
+        return {}
 
     @property
     def details(self) -> dict[str, float]:

@@ -23,8 +23,7 @@ def fit_notes(fit: Fit, tests: ScoreTests, warn_of_bias: bool) -> Iterator[Note]
     yield from poor_overlap_notes({k: e.extrapolated for k, e in fit.stacked.direct.items()})
     if identification.unidentified_reason(fit) is None or fit.settings.method.instruments_only:
         yield from specification_notes(fit, tests)
-    if estimates.may_extrapolate(fit, tests.subsample):
-        yield from estimates.beyond_support_notes(fit)
+    yield from estimates.beyond_support_notes(fit)
     if warn_of_bias:
         yield from instruments.bias_notes(fit)
     yield from fit.stacked.variance.notes

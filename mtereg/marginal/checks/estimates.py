@@ -9,12 +9,10 @@ from mtereg.diagnostics.thresholds import FEW_ROWS
 from mtereg.errors import IdentificationWarning, InferenceWarning, emit
 from mtereg.errors import MteregWarning as Note
 from mtereg.inference.estimates import Estimates
-from mtereg.marginal.checks.subsample import DiagnosticSubsample
 from mtereg.marginal.fit import Fit
 from mtereg.marginal.targets.direct import Direct
-from mtereg.marginal.targets.support import find_conditional_support
 from mtereg.marginal.targets.weights import Target
-from mtereg.propensity.support import HEAVY_EXTRAPOLATION, extrapolation_notes
+from mtereg.propensity.support import extrapolation_notes
 from mtereg.words import listing
 
 _FEW_CLUSTERS = 5  # with fewer, even the jackknife's intervals may not cover
@@ -132,12 +130,3 @@ def beyond_support_notes(
         "or ranges from mte_bounds().",
         "at people's own covariates, beyond the instruments' reach",
     )
-
-
-def may_extrapolate(fit: Fit, subsample: DiagnosticSubsample) -> bool:
-    """False if some rows of a large sample show that no effect is much extrapolated."""
-    if subsample.stride == 1 or not fit.settings.method.parametric:
-        return True
-    reach = find_conditional_support(fit.design, fit.sample, fit.instrument, rows=subsample.span)
-    shares = reach.beyond(subsample.sample, [fit.targets[name] for name in _HEADLINE])
-    return not (shares < 0.8 * HEAVY_EXTRAPOLATION).all()

@@ -51,7 +51,7 @@ class AuxiliaryRegressions:
         """Add the least-squares fit of a function of earlier indexes."""
         regressors, nobs = self._sample.columns.regressors, len(among)
         weights = self._sample.weight_vector() * among
-        gram = regressors.gram(weights) / nobs
+        gram = self._sample.gram(among).copy()
         gram[width:] = gram[:, width:] = 0
         bread, _ = symmetric_pseudo_inverse(gram)
         cross = regressors.cross(weights * response(self.indexes)) / nobs

@@ -15,7 +15,8 @@ alike, which cancels only under one weight. The estimator is our own.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -43,6 +44,14 @@ _LEAST_CHANCE = 0.01
 _SLIGHT = 1e-4  # rows that their covariates separate count just enough to fix their own dummies
 _SPARE_COLLINEAR = 1e-7  # a loose tolerance, for slopes that no identified effect needs
 _FEW_EFFECTIVE = 3  # rows behind a slope; with fewer, simulated intervals are too short
+
+
+class _Shared(NamedTuple):
+    """F(S), 1 - F(S), and a factor that damps the rows with an extreme V."""
+
+    typical: FloatArray
+    complement: FloatArray
+    damping: FloatArray | float
 
 
 class Equations:
@@ -105,12 +114,13 @@ class Equations:
         scores = self.scores(rows, at)
         functions = self.arms.functions(scores, treatment)
         factors = np.zeros((len(functions) + 1, len(scores)))
+        shared = None if all(self.plain) else self._shared_weights(at)
         for arm, place in enumerate(self.arms.places):
             member = treatment == arm
             weight: FloatArray = np.ones(len(scores))
             instruments = functions[place]
-            if not self.plain[arm]:
-                weight, instruments = self._arm(arm, rows.span, at, scores)
+            if shared is not None and not self.plain[arm]:
+                weight, instruments = self._arm(arm, rows.span, at, scores, shared)
             factors[0] += weight * member
             factors[1:][place] = instruments * member
         return functions, factors
@@ -120,22 +130,31 @@ class Equations:
             return at[FIRST]
         return special.ndtri(np.clip(at[FIRST], _LEAST_CHANCE, 1 - _LEAST_CHANCE))
 
+    def _shared_weights(self, at: Indexes) -> _Shared:
+        """What both arms' weights are made of."""
+        tail, is_high = self._link.cdf(-np.abs(at["S"])), at["S"] > 0
+        damping: FloatArray | float = 1.0
+        if self._powers and self._instrument.values == MANY_VALUES:
+            # Inverse scores have long tails in V. This factor is even, so V stays centred.
+            small = self._link.cdf(-np.abs(_power(1, at)))
+            damping = 4 * small * (1 - small)
+        rest = 1 - tail
+        return _Shared(np.where(is_high, rest, tail), np.where(is_high, tail, rest), damping)
+
     def _arm(
-        self, arm: int, span: RowIndex, at: Indexes, scores: FloatArray
+        self, arm: int, span: RowIndex, at: Indexes, scores: FloatArray, shared: _Shared
     ) -> tuple[FloatArray, FloatArray]:
         """An arm's weight in the equations of its levels, and its weighted instruments."""
         interior, at_end, link = self._interior[span], self._at_end[arm][span], self._link
-        typical, chance = link.cdf(at["S"]), scores if arm else 1 - scores
-        own, other = (typical, link.cdf(-at["S"]))[:: 1 if arm else -1]
+        typical, chance = shared.typical, scores if arm else 1 - scores
+        own, other = (typical, shared.complement)[:: 1 if arm else -1]
         common = 1 / (chance if self._own_link else np.maximum(chance, _LEAST_CHANCE))
         found = []
         if self._powers:
             v = _power(1, at) * interior
             higher = range(2, self._powers + 1)
             found = [v, *((v**power - at[f"V^{power}"]) * interior for power in higher)]
-            if self._instrument.values == MANY_VALUES:
-                # Inverse scores have long tails in V. This factor is even, so V stays centred.
-                common *= 4 * link.cdf(v) * link.cdf(-v)
+            common *= np.where(interior, shared.damping, 1)
         weight = common * other * (1 if self.plain[1 - arm] else own)
         on_slopes = weight.copy() if self._one_weight else common * own
         if self._instrument.reaches_end[arm]:
@@ -204,7 +223,7 @@ class Contrast(Solver):
                 "stage, look at the extreme scores, and compare 2SLS."
             )
             notes += (InferenceWarning(text, code="few-crossovers"),)
-        return ContrastSolution(
+        solution = ContrastSolution(
             sample=sample,
             parameters=parameters,
             effect=self.maps.effect @ parameters,
@@ -213,6 +232,8 @@ class Contrast(Solver):
             specification=self._specification,
             bread=bread * sample.sampling.nobs,
         )
+        vars(solution)["_equations"] = equations
+        return solution
 
     def _active(
         self, sample: Sample, *grams: FloatArray
@@ -241,9 +262,26 @@ class ContrastSolution(Solution):
     specification: Specification
     bread: FloatArray
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
+
+    @cached_property
+    def _equations(self) -> Equations:
+        return Equations(self.sample, self.arms, self.specification)
+
     def influence(self, on_parameters: FloatArray) -> Influence:
-        arms, parameters, on_moments = self.arms, self.parameters, on_parameters @ self.bread
-        equations = Equations(self.sample, arms, self.specification)
+        on_moments, moments = on_parameters @ self.bread, self._moments
+
+        def evaluate(rows: Rows) -> tuple[Variables, FloatArray]:
+            values = moments(rows)
+            return values, on_moments @ values
+
+        return Influence(self.bread, evaluate)
+
+    @cached_property
+    def _moments(self) -> Callable[[Rows], Variables]:
+        """A block's moments, with what every earlier step passes on to them."""
+        arms, parameters, equations = self.arms, self.parameters, self._equations
 
         def factors(rows: Rows) -> Callable[[Indexes], FloatArray]:
             net = rows.outcome - arms.levels(rows, parameters)
@@ -260,20 +298,13 @@ class ContrastSolution(Solution):
             values = equations.factors(rows, equations.steps.at(rows.span), treatment)[1]
             return arms.expand(rows, -values * arms.slope(rows, treatment, parameters), treatment)
 
-        nonparametric = None
-        if self.sample.stage.is_nonparametric:
-            nonparametric = self.sample.first_stage_influence(derivative)
-
-        def evaluate(rows: Rows) -> tuple[Variables, FloatArray]:
-            moments = stacked(rows)
-            if nonparametric is not None:
-                moments = moments + nonparametric(rows)
-            return moments, on_moments @ moments
-
-        return Influence(self.bread, evaluate)
+        if not self.sample.stage.is_nonparametric:
+            return stacked
+        nonparametric = self.sample.first_stage_influence(derivative)
+        return lambda rows: stacked(rows) + nonparametric(rows)
 
     def moments(self) -> LinearMoments:
-        equations = Equations(self.sample, self.arms, self.specification)
+        equations = self._equations
 
         def instruments(rows: Rows, treatment: FloatArray) -> Variables:
             factors = equations.factors(rows, equations.steps.at(rows.span), treatment)[1]

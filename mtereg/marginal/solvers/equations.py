@@ -158,7 +158,7 @@ def _sums(sample: Sample, terms: Terms, orthogonal: bool) -> tuple[FloatArray, F
             whole[:level, rows.span], whole[level:, rows.span] = rows.weighted(rows.controls), right
     totals /= nobs
     sums = np.zeros((width, 2 * width + 1))
-    sums[:level, :level] = sample.cross_products[0][:level, :level]
+    sums[:level, :level] = sample.gram()[:level, :level]
     sums[:, level:width] = totals[:, :rest]
     sums[level:, :level] = totals[:level, :rest].T
     if orthogonal:

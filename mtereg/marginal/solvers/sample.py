@@ -7,7 +7,7 @@ many dummies as codes.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial, wraps
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -18,6 +18,7 @@ from mtereg.inference.sampling import Sampling
 from mtereg.marginal.solvers.leave_out import LeaveOut
 from mtereg.marginal.solvers.shapes import Basis
 from mtereg.numerics.factors import FactorMatrix, Projection
+from mtereg.numerics.linalg import symmetric_pseudo_inverse
 from mtereg.numerics.parts import Part
 from mtereg.numerics.products import Variables, inner, leading, mapped_products
 from mtereg.numerics.regressors import Regressors
@@ -25,6 +26,7 @@ from mtereg.propensity.index import IndexModel, IndexStage
 from mtereg.propensity.stage import FirstStage
 from mtereg.propensity.support import Support
 
+_Found = TypeVar("_Found")
 _Values = TypeVar("_Values", bound=Variables)
 
 _SEPARATED_INDEX = 8  # a probit's score is then within rounding of 0 or 1
@@ -104,6 +106,16 @@ class Columns:
         return letter
 
 
+def _shared(method: Callable[["Sample"], _Found]) -> "cached_property[_Found]":
+    """A property of a Sample that is `shared`."""
+
+    @wraps(method)
+    def shared(sample: "Sample") -> _Found:
+        return sample.shared(method.__name__, partial(method, sample))
+
+    return cached_property(shared)
+
+
 @dataclass(frozen=True, eq=False)
 class Sample:
     """The columns with their scores and weights.
@@ -152,6 +164,11 @@ class Sample:
         stages = (refit(self._without((fold,))) for fold in range(self.leave_out.count))
         return [(stage.model, stage.coefficients) for stage in stages]
 
+    @cached_property
+    def instruments_by_fold(self) -> dict[int, FloatArray]:
+        """The instrument of 2SLS in each of the `replicates`, once a target has found it."""
+        return {}
+
     def blocks(self) -> Iterator["Rows"]:
         """All the rows, in pieces that stay in the processor's cache."""
         return (Rows(self, span, part) for span, part in self.columns.regressors.parts())
@@ -161,16 +178,35 @@ class Sample:
         weights = self.sampling.weight_vector()
         return weights if self.kept is None else weights * self.kept
 
+    def shared(self, name: object, compute: Callable[[], _Found]) -> _Found:
+        """Something that depends on neither the outcome nor the curve, found once for them all.
+
+        The first stage keeps it for the first whole sample that asks.
+        """
+        known, own = self.stage.shared, (self.columns.regressors, self.sampling)
+        if self.kept is not None or known.setdefault("sample", own) != own:
+            return compute()
+        if name not in known:
+            known[name] = compute()
+        found: _Found = known[name]
+        return found
+
+    def gram(self, among: BoolArray | None = None) -> FloatArray:
+        """The mean product of the regressors with themselves, counting all kept rows or some."""
+        if among is None or among.all():
+            return self._gram
+        return self.columns.regressors.gram(self.weight_vector() * among) / self.sampling.nobs
+
+    @_shared
+    def _gram(self) -> FloatArray:
+        gram = sum(rows.part.gram(rows.weight) for rows in self.blocks())
+        return np.asarray(gram) / self.sampling.nobs
+
     @cached_property
-    def cross_products(self) -> tuple[FloatArray, FloatArray, FloatArray]:
-        """The mean product of the regressors with themselves, the treatment and the outcome."""
-        width = self.columns.regressors.width
-        gram, cross = np.zeros((width, width)), np.zeros((2, width))
-        for rows in self.blocks():
-            gram += rows.part.gram(rows.weight)
-            cross += [rows.part.cross(rows.weighted(v)) for v in (rows.treatment, rows.outcome)]
-        cross /= self.sampling.nobs
-        return gram / self.sampling.nobs, cross[0], cross[1]
+    def cross_products(self) -> FloatArray:
+        """The mean products of the regressors with the treatment and with the outcome."""
+        sums = (r.part.cross(r.weighted(np.stack([r.treatment, r.outcome]))) for r in self.blocks())
+        return np.asarray(sum(sums)) / self.sampling.nobs
 
     def first_stage_influence(
         self,
@@ -220,7 +256,7 @@ class Sample:
             self.stage.parametric.model.regressors is columns.regressors and not columns.has_factors
         )
 
-    @cached_property
+    @_shared
     def residual_scale(self) -> FloatArray:
         """Factors that give residuals back what fixed effects and many common covariates take.
 
@@ -229,7 +265,7 @@ class Sample:
         """
         return self._scale_after(self.columns.n_covariates)
 
-    @cached_property
+    @_shared
     def linear_residual_scale(self) -> FloatArray:
         """The same for a regression with one effect, such as 2SLS, in which all controls count."""
         return self._scale_after(1) if self.columns.n_covariates > 1 else self.residual_scale
@@ -245,7 +281,7 @@ class Sample:
             residual_shares(matrix, self.weight_vector(), self.sampling, self.stage.scores) ** -0.5
         )
 
-    @cached_property
+    @_shared
     def interior(self) -> BoolArray:
         """The rows whose index is determined, as that of a separated row is not."""
         separation, index = self.stage.separation, self.stage.latent_index()
@@ -253,7 +289,7 @@ class Sample:
             True if separation is None else ~separation.rows
         )
 
-    @cached_property
+    @_shared
     def controls_part(self) -> FloatArray:
         """S: the fit of the first stage's index on the controls and the fixed effects.
 
@@ -265,9 +301,11 @@ class Sample:
         weights, index = weights * self.interior, stage.latent_index()
         if self.columns.absorbed:
             return Projection(self.columns.control_matrix, weights).fitted(index)
-        return self.columns.regressors.fitted(index, weights, self.columns.n_controls)
+        regressors, size = self.columns.regressors, self.columns.n_controls
+        bread = symmetric_pseudo_inverse(self.gram(self.interior)[:size, :size])[0]
+        return regressors.dot(bread @ regressors.cross(weights * index)[:size] / len(index))
 
-    @cached_property
+    @_shared
     def index_variances(self) -> tuple[float, float]:
         """Those of the first stage's index less S, and of the index, on the interior rows."""
         index, weights = self.stage.latent_index(), self.weight_vector() * self.interior
@@ -276,19 +314,19 @@ class Sample:
         own, total = (float(weights * v @ v) for v in centred)
         return own, total
 
-    @cached_property
+    @_shared
     def support(self) -> Support:
         weights = self.sampling.weights if self.kept is None else self.weight_vector()
         return Support.of(self.stage.scores, self.columns.treatment, weights)
 
     @property
     def kept_share(self) -> float:
-        return float(self.cross_products[0][0, 0])
+        return float(self._gram[0, 0])
 
     @property
     def means(self) -> FloatArray:
         """The mean of each regressor over the kept rows."""
-        return self.cross_products[0][0] / self.kept_share
+        return self._gram[0] / self.kept_share
 
 
 class Rows:

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -51,7 +50,7 @@ class TargetEstimates:
         offsets = np.zeros(len(targets))
         for number, (coefficient, part) in enumerate(solution.sample.replicates()):
             own = sample if part is solution.sample else replace(part, kept=sample.kept)
-            sums, of_offsets = self._sums(own, self._offsets and self._offsets[number])
+            sums, of_offsets = self._sums(own, number)
             gradients += coefficient * sums[0]
             corrections += coefficient * sums[1]
             offsets += coefficient * of_offsets
@@ -76,15 +75,16 @@ class TargetEstimates:
         self.values[number], self.gradients[number] = wider.values[0], wider.gradients[0]
         self._wider = number, wider
 
-    def _sums(self, sample: Sample, offsets: Any) -> tuple[FloatArray, FloatArray]:
+    def _sums(self, sample: Sample, number: int) -> tuple[FloatArray, FloatArray]:
         """Sums of the covariates times each target's basis weights and their correction.
 
-        Also those of any offsets times each target's weight.
+        Also those of any offsets times each target's weight. `number` is the replicate's.
         """
+        offsets = None if self._offsets is None else self._offsets[number]
         shape, n_varying = self._effect.shape, self._n_varying
         sums, of_offsets = np.zeros((2 * len(self._targets), *shape)), np.zeros(len(self._targets))
         targets = [
-            replace(target, two_stage=TwoStage(replace(sample, kept=target.two_stage.kept)))
+            replace(target, instrument=self._instrument(target, sample, number))
             if isinstance(target, IVWeighted) and sample is not self._sample
             else target
             for target in self._targets
@@ -106,6 +106,14 @@ class TargetEstimates:
             sums[places, :n_varying] += rows.part.cross(stack[:n_varying], shape[1]).swapaxes(0, 1)
             sums[places, n_varying:, 0] += stack[n_varying:].sum(axis=2).T
         return sums.reshape(2, -1, *shape), of_offsets
+
+    def _instrument(self, target: IVWeighted, replicate: Sample, number: int) -> FloatArray:
+        """The values of a target's instrument, estimated without a fold."""
+        whole, kept = self._solution.sample, target.two_stage.kept
+        known = whole.instruments_by_fold if kept is whole.kept else {}
+        if number not in known:
+            known[number] = TwoStage(replace(replicate, kept=kept)).instrument_values
+        return known[number]
 
     def linearise(self) -> tuple[FloatArray, Callable[[Rows], FloatArray]]:
         """The targets' derivative in the first stage's coefficients, and their own influence."""

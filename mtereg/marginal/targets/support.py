@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from mtereg.arrays import FloatArray, IntArray, RowIndex
+from mtereg.arrays import FloatArray, IntArray
 from mtereg.design import Design
 from mtereg.design.equations import excluded_variables, first_stage_keys, outcome_keys
 from mtereg.marginal.columns import first_stage_values
@@ -17,6 +17,7 @@ from mtereg.marginal.solvers.shapes import Bins
 from mtereg.marginal.targets.averages import total_basis_weights
 from mtereg.marginal.targets.two_stage import TwoStage
 from mtereg.marginal.targets.weights import Target, Weighted
+from mtereg.numerics.blocks import row_blocks
 from mtereg.numerics.factors import Projection
 from mtereg.numerics.linalg import symmetric_pseudo_inverse
 from mtereg.numerics.quantiles import weighted_quantile
@@ -76,13 +77,11 @@ def find_conditional_support(
     sample: Sample,
     instrument: Instrument,
     at: Mapping[str, Any] | None = None,
-    rows: RowIndex = slice(None),
 ) -> ConditionalSupport:
     """The rows' ranges, with any covariates in `at` set, within the scores that trimming leaves."""
-    found = _by_shifting_the_index(design, sample, instrument, at, rows)
+    found = _by_shifting_the_index(design, sample, instrument, at)
     if found is None:
         found = _by_prediction(design, sample, instrument, at)
-        found = ConditionalSupport(found.low[rows], found.high[rows])
     if sample.kept is None:
         return found
     kept = sample.stage.scores[sample.kept]
@@ -96,7 +95,6 @@ def _by_shifting_the_index(
     sample: Sample,
     instrument: Instrument,
     at: Mapping[str, Any] | None,
-    rows: RowIndex,
 ) -> ConditionalSupport | None:
     """The support in an additive index model, from the range of the instruments' part."""
     stage, excluded = sample.stage, excluded_variables(design)
@@ -111,8 +109,10 @@ def _by_shifting_the_index(
     if at:
         moved = np.hstack([design.rebuild(key, at) for key in first_stage_keys(design)])
         index = stage.model.encode(moved) @ stage.coefficients
-    rest = index[rows] - part[rows]
-    return ConditionalSupport(*(stage.model.probability(rest + end) for end in _ends(sample, part)))
+    ends, found = _ends(sample, part)[:, None], np.empty((2, len(part)))
+    for rows in row_blocks(len(part)):
+        found[:, rows] = stage.model.probability(index[rows] - part[rows] + ends)
+    return ConditionalSupport(*found)
 
 
 def _by_prediction(

@@ -39,7 +39,7 @@ class TwoStage:
             fixed = columns.control_matrix.width - columns.n_controls
             self._places = np.r_[: columns.n_controls, matrix.width - fixed : matrix.width]
         else:
-            gram, self._treatment, self._outcome = sample.cross_products
+            gram, (self._treatment, self._outcome) = sample.gram(), sample.cross_products
             level, self._places = columns.n_controls, np.arange(columns.n_controls)
             self._all, rank = symmetric_pseudo_inverse(gram)
             self._controls, controls = symmetric_pseudo_inverse(gram[:level, :level])

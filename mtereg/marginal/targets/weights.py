@@ -223,11 +223,16 @@ class OwnArm(Target):
 
 @dataclass(frozen=True, eq=False)
 class IVWeighted(Target):
-    """What 2SLS estimates if the fitted MTE is true: its instrument times the ATT's weights."""
+    """What 2SLS estimates if the fitted MTE is true: its instrument times the ATT's weights.
+
+    Attributes:
+        instrument: Other values of that instrument, as without a fold.
+    """
 
     two_stage: TwoStage
     treated: Target
     one_step: bool = True
+    instrument: FloatArray | None = None
 
     def basis_weights(self, rows: Rows) -> FloatArray:
         return self.treated.basis_weights(rows) * self._instrument(rows)
@@ -240,7 +245,8 @@ class IVWeighted(Target):
         return True
 
     def _instrument(self, rows: Rows) -> FloatArray:
-        return self.two_stage.instrument_values[rows.span]
+        own = self.two_stage.instrument_values if self.instrument is None else self.instrument
+        return own[rows.span]
 
 
 @dataclass(frozen=True)
