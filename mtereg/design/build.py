@@ -6,6 +6,7 @@ from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from mtereg.arrays import FloatArray
 from mtereg.design.cells import errors_from_rows, find_cells
@@ -349,5 +350,12 @@ def _keep_columns(
             elif own is not None and np.array_equal(own, column):
                 kept[name] = own
             else:
-                kept[name] = np.array(column, dtype=float)
+                kept[name] = _compact_copy(column)
     return kept
+
+
+def _compact_copy(column: NDArray[Any]) -> NDArray[Any]:
+    """Numbers as floats, or in two bytes if they are whole and small, as a factor's are."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        small = column.astype(np.int16)
+    return small if np.array_equal(small, column) else np.array(column, dtype=float)

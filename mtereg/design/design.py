@@ -291,10 +291,14 @@ class Design:
             raise RowsNeeded("a value for each row")
         return values.iloc[rows.places].set_axis(rows.index)
 
-    def _column(self, name: str) -> Column:
-        """A data column on the sample, from wherever it is stored."""
+    def _column(self, name: str, rows: Any = slice(None)) -> Column:
+        """A data column on the sample, or on some of its rows, from wherever it is stored."""
         column = self._origin.columns[name]
-        return self.block(column[0]).matrix[:, column[1]] if isinstance(column, tuple) else column
+        if isinstance(column, tuple):
+            return self.block(column[0]).matrix[rows, column[1]]
+        if isinstance(column, Factor):
+            return column[rows]
+        return column[rows].astype(float, copy=False)
 
     def _check_names(self, names: Iterable[str], known: Iterable[str], place: str) -> None:
         """Refuse a name that is not among the known data columns."""
@@ -324,13 +328,13 @@ class Design:
             columns[name] = column[np.zeros(count, dtype=int)] if single else column
 
         def read(name: str) -> Column:
-            return columns[name] if name in columns else self._column(name)[rows]
+            return columns[name] if name in columns else self._column(name, rows)
 
         return ExpressionValues(Rows(read, count), self._origin.scope)
 
     def _as_fitted(self, name: str, column: Column) -> Column:
         """New values of a data column, in the form that it had in the sample."""
-        fitted = self._column(name)
+        fitted = self._origin.columns[name]
         if isinstance(fitted, Factor) and (holds_dates(fitted) or spells_dates(fitted)):
             # A comparison has a value for dates that the sample lacks.
             return as_dates(to_factor(column), fitted, name)

@@ -75,7 +75,7 @@ def _comparisons(design: Design, name: str) -> Iterator[tuple[str, Any, Any, flo
     """For each of an instrument's rows: its label, the two values, and what to divide by."""
     values, block = design.variable(name), first_stage_blocks(design)[-1]
     own = [j for j, names in enumerate(block.column_variables) if names == (name,)]
-    steps = any(j in block.coded or np.isin(block.values[:, j], (0, 1)).all() for j in own)
+    steps = any(j in block.coded or np.isin(block.matrix[:, j], (0, 1)).all() for j in own)
     levels = sorted(pd.unique(values), key=str if values.dtype == object else None)
     if values.dtype != object and len(levels) > 2 and not steps:
         step = _STEP * float(deviation(values, design.sampling.counts))

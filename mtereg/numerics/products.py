@@ -214,6 +214,14 @@ def add_by_group(totals: FloatArray, groups: IntArray, variables: Variables) -> 
     totals[present] += members @ variables.T
 
 
+def group_sums(variables: Variables, groups: IntArray, count: int) -> FloatArray:
+    """The sums of the variables in each of so many groups (a row)."""
+    own = variables.plain() if isinstance(variables, Products) else variables
+    totals = np.zeros((count, len(own)))
+    add_by_group(totals, groups, own)
+    return totals @ variables.from_plain().T if isinstance(variables, Products) else totals
+
+
 def _term(part: CodedRows, term: _Term) -> Products:
     nothing = np.empty((0, len(term.factor)))
     return Products(part, term.span.stop, (term,), np.empty(0, dtype=int), nothing)

@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from mtereg.arrays import FloatArray
 from mtereg.errors import IdentificationError, MteregWarning
@@ -19,6 +18,7 @@ from mtereg.marginal.solvers.sample import Rows, Sample
 from mtereg.marginal.solvers.shapes import Tabulated
 from mtereg.marginal.solvers.solution import ParameterMaps, Solution, Solver, Specification
 from mtereg.numerics.linalg import inverse, singular_columns
+from mtereg.numerics.products import Variables, gram, group_sums, stacked
 from mtereg.numerics.smoothing import derivative_bandwidth, local_polynomial
 
 _BINS = 400  # of the score; each is far narrower than any useful bandwidth
@@ -118,13 +118,15 @@ def _partial_out(
     fitted = [local_polynomial(a.centres, a.mass, nodes, bandwidth, 1, 0) @ a.means for a in arms]
     whole, treated = _residual_products(sample, nodes, np.vstack(fitted))
     mixed = treated[:level, :size]
-    gram = np.block([[whole[:level, :level], mixed], [mixed.T, treated[:size, :size]]])
+    matrix = np.block([[whole[:level, :level], mixed], [mixed.T, treated[:size, :size]]])
     cross = np.r_[whole[:level, -1], treated[:size, -1]]
-    collinear = sorted({*singular_columns(gram), *np.flatnonzero(np.diag(gram) < 1e-12).tolist()})
+    collinear = sorted(
+        {*singular_columns(matrix), *np.flatnonzero(np.diag(matrix) < 1e-12).tolist()}
+    )
     names = [*columns.names[: level + 1], *columns.names[1 : size + 1]]
     notes = check_singular(sample, [j + 1 for j in collinear], names.__getitem__, _too_few)
-    active, slopes = np.delete(np.arange(len(gram)), collinear), np.zeros(len(gram))
-    slopes[active] = inverse(gram[np.ix_(active, active)]) @ cross[active]
+    active, slopes = np.delete(np.arange(len(matrix)), collinear), np.zeros(len(matrix))
+    slopes[active] = inverse(matrix[np.ix_(active, active)]) @ cross[active]
     means = pooled.means
     rest = means[:, -1] - means[:, :level] @ slopes[:level]
     rest -= pooled.centres * (means[:, :size] @ slopes[level:])
@@ -135,32 +137,43 @@ def _bin_sums(sample: Sample) -> FloatArray:
     """By arm and bin, the weighted sums of one, the score, the controls and Y."""
     sums = np.zeros((2 * _BINS, sample.columns.n_controls + 2))
     for rows in sample.blocks():
-        count = len(rows.scores)
-        cells = (rows.scores * _BINS).astype(np.int32) + _BINS * rows.treatment.astype(np.int32)
-        layout = rows.weighted(np.ones(count)), cells, np.arange(count + 1, dtype=np.int32)
-        values = np.vstack([np.ones(count), rows.scores, _variables(rows)])
-        sums += sparse.csc_array(layout, shape=(2 * _BINS, count)) @ values.T
+        cells = (rows.scores * _BINS).astype(int) + _BINS * rows.treatment.astype(int)
+        values = rows.weighted(stacked([rows.scores, _variables(rows)]))
+        sums += group_sums(values, cells, 2 * _BINS)
+    sums[:, [0, 1]] = sums[:, [1, 0]]
     return sums.reshape(2, _BINS, -1)
 
 
 def _residual_products(sample: Sample, nodes: FloatArray, fitted: FloatArray) -> FloatArray:
-    """Mean products of the variables less their fit by arm: over all rows, and the treated."""
-    steps = np.diff(fitted, axis=0)
-    products = np.zeros((2, fitted.shape[1], fitted.shape[1]))
+    """Mean products of the variables less their fit by arm: over all rows, and the treated.
+
+    A row's fit lies between those of two nodes, so sums by node give its products.
+    """
+    size = fitted.shape[1]
+    squares, by_node = np.zeros((2, size + 1, size + 1)), np.zeros((2 * _NODES, size + 1))
+    hats = np.zeros((2 * _NODES,) * 2)
     for rows in sample.blocks():
         place = np.clip((rows.scores - nodes[0]) / (nodes[1] - nodes[0]), 0, _NODES - 1)
         cell = np.minimum(place.astype(int), _NODES - 2)
-        place -= cell
+        shares = np.stack([cell + 1 - place, place - cell])
         cell += _NODES * rows.treatment.astype(int)
-        residuals = _variables(rows) - fitted.T.take(cell, 1) - steps.T.take(cell, 1) * place
-        weighted = rows.weighted(residuals)
-        products[0] += weighted @ residuals.T
-        products[1] += (weighted * rows.treatment) @ residuals.T
-    return products / sample.sampling.nobs
+        variables = _variables(rows)
+        for arm, member in enumerate((1 - rows.treatment, rows.treatment)):
+            squares[arm] += gram(variables, rows.weighted(member))
+        for j, weights in enumerate(rows.weighted(shares)):
+            by_node += group_sums(variables * weights, cell + j, 2 * _NODES)
+            for k, share in enumerate(shares):
+                np.add.at(hats.reshape(-1), (cell + j) * len(hats) + cell + k, weights * share)
+    found = []
+    for arm, own in enumerate(np.split(np.arange(2 * _NODES), 2)):
+        mixed = fitted[own].T @ (by_node[own, 1:] - hats[np.ix_(own, own)] @ fitted[own] / 2)
+        found.append(squares[arm, 1:, 1:] - mixed - mixed.T)
+    return np.array([found[0] + found[1], found[1]]) / sample.sampling.nobs
 
 
-def _variables(rows: Rows) -> FloatArray:
-    return np.vstack([np.asarray(rows.controls)[1:], rows.outcome])
+def _variables(rows: Rows) -> Variables:
+    """The constant, the other controls and Y."""
+    return stacked([rows.controls, rows.outcome])
 
 
 def _too_few(sample: Sample) -> IdentificationError:

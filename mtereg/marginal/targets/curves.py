@@ -163,9 +163,8 @@ def _coefficients(fit: Fit, at: At) -> Estimates:
         emit(few_cluster_notes(fit))
         return coefficients.without_errors(np.ones(len(maps), dtype=bool))
     means = dict(zip(block.names, row, strict=False))
-    observed = dict(
-        zip(block.names, np.average(block.values, 0, design.sampling.counts), strict=True)
-    )
+    repeats = np.ones(design.nobs) * design.sampling.repeats()
+    observed = dict(zip(block.names, repeats @ block.matrix / repeats.sum(), strict=True))
     # Setting a dummy to its rare value moves it far from its mean.
     emit(rare_level_notes([k for k in rare_levels(fit) if abs(means[k] - observed[k]) > 0.5]))
     return coefficients

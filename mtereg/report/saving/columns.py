@@ -53,14 +53,14 @@ def beside_small_cells(block: Block, groups: Sequence[BoolArray], min_count: int
     behind = list(map(frozenset, block.column_variables))
     for variables in set(behind):
         columns = [j for j, own in enumerate(behind) if own <= variables]
-        mixed = np.zeros(len(block.values))
+        mixed = np.zeros(len(block.matrix))
         for j, weight in zip(columns, np.random.default_rng(0).random(len(columns)), strict=True):
-            mixed += weight * block.values[:, j]
+            mixed += weight * block.matrix[:, j]
         cells, values = pd.factorize(mixed)
         if len(values) > len(columns) + 1:  # the cells do not each have a parameter
             continue
         counts = np.array([np.bincount(cells[group], minlength=len(values)) for group in groups])
-        rows = block.values[np.unique(cells, return_index=True)[1]][:, columns] != 0
+        rows = np.asarray(block.matrix[np.unique(cells, return_index=True)[1]])[:, columns] != 0
         has_dummy = rows[:, rows.sum(axis=0) == 1].any(axis=1)
         if (((counts > 0) & (counts < min_count)).any(axis=0) & ~has_dummy).any():
             yield from (block.names[j] for j in columns)
