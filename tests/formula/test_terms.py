@@ -152,10 +152,20 @@ def test_the_size_limit_comes_before_the_allocation(make_frame, build, monkeypat
     build("y ~ d | x | z", data[:100])  # imports are not the design's memory
     tracemalloc.start()
     with pytest.raises(mr.DataError, match="GB"):
-        build("y ~ d | factor(id) | z", data)
+        build("y ~ d | factor(id):x | z", data)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 1e7
+
+
+def test_dummies_held_as_codes_meet_the_limit_only_if_they_are_built(make_frame, build, monkeypatch):
+    data = make_frame(2000).assign(id=np.arange(2000) % 100)
+    for module in ("coding", "block"):
+        monkeypatch.setattr(f"mtereg.design.{module}.MAX_CELLS", 10**5)
+    block = build("y ~ d | factor(id) | z", data).covariates
+    assert block.matrix.shape == (2000, 99)
+    with pytest.raises(mr.DataError, match="built in full"):
+        block.values  # noqa: B018
 
 
 def test_a_tensor_product_is_counted_before_it_is_built(df, covariates, monkeypatch):

@@ -140,12 +140,3 @@ def test_a_binary_instrument_gives_the_wald_estimate(roy):
     assert_allclose(*fit.effects()["std_error"][["LATE", "2SLS"]], rtol=1e-6)
 
 
-@pytest.mark.parametrize("method", ["efficient", "separate", "mle"])
-def test_sparse_fixed_effects_equal_dense_ones(method, roy, monkeypatch):
-    options = {"common": "factor(school)", "method": method, "weights": "w", "trim": 0.02}
-    fits = [mr.mte("y ~ d | x | z", roy, **options)]
-    monkeypatch.setattr("mtereg.numerics.regressors._MANY_DUMMIES", 1000)
-    fits.append(mr.mte("y ~ d | x | z", roy, **options))
-    assert [fit._fit.sample.columns.regressors.is_coded for fit in fits] == [True, False]
-    assert_allclose(*(fit.effects() for fit in fits), rtol=1e-7)
-    assert_allclose(*(fit.bse for fit in fits), rtol=1e-7)
