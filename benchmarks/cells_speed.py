@@ -3,16 +3,14 @@
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
-from threadpoolctl import threadpool_limits
 
 import mtereg as mr
-from benchmarks.measure import Line
+from benchmarks.measure import Line, cpu_seconds
 from mtereg.design import build
 
 COVARIATES = "factor(yob) + factor(race) + sex + factor(educ)"
@@ -39,17 +37,6 @@ def discrete(n, seed=2):
     return pd.DataFrame(columns)
 
 
-def _cpu_seconds(run, runs=3):
-    """The least CPU time of some runs on one thread."""
-    times = []
-    with threadpool_limits(1):
-        for _ in range(runs):
-            start = time.process_time()
-            run()
-            times.append(time.process_time() - start)
-    return min(times)
-
-
 def cells():
     import pyfixest as pf
 
@@ -58,7 +45,7 @@ def cells():
     def peer():
         pf.feols("y ~ sex | yob + race + educ | d ~ z", data, vcov="hetero").tidy()
 
-    own, other = _cpu_seconds(lambda: str(mr.mte(FORMULA, data))), _cpu_seconds(peer, 2)
+    own, other = cpu_seconds(lambda: str(mr.mte(FORMULA, data))), cpu_seconds(peer, 2)
     work = "2,000,000 rows in 3,200 cells, printed"
     measured = (
         f"{own / other:.2f} of pyfixest's 2SLS: {own:.2f} s of CPU time against {other:.2f} s"
@@ -68,7 +55,7 @@ def cells():
     data["income"], searches, find = np.random.default_rng(0).random(_ROWS), [], build.find_cells
 
     def timed(*arguments):
-        searches.append(_cpu_seconds(lambda: find(*arguments)))
+        searches.append(cpu_seconds(lambda: find(*arguments)))
 
     with patch.object(build, "find_cells", timed):
         mr.MTE(f"y ~ d | {COVARIATES} + income | z", data)

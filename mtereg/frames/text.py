@@ -81,6 +81,8 @@ def check_undeclared(factor: Factor, name: str, offer_dummies: bool = True) -> N
 
 def level_notes(factor: Factor, name: str) -> list[DataWarning]:
     """Warnings about levels that are probably one level, or no level at all."""
+    if set(map(type, factor.levels)) == {int}:
+        return []
     spellings = defaultdict(list)
     for level in factor.levels:
         spellings[_folded(level).removesuffix(".0")].append(level)

@@ -51,7 +51,10 @@ def answers(formula, data, options):
         (f"y ~ d | {TERMS} | z", {"method": "mle", "strata": "school"}),
         (f"y ~ d | {TERMS} | z", {"method": "semiparametric", "reps": 3}),
         (f"y ~ took | {TERMS} | offer", {"weights": "w"}),
-        ("y ~ d | educ | z", {"common": "factor(region) + factor(school)", "method": "mle", "trim": 0.02}),
+        (
+            "y ~ d | educ | z",
+            {"common": "factor(region) + factor(school)", "method": "mle", "trim": 0.02},
+        ),
         ("y ~ d | educ | z", {"common": "x + factor(region) + factor(school):x"}),
     ],
 )

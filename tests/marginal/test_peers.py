@@ -138,5 +138,3 @@ def test_a_binary_instrument_gives_the_wald_estimate(roy):
     estimates.append(fit.late({"b": False}, {"b": True})["estimate"].item())
     assert_allclose(estimates, means["y"] / means["d"], rtol=1e-8)
     assert_allclose(*fit.effects()["std_error"][["LATE", "2SLS"]], rtol=1e-6)
-
-
