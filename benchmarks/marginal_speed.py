@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 import mtereg as mr
-from benchmarks.measure import Line, peak_megabytes, seconds
+from benchmarks.measure import Line, in_turns, peak_megabytes, seconds
 
 COVARIATES = [f"x{j}" for j in range(1, 11)]
 TERMS = " + ".join(COVARIATES)
@@ -103,14 +103,17 @@ def jackknife():
 
 
 def outcomes():
-    data, names = wide_data(200_000), [f"y{j}" for j in range(10)]
+    data, names = wide_data(300_000), [f"y{j}" for j in range(10)]
     noise = np.random.default_rng(1).standard_normal((10, len(data)))
     data = data.assign(**{name: data["y"] + e for name, e in zip(names, noise, strict=True)})
     right = FORMULA.partition("~")[2]
-    own = seconds(partial(effects, data, f"{' + '.join(names)} ~{right}"))
-    apart = seconds(lambda: [effects(data, f"{name} ~{right}") for name in names])
+    own, apart = in_turns(
+        lambda: str(mr.mte(f"{' + '.join(names)} ~{right}", data)),
+        lambda: [str(mr.mte(f"{name} ~{right}", data)) for name in names],
+        rounds=2,
+    )
     measured = f"{own / apart:.2f} of the time of ten fits: {own:.2f} s"
-    yield Line("Ten outcomes, 200,000 rows", measured, "0.4", own <= 0.4 * apart)
+    yield Line("Ten outcomes, 300,000 rows", measured, "0.4", own <= 0.4 * apart)
 
 
 def fixed_effects():

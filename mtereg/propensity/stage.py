@@ -80,6 +80,9 @@ class FirstStage(ABC):
         """Figures for a fit's diagnostics, such as bandwidths."""
         return {}
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "shared"}
+
     @property
     def is_nonparametric(self) -> bool:
         return self.is_estimated and not self.has_index

@@ -158,9 +158,7 @@ def test_the_size_limit_comes_before_the_allocation(make_frame, build, monkeypat
     assert peak < 1e7
 
 
-def test_dummies_held_as_codes_meet_the_limit_only_if_they_are_built(
-    make_frame, build, monkeypatch
-):
+def test_codes_meet_the_limit_only_if_their_dummies_are_built(make_frame, build, monkeypatch):
     data = make_frame(2000).assign(id=np.arange(2000) % 100)
     for module in ("coding", "block"):
         monkeypatch.setattr(f"mtereg.design.{module}.MAX_CELLS", 10**5)

@@ -13,7 +13,7 @@ from mtereg.errors import MteregError, collected
 from mtereg.marginal.checks.subsample import DiagnosticSubsample
 from mtereg.marginal.plan import Plan
 from mtereg.marginal.solvers.equations import LeastSquaresSolution
-from mtereg.marginal.solvers.sample import Rows
+from mtereg.marginal.solvers.sample import Rows, Sample
 from mtereg.marginal.solvers.shapes import LINEAR_MARGIN, Basis, Normal, Polynomial, arm_means
 from mtereg.marginal.targets.averages import TargetEstimates
 from mtereg.marginal.targets.two_stage import TwoStage
@@ -139,6 +139,10 @@ class ScoreTests:
         flat = self.plan.settings.size == 1 or sample.columns.n_controls == 1
         if flat or not isinstance(solution, LeastSquaresSolution):
             return np.zeros(3)
+        key = "linearity", solution.terms.signature, solution.pilot is None
+        return self.whole.shared_by_outcomes(key, partial(self._linearity_shares, solution, sample))
+
+    def _linearity_shares(self, solution: LeastSquaresSolution, sample: Sample) -> FloatArray:
         terms, s, rows = solution.terms, self.s - self.s.mean(), Rows(sample, slice(None))
         values = stacked([terms.regressors(rows), s * s, s * s * s])
         if sample.columns.absorbed:

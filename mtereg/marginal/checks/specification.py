@@ -138,8 +138,11 @@ def _first_stage(tests: ScoreTests, refits: Refits) -> str | None:
             return {"V^2": found["V^2"], "V^3": found["V^2"] * (index - s)}
         return found
 
-    candidates = terms(tests.index, tests.s)
-    if not tests.in_first_stage(candidates).test(list(candidates)).p_value < MISFIT_LEVEL:
+    def p_value() -> float:
+        candidates = terms(tests.index, tests.s)
+        return tests.in_first_stage(candidates).test(list(candidates)).p_value
+
+    if not tests.whole.shared(("RESET", tests.by_arm), p_value) < MISFIT_LEVEL:
         return None
     try:
         larger = stage.parametric.model.with_terms(

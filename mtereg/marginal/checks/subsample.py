@@ -34,16 +34,17 @@ class DiagnosticSubsample:
         span, columns = self.span, whole.columns
         if isinstance(span, slice):
             return whole
-        columns = replace(
-            columns,
-            outcome=columns.outcome[span],
-            treatment=columns.treatment[span],
-            regressors=columns.regressors.take(span),
-        )
-        return Sample(
-            columns,
-            GivenStage(whole.stage.scores[span]),
-            whole.sampling.among(span),
-            None if whole.kept is None else whole.kept[span],
-            whole.basis,
-        )
+
+        def rows() -> Sample:
+            regressors, treatment = columns.regressors.take(span), columns.treatment[span]
+            return Sample(
+                replace(columns, outcome=treatment, treatment=treatment, regressors=regressors),
+                GivenStage(whole.stage.scores[span]),
+                whole.sampling.among(span),
+                None if whole.kept is None else whole.kept[span],
+                whole.basis,
+            )
+
+        found = whole.shared(("subsample", self.stride), rows)
+        own = replace(found.columns, outcome=columns.outcome[span])
+        return replace(found, columns=own, basis=whole.basis)

@@ -143,28 +143,34 @@ def _corrections_by_row(
 def _sums(sample: Sample, terms: Terms, orthogonal: bool) -> tuple[FloatArray, FloatArray | None]:
     """The Gram matrix, the correction and the products with Y side by side, and any effects."""
     level, width, nobs = sample.columns.n_controls, terms.width, sample.sampling.nobs
-    rest = width - level
-    totals = np.zeros((width, rest * (1 + orthogonal) + 1))
-    whole = np.empty((width + 1, nobs if sample.columns.absorbed else 0))
+    rest, absorbs = width - level, bool(sample.columns.absorbed)
+    # The products without Y serve every outcome.
+    known: list[FloatArray] = sample.shared_by_outcomes((terms.signature, orthogonal), list)
+    totals, sums = np.zeros((width, rest * (1 + orthogonal))), np.zeros((width, 2 * width + 1))
+    whole = np.empty((width + 1, nobs * absorbs))
     for rows in sample.blocks():
-        functions = terms.functions(rows, rows.treatment)
-        factors = terms.widths(rows.weighted(functions))
+        functions, outcome = terms.functions(rows, rows.treatment), rows.weighted(rows.outcome)
+        factors = [(outcome, level), *terms.widths(functions * outcome)]
+        sums[:, -1] += np.concatenate([rows.part.cross(*factor) for factor in factors]) / nobs
+        if known and not absorbs:
+            continue
+        factors, regressors = (
+            terms.widths(rows.weighted(functions)),
+            terms.expand(rows, None, functions),
+        )
         if orthogonal:
             residual = rows.weighted(rows.treatment_residual)
             factors += terms.widths(terms.slopes(rows, rows.treatment) * residual)
-        right = products(rows.part, [*factors, (rows.weighted(rows.outcome), 1)])
-        totals += inner(terms.expand(rows, None, functions), right)
-        if whole.size:
-            whole[:level, rows.span], whole[level:, rows.span] = rows.weighted(rows.controls), right
-    totals /= nobs
-    sums = np.zeros((width, 2 * width + 1))
+        totals += inner(regressors, products(rows.part, factors))
+        if absorbs:
+            whole[:-1, rows.span], whole[-1, rows.span] = rows.weighted(regressors), outcome
+    known[:] = known or [totals / nobs]
     sums[:level, :level] = sample.gram()[:level, :level]
-    sums[:, level:width] = totals[:, :rest]
-    sums[level:, :level] = totals[:level, :rest].T
+    sums[:, level:width] = known[0][:, :rest]
+    sums[level:, :level] = known[0][:level, :rest].T
     if orthogonal:
-        sums[:, width + level : -1] = totals[:, rest:-1]
-    sums[:, -1] = totals[:, -1]
-    return sums, _absorb(sample, sums, whole) if whole.size else None
+        sums[:, width + level : -1] = known[0][:, rest:]
+    return sums, _absorb(sample, sums, whole) if absorbs else None
 
 
 def _less_means(sums: FloatArray) -> FloatArray:

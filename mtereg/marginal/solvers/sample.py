@@ -16,7 +16,7 @@ from mtereg.arrays import BoolArray, FloatArray, IntArray, RowIndex
 from mtereg.inference.leverage import are_many, residual_shares
 from mtereg.inference.sampling import Sampling
 from mtereg.marginal.solvers.leave_out import LeaveOut
-from mtereg.marginal.solvers.shapes import Basis
+from mtereg.marginal.solvers.shapes import Basis, Normal, Polynomial
 from mtereg.numerics.factors import FactorMatrix, Projection
 from mtereg.numerics.linalg import symmetric_pseudo_inverse
 from mtereg.numerics.parts import Part
@@ -190,6 +190,12 @@ class Sample:
             known[name] = compute()
         found: _Found = known[name]
         return found
+
+    def shared_by_outcomes(self, name: object, compute: Callable[[], _Found]) -> _Found:
+        """The same for something that depends on the curve. Nothing is kept if `name` is None."""
+        if name is None or not isinstance(self.basis, Polynomial | Normal):
+            return compute()  # the other bases do not compare by value
+        return self.shared((name, self.basis), compute)
 
     def gram(self, among: BoolArray | None = None) -> FloatArray:
         """The mean product of the regressors with themselves, counting all kept rows or some."""

@@ -69,6 +69,11 @@ class Terms(ABC):
     def _parameter_maps(self, maps: FloatArray) -> ParameterMaps:
         """Given the map to the coefficient of each function times each regressor."""
 
+    @property
+    def signature(self) -> object:
+        """A value that is equal for terms with the same regressors on the same rows."""
+        return type(self), self.interact, self._means.tobytes(), self._mix.tobytes()
+
     def functions(self, rows: Rows, treatment: FloatArray) -> FloatArray:
         """The functions, centred and scaled."""
         return self._mix @ (self._functions(rows, treatment) - self._means)

@@ -47,10 +47,13 @@ class TargetEstimates:
             for target in targets
         ]
         gradients, corrections = np.zeros((2, len(targets), *solution.effect.shape))
-        offsets = np.zeros(len(targets))
+        offsets, signatures = np.zeros(len(targets)), tuple(target.signature for target in targets)
+        key: object = signatures, solution.effect.shape, self._n_varying, tuple(self._corrected)
+        if None in signatures or self._offsets is not None:
+            key = None
         for number, (coefficient, part) in enumerate(solution.sample.replicates()):
             own = sample if part is solution.sample else replace(part, kept=sample.kept)
-            sums, of_offsets = self._sums(own, number)
+            sums, of_offsets = own.shared_by_outcomes(key, partial(self._sums, own, number))
             gradients += coefficient * sums[0]
             corrections += coefficient * sums[1]
             offsets += coefficient * of_offsets

@@ -62,7 +62,7 @@ class FixedPoint(Threshold):
         return self.point in (0, 1) and unidentified.reaches(int(self.point))
 
 
-_ZERO = FixedPoint(0.0)
+_ZERO, _SCORE, _ONE = FixedPoint(0.0), Threshold(), FixedPoint(1.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,6 +136,11 @@ class Target(ABC):
     per_person: bool = False
     counts: bool = False
 
+    @property
+    def signature(self) -> object:
+        """For a standard target, a value that is equal for equal weights; otherwise None."""
+        return None
+
     @abstractmethod
     def basis_weights(self, rows: Rows) -> FloatArray:
         """The integral of w(u) b(u): a column for each row, or one for all."""
@@ -161,6 +166,11 @@ class Between(Target):
     high: Threshold
     one_step: bool = False
     observed_share: bool = False
+
+    @property
+    def signature(self) -> object:
+        is_standard = {self.low, self.high} <= {_ZERO, _SCORE, _ONE}
+        return (self.low, self.high, self.observed_share) if is_standard else None
 
     def basis_weights(self, rows: Rows) -> FloatArray:
         high = self.high.integral(rows)
@@ -234,6 +244,11 @@ class IVWeighted(Target):
     one_step: bool = True
     instrument: FloatArray | None = None
 
+    @property
+    def signature(self) -> object:
+        is_standard = self.two_stage.kept is None and self.instrument is None
+        return ("IV", own) if is_standard and (own := self.treated.signature) else None
+
     def basis_weights(self, rows: Rows) -> FloatArray:
         return self.treated.basis_weights(rows) * self._instrument(rows)
 
@@ -259,6 +274,10 @@ class Marginal(Target):
     """
 
     policy: Literal["index", "additive", "proportional"] | Callable[[FloatArray], FloatArray]
+
+    @property
+    def signature(self) -> object:
+        return None if callable(self.policy) else self.policy
 
     def basis_weights(self, rows: Rows) -> FloatArray:
         basis_weights = rows.value if self.policy == "additive" else rows.value * self._weight(rows)
@@ -334,9 +353,9 @@ def _derivative(function: Callable[[FloatArray], FloatArray], scores: FloatArray
 
 
 AVERAGES = {
-    "ATE": Between(_ZERO, FixedPoint(1.0)),
-    "ATT": Between(_ZERO, Threshold(), one_step=True),
-    "ATU": Between(Threshold(), FixedPoint(1.0), one_step=True),
+    "ATE": Between(_ZERO, _ONE),
+    "ATT": Between(_ZERO, _SCORE, one_step=True),
+    "ATU": Between(_SCORE, _ONE, one_step=True),
 }
 
 
