@@ -113,6 +113,15 @@ class Exogenous(Population):
 
 
 @dataclass(frozen=True)
+class ManyDummies(Exogenous):
+    """The covariates include a factor of 80 levels, which has no effect."""
+
+    def fit(self, formula, data, **options):
+        formula = formula.replace("| x |", "| x + factor(level) |")
+        return mr.group_mte(formula, data.assign(level=data.index % 80), starts=1, **options)
+
+
+@dataclass(frozen=True)
 class OneGroup(Exogenous):
     """Everybody responds to both instruments."""
 
@@ -267,6 +276,7 @@ wrong = partial(Design, healthy=False)
 DESIGNS = [
     Design("The paper's", paper, coverage=Rate(0.88, 1.0), reps=200),
     Design("Steep curves", Exogenous(), coverage=COVERS, reps=200),
+    wrong("80 dummies of 100 rows", ManyDummies(8000, strength=1), reps=40),
     wrong("Steep curves, ridge 10", Exogenous(ridge=10), reps=100),
     wrong("One true group", OneGroup(8000), reps=60),
     wrong("An instrument moves both groups", Exogenous(8000, strength=1, crossed=0.4), reps=100),
