@@ -5,7 +5,7 @@ from collections.abc import Iterator
 _BLOCK_CELLS = 500_000  # 4 MB, about the size of a processor's cache
 _MIN_ROWS = 2_000  # with fewer, Python's overhead for each block dominates
 _MAX_ROWS = 15_000  # not a power of two, at which columns compete for the same cache lines
-_CODED_ROWS = 30_000, 250_000  # the fewest and the most where the dummies are codes
+_CODED_ROWS = 60_000, 250_000  # the fewest and the most where the dummies are codes
 
 
 def row_blocks(nobs: int, width: int = 1) -> Iterator[slice]:

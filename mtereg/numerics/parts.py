@@ -5,6 +5,7 @@ than W has columns, or a `count`, they are for its leading columns.
 """
 
 from collections.abc import Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
@@ -75,10 +76,18 @@ class CodedRows:
         self.explicit = int(np.count_nonzero(places == np.arange(len(places))))
         self._grams: list[tuple[FloatArray, FloatArray]] = []
 
+    def afresh(self) -> "CodedRows":
+        """The same for another pass. It shares the combinations of the codes, and no sums."""
+        self._readings, self._pairs  # noqa: B018  (found once, for every copy)
+        other = copy(self)
+        other._grams = []
+        return other
+
     def unscaled(self) -> "CodedRows":
         """The same rows of B."""
-        ones = np.ones(self.width)
-        return CodedRows(self.dense, self.places, self.factors, ones, 0 * ones)
+        other = copy(self)
+        other.scale, other.shift, other._grams = np.ones(self.width), np.zeros(self.width), []
+        return other
 
     def leading(self, count: int | None = None) -> FloatArray:
         """The first columns, or all, with a row for each and their dummies built."""

@@ -11,9 +11,9 @@ from mtereg.numerics.blocks import coded_blocks, row_blocks
 from mtereg.numerics.coded import CodedMatrix, Matrix, with_codes
 from mtereg.numerics.conditioning import condition
 from mtereg.numerics.linalg import symmetric_pseudo_inverse
-from mtereg.numerics.parts import DenseRows, Part
+from mtereg.numerics.parts import CodedRows, DenseRows, Part
 
-_CACHED_CELLS = 2**24  # dense columns of up to 128 MB are kept whole
+_CACHED_CELLS = 2**24  # what takes up to 128 MB is kept for later passes
 
 
 class Regressors:
@@ -40,6 +40,7 @@ class Regressors:
         chosen = blocks if among is None else [block[among] for block in blocks]
         self._conditioning = conditioning = condition(chosen)
         self._cache: FloatArray | None = None
+        self._parts: dict[object, CodedRows] = {}
         size = len(conditioning.means) + 1
         transform = np.eye(size)
         transform[0, 1:] = -conditioning.means @ conditioning.transform
@@ -50,7 +51,7 @@ class Regressors:
         self.width = len(self.kept)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_cache": None}
+        return vars(self) | {"_cache": None, "_parts": {}}
 
     def take(self, rows: RowIndex) -> "Regressors":
         """Some rows, in the same coordinates."""
@@ -84,14 +85,17 @@ class Regressors:
         if not self.is_coded:
             return DenseRows(self.rows(rows))
         (whole,), conditioning, kept = self.blocks, self._conditioning, self.kept[1:] - 1
-        cells = self.nobs * (1 + len(whole.dense) + len(conditioning.mixed))
-        if self._cache is None and cells <= _CACHED_CELLS:
-            self._cache = conditioning.dense_columns(whole, kept)
-            self._cache.flags.writeable = False
-        matrix = whole[rows]
-        if self._cache is None:
-            return conditioning.coded_rows(matrix, kept, conditioning.dense_columns(matrix, kept))
-        return conditioning.coded_rows(matrix, kept, self._cache[:, rows])
+        span = rows.indices(self.nobs) if isinstance(rows, slice) else None
+        if span not in self._parts:
+            matrix = whole[rows]
+            part = conditioning.coded_rows(matrix, kept, conditioning.dense_columns(matrix, kept))
+            part.dense.flags.writeable = False
+            cells = self.nobs * (len(part.dense) + len(part.factors) ** 2 // 2)
+            usual = (block.indices(self.nobs) for block in coded_blocks(self.nobs, self.width))
+            if span is None or cells > _CACHED_CELLS or span not in usual:
+                return part
+            self._parts[span] = part
+        return self._parts[span].afresh()
 
     def parts(self) -> Iterator[tuple[slice, Part]]:
         """All the rows, in pieces that stay in the processor's cache."""
