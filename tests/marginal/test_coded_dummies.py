@@ -35,7 +35,7 @@ def answers(formula, data, options):
         warnings.simplefilter("always")
         fit = mr.mte(formula, data, **options)
         frames = [fit.effects(), fit.tidy(), fit.curve(at={"educ": 2}), fit.first_stage()]
-        text = re.sub(r"decrement \S+", "", str(fit.summary(detail=True)))
+        text = re.sub(r"converged in .*", "", str(fit.summary(detail=True)))
     numbers = [frame[["estimate", "std_error"]].to_numpy() for frame in frames]
     return fit._fit.sample.columns.regressors.is_coded, numbers, text, len(caught)
 
