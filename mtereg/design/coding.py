@@ -252,7 +252,7 @@ class Coder:
             self._coded_width += columns
         cure = (
             "Use fewer terms or coarser categories. A number enters without factor(), an "
-            "identifier may belong in cluster=, and mte takes fixed effects in absorb=."
+            "identifier may belong in cluster=, and fixed effects in absorb=."
         )
         check_size(term_label(term), self.width, self.sample.nobs, cure, self._coded_width)
 

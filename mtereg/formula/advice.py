@@ -8,8 +8,8 @@ from mtereg.formula.tokens import Token
 
 LAGS = "Rows have no order here: make the column first, with groupby and shift."
 FIXED_EFFECTS = (
-    "Fixed effects go among the covariates as factor(g), or for mte in absorb=, and clusters in "
-    "cluster=."
+    "Fixed effects go among the covariates as factor(g), or in absorb= where it is offered, and "
+    "clusters in cluster=."
 )
 _STATA_OPTIONS = (
     " Stata's if goes in subset=, its weights in weights=, and vce(cluster g) in cluster=."
