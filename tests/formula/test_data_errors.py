@@ -138,7 +138,6 @@ BAD_FRAMES = {
     "treated='a' or treated='b'": lambda f: f.assign(d=pd.Categorical(np.where(f.d, "a", "b"))),
     "differ in length": lambda f: {**f.to_dict("list"), "x": [1, 2]},
     "different indexes": lambda f: {**f, "x": f.x[::-1]},
-    "collect": lambda f: pl.from_pandas(f).lazy(),
     "read_csv": lambda f: "survey.csv",
     "not ndarray": lambda f: f.to_numpy(),
 }

@@ -112,7 +112,8 @@ class CellPair:
         share = self.own / np.maximum(self.own + self.base, 1e-300)
         gaps = np.outer(self.contrast - self._coefficients[:, 0], self._dummy - share[sites])
         values = self.inverse_chances * (residuals - gaps) + balancing * residuals
-        values /= np.sqrt(residual_shares(matrix, self._weights, self.sampling, 1.0 * self._dummy))
+        controls, dummy = matrix.with_dense(matrix.dense[:, 1:]), matrix.dense[:, 0]
+        values /= np.sqrt(residual_shares(controls, self._weights, self.sampling, dummy))
         slopes = self._coefficients[:, 1 : 1 + self._centred.shape[1]]
         everybody = self.counted / self.sampling.mean(1.0 * self.counted)
         return values + slopes @ self._centred.T * everybody
