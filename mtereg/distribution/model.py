@@ -5,7 +5,7 @@ from typing import Any, Literal, Unpack
 import pandas as pd
 
 from mtereg.distribution.checks.estimates import cluster_notes, distinct, outcome_notes
-from mtereg.distribution.checks.strata import small_strata_notes
+from mtereg.distribution.checks.strata import rounding_notes, small_strata_notes
 from mtereg.distribution.columns import Columns
 from mtereg.distribution.estimator import Estimator
 from mtereg.distribution.first_stage.continuous import fit_continuous
@@ -112,6 +112,7 @@ class DTE(Model):
         checks = [*outcome_notes(law, variance.kind), *cluster_notes(law, variance.kind), *own]
         if columns.absorbed is not None:
             checks += small_strata_notes(columns.experiments[0], columns.absorbed)
+            checks += rounding_notes(columns.variables[0], columns.experiments[0], effects)
         notes = distinct([*columns.notes, *fit.notes, *checks])
         emit(notes)
         title = "Distribution of the effect"

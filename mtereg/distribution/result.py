@@ -74,18 +74,18 @@ class DTEResult(Result):
                 effect if there are few.
             level: Level of the intervals.
             band: "uniform" gives intervals that hold at all the points at once.
-            rearranged: The raw estimate can decrease or leave [0, 1]. True sorts it into a
-                distribution function and cuts the intervals at 0 and 1.
+            rearranged: The raw estimate can decrease or, with a warning, leave [0, 1]. True sorts
+                it into a distribution function and cuts the intervals at 0 and 1.
         """
         rearranged = check_flag("rearranged", rearranged)
         grid = self._points(points)
         found = self._estimate(partial(estimands.cdf, grid), pd.Index(grid, name="effect"))
-        if rearranged:
-            heights = EffectQuantiles(self._estimator.law()).rearranged(grid, found.values)
-            found = replace(found, values=heights)
-        frame = self._framed(found, level, band)
-        if rearranged:
-            frame[["conf_low", "conf_high"]] = frame[["conf_low", "conf_high"]].clip(0, 1)
+        if not rearranged:
+            emit(checks.probability_notes(found.values, " rearranged=True keeps the cdf inside."))
+            return self._framed(found, level, band)
+        heights = EffectQuantiles(self._estimator.law()).rearranged(grid, found.values)
+        frame = self._framed(replace(found, values=heights), level, band)
+        frame[["conf_low", "conf_high"]] = frame[["conf_low", "conf_high"]].clip(0, 1)
         return frame
 
     def quantiles(
@@ -104,7 +104,9 @@ class DTEResult(Result):
     def winners(self, threshold: float = 0.0, *, level: float | None = None) -> pd.DataFrame:
         """The shares whose effect is above the threshold, equal to it and below it."""
         statistic = partial(estimands.winners, check_number("threshold", threshold))
-        return self._frame(statistic, pd.Index(estimands.SIDES), level)
+        found = self._estimate(statistic, pd.Index(estimands.SIDES))
+        emit(checks.probability_notes(found.values))
+        return self._framed(found, level)
 
     def adjusted_ate(self, aversion: ArrayLike, *, level: float | None = None) -> pd.DataFrame:
         """The inequality-adjusted ATE, ATE - aversion / 2 * Var(Y(1) - Y(0)).
@@ -391,7 +393,7 @@ class DTEResult(Result):
     def _for_saving(self, screen: Screen) -> Extras:
         grid, law = self._points(None), self._estimator.law()
         limits, steps = self._cdf_backdrop(grid)
-        heights = EffectQuantiles(law).rearranged(grid, self.curve()["estimate"].to_numpy())
+        heights = EffectQuantiles(law).rearranged(grid, estimands.cdf(grid, law).values)
         figure = {"heights": heights, "makarov_bounds": limits, "steps": steps}
         caution = "The curve's points are differences of the outcome's values, rare ones included."
         return Extras("dte", figure, to_check=(caution,) * (steps and len(grid) > 3))

@@ -308,6 +308,15 @@ CASES = [
     DTE,
     DTE.variant("mass-points", draw=partial(latent_types, 0.5)),
     DTE.variant(
+        "strata",
+        draw=lambda: dte_populations.schools(2000, np.random.default_rng(0)),
+        options={"types": 2, "starts": 2, "absorb": "school"},
+        answers=dte_effects,
+        recoded={"x": lambda t: 1990 + t.x / 50, "school": lambda t: "S" + t.school.astype(str)},
+        # The latent classes add one row to each stratum, which counts for less among copies.
+        tolerance={"repeated_rows": 0.01, "clustered_copies": 0.05},
+    ),
+    DTE.variant(
         "sieve",
         draw=continuous_types,
         options={"types": "continuous", "covariates": "g"},

@@ -85,9 +85,24 @@ def test_covariate_cells_two_dimensions_and_clusters_combine_with_it(pupils):
 
 
 def test_whole_numbers_keep_their_ties(pupils):
-    data = pupils.assign(**{name: (10 * pupils[name]).round() for name in ("y", "y0", "y1")})
+    data = marked(pupils, 10)
     tied = mr.dte(F, data, **QUICK).winners().loc["share_tied", "estimate"]
     assert tied == pytest.approx((data["y1"] == data["y0"]).mean(), abs=0.01) and tied > 0.02
+
+
+def marked(pupils, scale):
+    return pupils.assign(**{name: (scale * pupils[name]).round() for name in ("y", "y0", "y1")})
+
+
+def test_common_marks_are_no_mass_points_but_a_ceiling_is(pupils):
+    data = marked(pupils, 4)
+    fit = mr.dte(F, data, **QUICK)
+    assert data["y"].value_counts(normalize=True).max() > 0.06
+    assert fit.warnings == () and errors_from_the_truth(fit, data).iloc[:3].max() < 2.5
+    with pytest.warns(mr.IdentificationWarning, match="outcome with a mass point"):
+        mr.dte(F, data.assign(y=data["y"].clip(upper=data["y"].quantile(0.88) // 1)), **QUICK)
+    with pytest.warns(mr.InferenceWarning, match="whole numbers, so the strata's effects are"):
+        mr.dte(F, marked(pupils, 2), **QUICK)
 
 
 def test_a_factor_keeps_its_levels(pupils):

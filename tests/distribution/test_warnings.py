@@ -1,5 +1,7 @@
 """Each warning fires on the fault that it names, and the tests respect the sampling design."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -109,3 +111,16 @@ def test_the_events_of_a_rare_outcome_are_counted_in_each_arm(data, events, expe
     fit = mr.dte(F, rare, types=2, starts=1)
     assert sum("the treated hold 4 event(s)" in text for text in fit.warnings) == expected
     assert not any("heavy tails" in text for text in fit.warnings)
+
+
+def test_no_share_leaves_zero_to_one_quietly():
+    fit = mr.dte(F, drawn(populations.blurred, 600), types=3, starts=1, vcov="none")
+    grid = np.linspace(-8, 8, 81)
+    with pytest.warns(mr.IdentificationWarning, match="outside 0 to 1, by.*rearranged=True"):
+        raw = fit.curve(grid)["estimate"]
+    with pytest.warns(mr.IdentificationWarning, match="outside 0 to 1, by"):
+        assert not fit.winners((raw - 0.5).abs().idxmax())["estimate"].between(0, 1).all()
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert fit.curve(grid, rearranged=True)["estimate"].between(0, 1).all()
+        fit.curve(raw.index[raw.between(0, 1)])

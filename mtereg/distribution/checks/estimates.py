@@ -22,6 +22,11 @@ _FEW_IN_SUBGROUP = 50  # rows in a subgroup
 _FEW_IN_TAIL = 5  # rows of an arm beyond a quantile
 _FAR_NOISIER = 2  # the model's error of the ATE, over that of the difference in means
 
+_NO_DISTRIBUTION = (
+    "Sampling noise does this when the truth is near the limit; a wide miss means too many types "
+    "or a wrong model."
+)
+
 
 def distinct(notes: Iterable[MteregWarning]) -> tuple[MteregWarning, ...]:
     """The warnings without repeats, which covariate cells and subgroups give rise to."""
@@ -68,8 +73,16 @@ def range_notes(effects: Estimates, shares: FloatArray) -> Iterator[MteregWarnin
     }
     if found := "; ".join(fault for fault, holds in faults.items() if holds):
         yield IdentificationWarning(
-            f"The estimates are not those of a distribution: {found}. Sampling noise does this "
-            "when the truth is near the limit; a wide miss means too many types or a wrong model.",
+            f"The estimates are not those of a distribution: {found}. {_NO_DISTRIBUTION}",
+            code="not-a-distribution",
+        )
+
+
+def probability_notes(values: FloatArray, cure: str = "") -> Iterator[MteregWarning]:
+    """A warning if estimates of probabilities lie outside 0 to 1."""
+    if (excess := np.abs(values - 0.5) - 0.5).max() > 1e-9:
+        yield IdentificationWarning(
+            f"An estimated share lies outside 0 to 1, by {excess.max():.2g}. {_NO_DISTRIBUTION}{cure}",
             code="not-a-distribution",
         )
 

@@ -16,6 +16,7 @@ from mtereg.diagnostics.added_terms import AddedTerms
 from mtereg.diagnostics.products import ProductSearch
 from mtereg.diagnostics.projection import linear_projection
 from mtereg.diagnostics.thresholds import MISFIT_LEVEL
+from mtereg.distribution.checks.breaks import best_breaks
 from mtereg.distribution.solvers.binning import Ecdf
 from mtereg.distribution.solvers.cells import Experiment
 from mtereg.errors import IdentificationWarning, MteregWarning
@@ -26,22 +27,57 @@ from mtereg.words import listing
 
 _MAX_TERMS = 12  # that are added, which bounds the cost
 _MATERIAL = 0.05  # a smaller partial correlation biases the variance by about 1% or less
+_SEARCHED = 20  # by a rule of thumb, the search for a break counts as this many tests
 
 
 def missing_terms(
     experiment: Experiment, block: Block, others: FloatArray
 ) -> dict[str, FloatArray]:
-    """The terms that regressions of the normal scores of y, x and z need, the strongest first.
+    """The terms that regressions of the normal scores of y, x and z need: smooth ones, then breaks.
+
+    The regressions also have the `others`, whose form is not in question.
+    """
+    ecdfs = [Ecdf.of(column, experiment.sampling.weights) for column in block.columns()]
+    terms = _smooth_terms(experiment, block, ecdfs, others)
+    numeric = {n: e for n, e in zip(block.names, ecdfs, strict=True) if len(e.values) > 2}
+    while numeric and len(terms) < _MAX_TERMS:
+        base = Regressors(block.matrix, np.column_stack([others, *terms.values()]))
+        found = _next_break(experiment, numeric, base)
+        if found.keys() <= terms.keys():
+            break
+        terms |= found
+    return terms
+
+
+def _next_break(
+    experiment: Experiment, covariates: dict[str, Ecdf], base: Regressors
+) -> dict[str, FloatArray]:
+    """The strongest jump or bend in a covariate that a score test finds, if there is one."""
+    sampling, columns = experiment.sampling, base.rows()
+    residuals, ones = _residuals(experiment, base), np.ones(len(columns))
+    level = MISFIT_LEVEL / len(residuals) / len(covariates) / _SEARCHED
+    breaks = best_breaks(covariates, residuals, columns, sampling.weight_vector())
+    for found in sorted((b for b in breaks if b.gain > _MATERIAL**2), key=lambda b: -b.gain):
+        term = {found.label: found.column}
+        tests = (AddedTerms(r, columns.T, term, ones, sampling).test([*term]) for r in residuals)
+        if any(test.p_value < level for test in tests):
+            return term
+    return {}
+
+
+def _smooth_terms(
+    experiment: Experiment, block: Block, ecdfs: list[Ecdf], others: FloatArray
+) -> dict[str, FloatArray]:
+    """The smooth terms that score tests find, the strongest first.
 
     The candidates are the numeric covariates' normal scores, which stand in for a logarithm or a
-    root, and the squares, cubes and products of those and of the covariates. The regressions also
-    have the `others`, whose form is not in question.
+    root, and the squares, cubes and products of those and of the covariates.
     """
     sampling, ones = experiment.sampling, np.ones(len(others))
-    candidates = _candidates(experiment, block, others)
+    candidates = _candidates(experiment, block, ecdfs, others)
     if not candidates:
         return {}
-    base = Regressors(block.values, others)
+    base = Regressors(block.matrix, others)
     residuals = _residuals(experiment, base)
     regressions = [AddedTerms(r, base.rows().T, candidates, ones, sampling) for r in residuals]
     level, chosen = MISFIT_LEVEL / len(regressions) / len(block.names), list[str]()
@@ -62,10 +98,11 @@ def missing_terms(
     return {name: candidates[name] for name in chosen}
 
 
-def _candidates(experiment: Experiment, block: Block, others: FloatArray) -> dict[str, FloatArray]:
+def _candidates(
+    experiment: Experiment, block: Block, ecdfs: list[Ecdf], others: FloatArray
+) -> dict[str, FloatArray]:
     """The numeric covariates' normal scores, and the products that a search picks out."""
     sampling = experiment.sampling
-    ecdfs = [Ecdf.of(column, sampling.weights) for column in block.values.T]
     numeric = [j for j, ecdf in enumerate(ecdfs) if len(ecdf.values) > 2]
     scores = {f"normal_score({block.names[j]})": ecdfs[j].normal_scores() for j in numeric}
     origins = [*range(len(ecdfs)), *numeric]

@@ -6,16 +6,19 @@ import numpy as np
 from scipy import special
 
 from mtereg.arrays import IntArray
+from mtereg.diagnostics.thresholds import MATERIAL_SHIFT
 from mtereg.distribution.settings import Variable
 from mtereg.distribution.solvers.cells import Experiment
 from mtereg.distribution.solvers.strata import StratumEffects
 from mtereg.distribution.targets.rank import CLEAR_REJECTION
 from mtereg.errors import IdentificationWarning, InferenceWarning, MteregWarning
+from mtereg.inference.estimates import Estimates
 
 # In simulations the variance's bias fell as one over a stratum's controls, and passed half an error
 # where those were fewer than the root of the number of rows, over this.
 _ROOT_ROWS_PER_CONTROL = 6
 _FEW_CONTROLS = 5  # in a stratum, however small the sample; a rule of thumb
+_LEFT_BY_ROUNDING = 2 / 12  # a uniform remainder, which passes for luck in both outcomes
 
 
 def small_strata_notes(experiment: Experiment, strata: IntArray) -> Iterator[MteregWarning]:
@@ -54,6 +57,21 @@ def unexplained_notes(
             'to be overstated. Compare types="continuous", and report bounds().'
         )
     yield IdentificationWarning(text, code="covariate-form")
+
+
+def rounding_notes(
+    variable: Variable, experiment: Experiment, effects: Estimates
+) -> Iterator[MteregWarning]:
+    """A warning if what whole-number shifts leave of the strata's effects moves the variance."""
+    whole = all(np.array_equal(e.values, e.values.round()) for e in experiment.outcome)
+    error = effects.take(["variance"]).std_errors[0]
+    if variable.is_net and whole and MATERIAL_SHIFT * error < _LEFT_BY_ROUNDING:
+        yield InferenceWarning(
+            f"{variable.name} is in whole numbers, so the strata's effects are rounded to keep its "
+            f"ties. That overstates the effect's variance by up to {_LEFT_BY_ROUNDING:.2f}, "
+            f'against its error of {error:.2g}. Compare types="continuous".',
+            code="net-of-strata",
+        )
 
 
 def net_notes(variable: Variable) -> Iterator[MteregWarning]:

@@ -183,7 +183,7 @@ def _refuse_one_arm_columns(block: Block, experiment: Experiment) -> None:
     """Refuse a covariate that does not vary in each arm."""
     arms = np.repeat([0, 1], experiment.arm_sizes)
     for arm, name in enumerate(ARMS):
-        kept = Regressors(block.values, among=arms == arm).kept - 1
+        kept = Regressors(block.matrix, among=arms == arm).kept - 1
         if lost := np.setdiff1d(range(len(block.names)), kept).tolist():
             raise IdentificationError(
                 f"Among the {name}, {listing(block.names[j] for j in lost)} cannot be told from "

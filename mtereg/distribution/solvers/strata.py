@@ -23,6 +23,7 @@ from mtereg.distribution.solvers.cells import Experiment
 _MAX_STEPS = 500  # a safeguard for EM
 _TOLERANCE = 1e-6  # EM stops when a row's mean log-likelihood changes less
 _PRIOR_ROWS = 1.0  # added to each stratum or class at the overall values, to keep it regular
+_COARSE = 0.2  # a score with a commoner value has too few steps for whole-number shifts
 _BINS = 6  # of a variable with a mass point, which the classes take as categories
 
 
@@ -83,7 +84,21 @@ def stratum_covariates(
 
 def can_be_shifted(ecdfs: Sequence[Ecdf]) -> bool:
     """Whether a variable has no mass point, which a shift would split."""
-    return max(ecdf.masses.max() for ecdf in ecdfs) < MASS_POINT
+    return all(ecdf.masses.max() < MASS_POINT or _is_fine_score(ecdf) for ecdf in ecdfs)
+
+
+def _is_fine_score(ecdf: Ecdf) -> bool:
+    """Whether these are whole numbers, such as marks in a test, of which none stands out.
+
+    A floor, a ceiling or a heap is a mass point. A common mark among common marks is not.
+    """
+    values, masses = ecdf.values, ecdf.masses
+    if masses.max() > _COARSE or not np.array_equal(values, values.round()):
+        return False
+    adjacent = np.diff(values) == 1
+    below, above = np.append(0, masses[:-1] * adjacent), np.append(masses[1:] * adjacent, 0)
+    blends_in = (np.minimum(below, above) > 0) & (masses <= below + above)
+    return bool(blends_in[masses >= MASS_POINT].all())
 
 
 @dataclass(frozen=True, eq=False)

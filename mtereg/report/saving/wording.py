@@ -136,7 +136,7 @@ GENERAL_WARNINGS = {
     "not-a-distribution": "Estimated shares lie outside 0 to 1, or a variance is negative.",
     "not-converged": "An optimiser stopped at its limit.",
     "one-arm-covariates": (
-        "Some covariates occur with one treatment, or one value of the instruments, only."
+        "Some covariates or strata occur with one treatment, or one value of the instruments, only."
     ),
     "opposite-responses": "The instruments move some people into treatment and others out.",
     "outcomes-move-together": "The two outcomes move almost as one.",
