@@ -41,7 +41,7 @@ class Equation:
             keys,
             tuple(name for block in blocks for name in block.names),
             tuple(frozenset(used) for block in blocks for used in block.column_variables),
-            Regressors(*[block.values for block in blocks] or [np.empty((design.nobs, 0))]),
+            Regressors(*[block.matrix for block in blocks] or [np.empty((design.nobs, 0))]),
             few_cluster_terms(design, blocks),
         )
 

@@ -41,7 +41,7 @@ def find_sites(design: Design, members: list[BoolArray]) -> Sites | None:
     if not found:
         return None
     labels = sorted(found, key=lambda label: (-found[label].max(), label))
-    covariates = Regressors(block.values[:, others]).rows()[:, 1:]
+    covariates = Regressors(block.select(np.flatnonzero(others).tolist()).matrix).rows()[:, 1:]
     return Sites(tuple(labels), tuple(found[label] for label in labels), covariates)
 
 

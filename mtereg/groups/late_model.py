@@ -68,7 +68,7 @@ class GroupLATE(Model):
             contrasts = SiteContrasts(responses, codes, len(cells), sites.covariates, sites.factors)
             self._use_sites(contrasts, sites.labels[0])
         elif design.covariates.names:
-            covariates = Regressors(design.covariates.values)
+            covariates = Regressors(design.covariates.matrix)
             adjusted = AdjustedMeans(responses, codes, len(cells), covariates, design.sampling)
             self._means = self._comparable = adjusted
             self._adjustment = "Doubly robust; least squares by cell, multinomial logit of cells"

@@ -96,19 +96,20 @@ def with_controls(
     `index` is the first stage's and `ranks` are the outcome's.
     """
     blocks = outcome_blocks(design)
-    values = [column for block in blocks for column in block.values.T]
+    places = [(block.matrix, j) for block in blocks for j in range(len(block.names))]
     terms = [name for block in blocks for name in block.names]
     free = np.flatnonzero(allowed_products(blocks).diagonal()).tolist()
-    continuous = {j: values[j] for j in free if discrete_values(values[j]) is None}
+    values = {j: matrix[:, own] for j, (matrix, own) in enumerate(places) if j in free}
+    continuous = {j: column for j, column in values.items() if discrete_values(column) is None}
     asinh = AsinhTransform.among(continuous, design.sampling)
     names = tuple(f"asinh({terms[j]})" for j in asinh.columns)
     if names:
         squashed = asinh(np.column_stack([values[j] for j in asinh.columns]))
         blocks.append(Block(squashed, names, names, tuple((name,) for name in names)))
-        covariates = Regressors(*(block.values for block in blocks))
+        covariates = Regressors(*(block.matrix for block in blocks))
     search = ProductSearch(covariates, allowed_products(blocks))
     if found := confounding_products(search, index, ranks, design.sampling):
-        covariates = Regressors(*(block.values for block in blocks), search.columns(found))
+        covariates = Regressors(*(block.matrix for block in blocks), search.columns(found))
         names += tuple(product_terms(found, blocks, brief=True))
     return covariates, AddedControls(asinh, found, names) if names else None
 

@@ -117,7 +117,7 @@ def _with_products(design: Design, policy: Policy, stage: IndexStage, lone: bool
     added = search.significant(residual[None], sampling.weight_vector() * residual**2, sampling)
     if added is None:
         return None
-    regressors = Regressors(*(block.values for block in blocks), search.columns(added))
+    regressors = Regressors(*(block.matrix for block in blocks), search.columns(added))
     names = added.names(stage.model.names)
     model = replace(stage.model, regressors=regressors, names=names, expand=added)
     return _Richer(model, policy.shift(model), product_terms(added, blocks))

@@ -204,7 +204,7 @@ class UQE(Model):
 
     @cached_property
     def _covariates(self) -> Regressors:
-        return Regressors(*(block.values for block in outcome_blocks(self._design)))
+        return Regressors(*(block.matrix for block in outcome_blocks(self._design)))
 
     def _shift_size(self, name: str | None) -> tuple[FloatArray | None, str]:
         """g(W), and the policy in words."""
@@ -273,7 +273,7 @@ class UQE(Model):
         design = self._design
         blocks = first_stage_blocks(design)
         names = tuple(name for block in blocks for name in block.names)
-        matrices, treatment = [block.values for block in blocks], design.treatment
+        matrices, treatment = [block.matrix for block in blocks], design.treatment
         given = (name for block in outcome_blocks(design) for name in block.names)
         levels = frozenset(name for name in given if name.endswith("]"))
         if propensity in LINKS:
@@ -281,10 +281,11 @@ class UQE(Model):
             regressors, link = Regressors(*matrices), LINKS[propensity]
             model = IndexModel(propensity, regressors, names, treatment, link, may_separate=levels)
             return model.fit(design.sampling)
+        values = np.hstack([block.values for block in blocks])
         if degree is None:
-            return fit_series(np.hstack(matrices), names, treatment, design.sampling, levels)
+            return fit_series(values, names, treatment, design.sampling, levels)
         degree = check_integer("propensity_degree", degree, 1, _MAX_DEGREE)
-        label, values = f"series logit (degree {degree})", np.hstack(matrices)
+        label = f"series logit (degree {degree})"
         model = series_model(label, values, names, treatment, LOGIT, degree, may_separate=levels)
         return model.fit(design.sampling)
 

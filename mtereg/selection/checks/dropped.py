@@ -120,7 +120,7 @@ def _depends_on(out: BoolArray, dose: FloatArray, design: Design) -> bool:
     if len(kept) < 2 or not out[among].any():
         return False
     weights = design.sampling.weight_vector() * among
-    controls = FactorMatrix(Regressors(design.covariates.values).rows(), design.absorbed)
+    controls = FactorMatrix(Regressors(design.covariates.matrix).rows(), design.absorbed)
     values = np.array([out, dose], dtype=float)
     left, right = values - Projection(controls, weights).fitted(values)
     if weights @ left**2 < 1e-9:  # the covariates determine the subset
