@@ -13,6 +13,7 @@ from mtereg.design import Design, build_design
 from mtereg.design.block import Block
 from mtereg.design.info import SampleInfo
 from mtereg.design.variants import without_rows
+from mtereg.diagnostics.thresholds import MANY_LEFT_OUT
 from mtereg.distribution.settings import ARMS, Variable
 from mtereg.distribution.solvers.binning import Ecdf
 from mtereg.distribution.solvers.cells import Experiment
@@ -83,6 +84,7 @@ class Columns:
         covariates: Their design columns, or None.
         raw: The data columns behind those.
         absorbed: Each row's stratum of assignment, or None. The weights then balance the arms.
+        compared: The share of people whose stratum has both arms. The others were left out.
     """
 
     info: SampleInfo
@@ -92,6 +94,7 @@ class Columns:
     covariates: Block | None
     raw: pd.DataFrame
     absorbed: IntArray | None
+    compared: float
 
     @classmethod
     def read(
@@ -108,7 +111,7 @@ class Columns:
         names = _covariate_columns(covariates, data)
         parts = second | {f"covariate {name}": quote(name, "`") for name in names}
         design = build_design(first, data, _LAYOUT, parts=parts, absorb=absorb, **shared)
-        design = _balanced(design) if design.absorbed else design
+        design, compared = _balanced(design) if design.absorbed else (design, 1.0)
         proxies = [design.covariates, design.instruments[0], *(design.parts[key] for key in second)]
         _refuse_repeats(design, proxies, names)
         variables = (
@@ -134,7 +137,7 @@ class Columns:
         roles += design.info.roles[-1:] if design.absorbed else ()
         info = replace(design.info, roles=tuple(roles))
         absorbed = design.absorbed[0][order] if design.absorbed else None
-        return cls(info, notes, variables, experiments, block, raw, absorbed)
+        return cls(info, notes, variables, experiments, block, raw, absorbed, compared)
 
     def with_values(self, values: Sequence[FloatArray]) -> "Columns":
         """The same rows with other `values`, and so in another order."""
@@ -226,8 +229,8 @@ def _cure_for_small_cells(raw: pd.DataFrame) -> str:
     return f'Merge cells, or give small strata as absorb="{name}" and not as covariates.{sieve}'
 
 
-def _balanced(design: Design) -> Design:
-    """The design without strata that lack an arm, weighted so that the arms share the rest."""
+def _balanced(design: Design) -> tuple[Design, float]:
+    """The strata that have both arms, weighted so that the arms share them, and their share."""
     if len(names := design.info.absorbed) > 1:
         raise OptionError(
             "absorb= takes one set of strata here: those within which the treatment was assigned. "
@@ -241,17 +244,22 @@ def _balanced(design: Design) -> Design:
             f"No level of {names[0]} has both arms, so nothing can be compared within one. If "
             "whole groups were assigned, name them in cluster= and not in absorb=."
         )
-    if lone.any():
+    compared = 1 - float(design.sampling.mean(1.0 * lone[codes]))
+    singletons = dict(design.info.dropped).get("singletons", 0)
+    if (alone := 1 - compared / (1 + singletons / design.nobs)) > MANY_LEFT_OUT:
         note = IdentificationWarning(
-            f"{lone.sum():,} of the {len(lone):,} strata of absorb= have one arm only. Their "
-            f"{count_rows(int(lone[codes].sum()))} are left out, and the effects are for the rest.",
+            f"{alone:.0%} of people are in strata where the treatment does not vary, so the "
+            "effects are for the others. Merge strata in which its chance was the same.",
             code="one-arm-covariates",
         )
-        design = without_rows(design, lone[codes], "stratum with one arm")
         design = replace(design, notes=(*design.notes, note))
+    if lone.any():
+        design = without_rows(design, lone[codes], "stratum with one arm")
     codes = np.unique(design.absorbed[0], return_inverse=True)[1]
     factors = balancing_factors(codes, design.treatment == 1, design.sampling.weight_vector())
-    return replace(design, absorbed=(codes,), sampling=design.sampling.reweighted(factors))
+    return replace(
+        design, absorbed=(codes,), sampling=design.sampling.reweighted(factors)
+    ), compared
 
 
 def _by_dimension(tree: Formula) -> tuple[Formula, dict[str, str]]:

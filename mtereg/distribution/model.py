@@ -1,5 +1,6 @@
 """The model for the distribution of individual treatment effects."""
 
+from dataclasses import replace
 from typing import Any, Literal, Unpack
 
 import pandas as pd
@@ -105,6 +106,9 @@ class DTE(Model):
             implied = plans[0].implied_types
             columns = net_of_strata(columns, given or (None if implied is None else (implied,)))
             fit = fit_finite(columns, given, plans, step, inference, randomised)
+        if columns.compared < 1:
+            people = f"the {columns.compared:.1%} of people in strata where the treatment varies"
+            fit = replace(fit, facts=(("Effects for", people), *fit.facts))
 
         solved = solve_resamples(fit.solution.refit, fit.sampling, inference)
         estimator = Estimator(fit, inference, solved)

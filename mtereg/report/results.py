@@ -95,7 +95,8 @@ class Results(Mapping[str, One]):
             note += " The rows described below are those of the largest sample."
         largest = summaries[int(np.argmax(counts))]
         sample = largest.sample
-        roles = tuple(role for role in sample.roles if role[0] != "Outcome")
+        alike = [other.sample.roles for other in summaries if other.sample.nobs == sample.nobs]
+        roles = tuple(r for r in sample.roles if r[0] != "Outcome" and all(r in a for a in alike))
         outcomes = f"{len(self)} outcome{'s' * (len(self) > 1)}"
         return replace(
             largest,

@@ -114,10 +114,12 @@ def test_a_factor_keeps_its_levels(pupils):
 
 def test_schools_with_one_arm_are_left_out(pupils):
     data = pupils.assign(d=pupils["d"].where(pupils["school"] != 3, 1))
-    with pytest.warns(mr.IdentificationWarning, match="1 of the 40 strata.*75 rows"):
-        fit = mr.dte(F, data, **QUICK)
-    assert fit.nobs == 2925
+    fit = mr.dte(F, data, **QUICK)
+    assert fit.nobs == 2925 and fit.warnings == () and "the 97.5% of people in strata" in str(fit)
     assert_allclose(fit.effects(), mr.dte(F, data, subset="school != 3", **QUICK).effects())
+    alone = data["school"].where(data["school"] < 35, data.index + 40)
+    with pytest.warns(mr.IdentificationWarning, match="15% of people are in strata where"):
+        mr.dte(F, data.assign(school=alone), **QUICK)
 
 
 def test_what_cannot_be_taken_out_is_flagged(pupils):

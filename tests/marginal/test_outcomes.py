@@ -176,3 +176,10 @@ def test_refusals(people):
     ]:
         with pytest.raises(mr.OptionError, match=message):
             call()
+
+
+def test_one_outcomes_selection_is_not_shown_as_everyones():
+    trial = mr.simulate.selected_doses(500, levels=2).data
+    trial["later"] = trial["y"].where(trial.index % 5 > 0)
+    assert "Selected" not in str(mr.lee_bounds("y + later ~ d", trial))
+    assert "Selected" in str(mr.lee_bounds("y + I(2 * y) ~ d", trial, selected="y > 0"))

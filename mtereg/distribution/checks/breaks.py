@@ -27,9 +27,8 @@ class Break(NamedTuple):
     @property
     def label(self) -> str:
         """The term as a formula spells it."""
-        if not self.bends:
-            return f"I({self.name} > {self.cut:.4g})"
-        return f"pmax({self.name}, {self.cut:.4g})"
+        cut = f"{self.cut:.4g}" if abs(self.cut) < 1000 else f"{self.cut:.10g}"  # such as a date
+        return f"pmax({self.name}, {cut})" if self.bends else f"I({self.name} > {cut})"
 
     @property
     def column(self) -> FloatArray:

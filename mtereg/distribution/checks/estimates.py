@@ -82,7 +82,8 @@ def probability_notes(values: FloatArray, cure: str = "") -> Iterator[MteregWarn
     """A warning if estimates of probabilities lie outside 0 to 1."""
     if (excess := np.abs(values - 0.5) - 0.5).max() > 1e-9:
         yield IdentificationWarning(
-            f"An estimated share lies outside 0 to 1, by {excess.max():.2g}. {_NO_DISTRIBUTION}{cure}",
+            f"An estimated share lies outside 0 to 1, by {excess.max():.2g}. "
+            f"{_NO_DISTRIBUTION}{cure}",
             code="not-a-distribution",
         )
 

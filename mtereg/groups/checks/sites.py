@@ -7,7 +7,7 @@ import numpy as np
 
 from mtereg.diagnostics.added_terms import AddedTerms
 from mtereg.diagnostics.shifts import material_shift
-from mtereg.diagnostics.thresholds import FEW_ROWS, MISFIT_LEVEL
+from mtereg.diagnostics.thresholds import FEW_ROWS, MANY_LEFT_OUT, MISFIT_LEVEL
 from mtereg.errors import (
     IdentificationError,
     IdentificationWarning,
@@ -19,8 +19,6 @@ from mtereg.groups.solvers.wald import wald_ratios
 from mtereg.inference.estimates import Estimates
 from mtereg.inference.sampling import Sampling
 from mtereg.numerics.factors import FactorMatrix, Projection
-
-_LEFT_OUT = 0.1  # our convention: with more of the rows left out, an effect is for other people
 
 
 def site_notes(names: list[str], pairs: Sequence[CellPair]) -> Iterator[MteregWarning]:
@@ -36,13 +34,13 @@ def site_notes(names: list[str], pairs: Sequence[CellPair]) -> Iterator[MteregWa
         squares = (pair.sampling.weight_vector() * pair.inverse_chances) ** 2
         lost.append(1 - float(pair.sampling.mean(1.0 * pair.counted)))
         effective.append(squares.sum() ** 2 / (squares @ squares))
-    if max(lost) > _LEFT_OUT:
+    if max(lost) > MANY_LEFT_OUT:
         yield IdentificationWarning(
             f"{max(lost):.0%} of the rows are in levels of the fixed effects that lack the cell of "
             f"{names[np.argmax(lost)]}, or rows with every instrument off. That effect is for the "
             "compliers in the other levels. Merge levels in which the instruments had the same "
             "chances, if you want it for all.",
-            code="poor-overlap",
+            code="one-arm-covariates",
         )
     if min(effective) < FEW_ROWS:
         yield InferenceWarning(

@@ -8,13 +8,12 @@ import pandas as pd
 
 from mtereg.diagnostics.added_terms import AddedTerms
 from mtereg.diagnostics.shifts import material_shift
-from mtereg.diagnostics.thresholds import MISFIT_LEVEL
+from mtereg.diagnostics.thresholds import MANY_LEFT_OUT, MISFIT_LEVEL
 from mtereg.errors import IdentificationError, IdentificationWarning, MteregWarning
 from mtereg.selection.checks.data import POOR_OVERLAP
 from mtereg.selection.fit import Fit
 from mtereg.selection.solvers.reweighting import ReweightedTrimming
 
-_MANY_LEFT_OUT = 0.1  # by a rule of thumb; the summary gives a smaller share
 _PAIR = np.array([[0, 1]])
 
 
@@ -29,7 +28,7 @@ def assignment_notes(fit: Fit, singletons: int) -> Iterator[MteregWarning]:
     compared = solver.sample.sampling.mean(1.0 * comparison.compared) / (
         1 + singletons / solver.sample.nobs
     )
-    if (alone := 1 - compared) > _MANY_LEFT_OUT:
+    if (alone := 1 - compared) > MANY_LEFT_OUT:
         yield IdentificationWarning(
             f"{alone:.0%} of people are in strata where the {name} does not vary, so the bounds "
             "are for the others. Merge strata in which its chance was the same.",
