@@ -33,6 +33,7 @@ FLOORED = Study(populations.floored, 2000, SIEVE, estimands=(increasing, zeros_t
 DESIGNS = [
     Design("Income acts in logs", shaped("log"), reps=60),
     Design("Age has a hump", shaped("hump"), reps=60),
+    Design("A jump at one age", shaped("jump"), reps=60),
     Design("A slope in one group", shaped("product"), reps=30),
     Design("The type matters more in one group", loaded("g"), reps=60),
     Design("The type matters more as a covariate grows", loaded("c"), reps=20),

@@ -135,6 +135,7 @@ def shaped(form, n, rng):
         "log": (np.exp(c), 0.6 * c),
         "hump": (c, 0.4 * c - 0.35 * c**2),
         "product": (c, 0.6 * c * g),
+        "jump": (c, 0.2 * c + 1.5 * (c > 0.3)),
     }[form]
     y0, y1 = u + part + 0.7 * a, 0.4 + 0.9 * u + part + 0.7 * b
     return _frame(rng, y0, y1, x=u + 0.7 * e, z=u + 0.7 * f, c=column, g=g)
