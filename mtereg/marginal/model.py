@@ -122,20 +122,32 @@ class MTE(Model):
     def _for_outcomes(
         cls, formulas: Mapping[str, str], data: Any, options: Mapping[str, Any]
     ) -> Models:
-        models = for_each(partial(cls, data=data, **options), formulas, once=True)
+        firsts: dict[bytes, MTE] = {}
+
+        def build(formula: str) -> MTE:
+            model = cls(formula, data, **options)
+            if model._reading.has_rows:
+                kept = model._design._origin.kept
+                model._share_with(firsts.setdefault(b"" if kept is None else kept.tobytes(), model))
+            return model
+
+        models = for_each(build, formulas, once=True)
         if not all(model._reading.has_rows for model in models.values()):
             return Models(models, partial(CellResults, union=partial(_union, models)))
-        firsts: dict[bytes, MTE] = {}
-        for model in models.values():
-            kept = model._design._origin.kept
-            first = firsts.setdefault(b"" if kept is None else kept.tobytes(), model)
-            model._like = None if first is model else first
         if any(model._has_cells for model in models.values()):
             if len(firsts) == 1 or not has_units(options):
                 return Models(models, partial(CellResults, union=partial(_union, firsts)))
             models = {outcome: model._on_rows() for outcome, model in models.items()}
         union = Union.of([model._on_rows()._design for model in firsts.values()], data, options)
         return Models(models, partial(MTEResults, union=union))
+
+    def _share_with(self, first: "MTE") -> None:
+        """Use the columns and first stages of a model with the same rows and another outcome."""
+        self._like = None if first is self else first
+        if first is not self and not (self._has_cells or first._has_cells):
+            names = "treatment", "covariates", "instruments", "parts", "absorbed"
+            design = replace(self._design, **{name: getattr(first._design, name) for name in names})
+            self._reading = replace(self._reading, design=design)
 
     def __repr__(self) -> str:
         return f"MTE({self._design.info.formula!r}, {self._design.info.nobs:,} rows)"
