@@ -180,6 +180,14 @@ def test_the_formula_quotes_no_rare_value(written):
     assert "1000" in json.loads(text)["results"][0]["sample"]["formula"]
 
 
+def test_counts_beside_the_users_words_are_not_taken_for_names(trip):
+    fit = mr.mte("y ~ d | x | z", DATA.assign(g=DATA.index % 120), absorb="g", vcov="none")
+    assert "g (120)" in str(trip(fit)[0])
+    counts = DATA.assign(y=DATA.y.where(DATA.index % 5 > 0), n=100)
+    fit = mr.lee_bounds("y ~ d", counts, freq_weights="n", vcov="none")
+    assert "(120,000 rows, 80.0%)" in str(trip(fit)[0])
+
+
 def test_an_option_quotes_no_value(written):
     data = DATA.assign(g=np.where(DATA.x > 0, "Smith", "Jones"))
     fit = mr.uqe("y ~ d | x | z", data, shift_by="g == 'Smith'", vcov="none")

@@ -20,10 +20,13 @@ from mtereg.words import listing
 
 WITHHELD = "(withheld)"
 _COUNT = re.compile(r"(?<![\w.,])(\d[\d,]*) (?:rows?|people|person|observations?|have)\b")
-_NUMBER = re.compile(r"(?<![\w.])-?\d+(?:\.\d+)?(?:e[-+]\d+)?(?![\w%])")
+# The counts that we write beside a user's words, as in "court (1,250)" or "(125,000 rows, 60%)".
+_OWN_COUNT = r"(?<![\w.])\d{1,3}(?:,\d{3})* rows|(?<=[\w)`] )\(\d{1,3}(?:,\d{3})*\)"
+_NUMBER = re.compile(rf"{_OWN_COUNT}|(?<![\w.])-?\d+(?:\.\d+)?(?:e[-+]\d+)?(?![\w%])")
 _QUOTED = r"""\'[^\']*\'|"[^"]*\""""
 _ANY_VALUE = re.compile(rf"{_QUOTED}|(?<![\w.])(?![01](?![\w.]))\.?\d")
-_POSSIBLE_NAME = re.compile(rf"{_QUOTED}|(?<![\w.])(?<!\d,)\d{{3,}}(?![\w.]| rows)")
+_POSSIBLE_NAME = re.compile(rf"{_QUOTED}|(?<![\w.])\d{{3,}}(?![\w.])")
+_COUNT_OR_NAME = re.compile(rf"(?P<count>{_OWN_COUNT})|{_POSSIBLE_NAME.pattern}")
 
 
 class Screen:
@@ -174,7 +177,8 @@ class Screen:
             return found[0].replace(found[1], WITHHELD) if self._tells(found[1]) else found[0]
 
         def value(found: re.Match[str]) -> str:
-            return found[0] if found[0].strip("'\"") in counted else WITHHELD
+            is_count = found["count"] and not is_formula
+            return found[0] if is_count or found[0].strip("'\"") in counted else WITHHELD
 
         is_formula = text == self._sample.formula
         text = self._formula if is_formula else text
@@ -183,7 +187,7 @@ class Screen:
             cleaned = re.sub(r"[\d.]+%", WITHHELD, cleaned)  # a share gives the count away
         if is_formula or text in self.typed:
             counted = {own.strip("'\"") for own in _POSSIBLE_NAME.findall(self._counted)}
-            cleaned = _POSSIBLE_NAME.sub(value, cleaned)
+            cleaned = _COUNT_OR_NAME.sub(value, cleaned)
         if cleaned != text:
             self.withhold("Small counts, and names or values that could single someone out.")
         if rounded := self._rounded_words:
