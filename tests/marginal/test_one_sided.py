@@ -205,3 +205,14 @@ def test_an_offer_in_three_small_clusters_is_a_one_sided_design():
         mr.mte("y ~ d | x | z", data.assign(d=z * (x > 0)))
     with pytest.raises(mr.IdentificationError, match="full compliance"):
         mr.mte("y ~ d | x | z", data.assign(d=z))
+
+
+@pytest.mark.parametrize("slope", [0.005, 0.01, 0.02])
+def test_a_response_curve_has_the_error_of_its_mirror_image(slope):
+    rng = np.random.default_rng(1)
+    (x, z), (v, e) = rng.integers([8, 2], size=(8000, 2)).T, rng.standard_normal((2, 8000))
+    d = (z == 1) | (slope * x > v)
+    data = pd.DataFrame({"y": 0.2 * x + d * (1 + v) + e, "d": d, "mirror": ~d, "x": x, "z": z})
+    treated = mr.mte("y ~ d | x | z", data).responses([0.5]).loc["Y1"]
+    untreated = mr.mte("y ~ mirror | x | z", data).responses([0.5]).loc["Y0"]
+    assert_allclose(treated.iloc[:, :2], untreated.iloc[:, :2], rtol=1e-3)

@@ -42,7 +42,9 @@ from mtereg.numerics.products import Variables, inner
 # Without a link, a score can be 0 or 1 against the row's own treatment. Weights stop here.
 _LEAST_CHANCE = 0.01
 _SLIGHT = 1e-4  # rows that their covariates separate count just enough to fix their own dummies
-_SPARE_COLLINEAR = 1e-7  # a loose tolerance, for slopes that no identified effect needs
+# A loose tolerance, for slopes that no identified effect needs. Any closer to collinear, their
+# variance is so large that its rounding error shows in the other arm's response curve.
+_SPARE_COLLINEAR = 1e-5
 _FEW_EFFECTIVE = 3  # rows behind a slope; with fewer, simulated intervals are too short
 
 
