@@ -1,6 +1,7 @@
 """The effects that need no curve, against estimators written by hand, resampling and coverage."""
 
 import pickle
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 import mtereg as mr
+from mtereg.marginal.targets.doubly_robust import DoublyRobust
 
 VALUES = {"z": 0}, {"z": 1}
 
@@ -209,3 +211,13 @@ def test_a_sharply_targeted_offer_gets_a_warning(aim):
     fit = mr.mte("y ~ d | x | z", {"y": x + d + e, "d": d, "x": x, "z": z * 1})
     assert ("Overlap is poor" in str(fit.warnings)) == (aim > 1)
     assert "of the LATE" not in str(fit.warnings)
+
+
+@pytest.mark.parametrize("copies", [1, 1000, 10**6])
+def test_a_rare_level_with_one_value_is_left_out_in_a_sample_of_any_size(copies):
+    data = lottery(0, 2, 500).assign(y=lambda t: t["y"].round(), n=copies)
+    rare = pd.DataFrame({"y": [0.0, 9.0], "d": [False, True], "z": 1, "g": 2, "n": 1})
+    fit = mr.mte("y ~ d | factor(g) | z", pd.concat([data, rare]), freq_weights="n")._fit
+    members = [fit.design.instruments[0].values[:, 0] == value for value in (0, 1)]
+    population = DoublyRobust(SimpleNamespace(members=members, others=False), fit.sample).rows
+    assert fit.sample.sampling.count(population) == 1000 * copies

@@ -27,8 +27,9 @@ from mtereg.numerics.linalg import symmetric_pseudo_inverse
 from mtereg.numerics.links import LOGIT
 from mtereg.propensity.factors import FactorModel
 
-# Where a logit separates, Newton's method stops with probabilities a tenth of this or less.
+# A value is taken not to occur where its chance is below both this and a tenth of a row's share.
 _UNSEEN = 1e-5
+_DIVERGING = 1e-3  # of the largest move along a separating direction; less is rounding error
 # The other rows get this share of a weight in a value's regression. They shrink the coefficients
 # that its own rows leave undetermined, as slopes are in matched pairs, and move no others.
 _RIDGE = 1e-7
@@ -312,11 +313,17 @@ def _in_levels_with_both(
 
 
 def _logit_index(columns: Columns, choice: BoolArray, weights: FloatArray, size: int) -> FloatArray:
-    """The index of a logit on the controls and the fixed effects. It may separate."""
+    """The index of a logit on the controls and the fixed effects. It may be infinite."""
     regressors, chosen = columns.regressors, choice * 1.0
     if not columns.absorbed:
         fit = fit_binary(regressors, chosen, LOGIT, weights, leading=columns.n_controls, size=size)
-        return regressors.dot(fit.coefficients)
+        index = regressors.dot(fit.coefficients)
+        if fit.separation is None:
+            return index
+        # Newton's method stops at a chance that does not shrink as the sample grows.
+        moves = regressors.dot(fit.separation)
+        diverges = np.abs(moves) > _DIVERGING * np.abs(moves[weights > 0]).max()
+        return np.where(diverges, np.copysign(np.inf, moves), index)
     model = FactorModel(
         "logit", regressors, (), chosen, LOGIT, matrix=columns.control_matrix, coded=()
     )
