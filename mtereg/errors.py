@@ -39,14 +39,6 @@ class ConvergenceError(MteregError):
     """An optimiser or a bootstrap did not reach an answer."""
 
 
-class RowsNeeded(Exception):
-    """A step cannot work on rows that stand for several. Whoever made those goes back to the rows.
-
-    It never reaches users, and is no MteregError so that no check takes it for a failed fit. Its
-    message names the step, as in "a bootstrap of rows".
-    """
-
-
 class MteregWarning(UserWarning):
     """Base of every warning. A fit's warnings also stand in its summary.
 

@@ -34,7 +34,7 @@ from mtereg.design.matrices import BlockDraft, draft_blocks, is_instrument
 from mtereg.design.rows import UsedRows
 from mtereg.design.sources import all_rows, with_counts
 from mtereg.design.variation import with_variation
-from mtereg.errors import MteregWarning, OptionError, RowsNeeded, emit
+from mtereg.errors import MteregWarning, OptionError, emit
 from mtereg.formula.layout import Layout
 from mtereg.formula.nodes import Formula, Name, label
 from mtereg.formula.parser import parse, parse_terms
@@ -45,6 +45,7 @@ from mtereg.frames.cures import note_for, with_cures_for_the_data
 from mtereg.frames.table import Table
 from mtereg.frames.text import as_numbers
 from mtereg.frames.treatment import ConstantError, binary_treatment, refuse_constant
+from mtereg.inference.sampling import RowsNeeded
 from mtereg.keywords import DataOptions, data_options
 from mtereg.options import check_choice, refuse_unused
 

@@ -21,12 +21,11 @@ from mtereg.errors import (
     FormulaError,
     IdentificationError,
     MteregWarning,
-    RowsNeeded,
     collected,
     emit,
 )
 from mtereg.frames.columns import Column, Factor
-from mtereg.inference.sampling import Sampling
+from mtereg.inference.sampling import RowsNeeded, Sampling
 from mtereg.numerics.counts import tally
 from mtereg.numerics.stand_ins import stand_ins
 

@@ -16,7 +16,7 @@ from mtereg.design.evaluation.dates import as_dates, holds_dates, spells_dates
 from mtereg.design.evaluation.evaluate import Rows, check_finite
 from mtereg.design.evaluation.scope import Scope
 from mtereg.design.info import SampleInfo
-from mtereg.errors import DataError, MteregWarning, OptionError, RowsNeeded, emit
+from mtereg.errors import DataError, MteregWarning, OptionError, emit
 from mtereg.formula.nodes import Formula
 from mtereg.frames.alignment import match_labels
 from mtereg.frames.columns import (
@@ -31,7 +31,7 @@ from mtereg.frames.columns import (
 from mtereg.frames.repeats import Repeats
 from mtereg.frames.table import Table
 from mtereg.frames.text import as_numbers
-from mtereg.inference.sampling import Sampling
+from mtereg.inference.sampling import RowsNeeded, Sampling
 from mtereg.words import listing, suggestion
 
 ByRow = TypeVar("ByRow", "pd.Series[Any]", pd.DataFrame)

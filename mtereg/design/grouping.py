@@ -21,11 +21,12 @@ from mtereg.design.evaluation.scope import Scope
 from mtereg.design.sources import option_names
 from mtereg.design.translation import Translator, Untranslatable, Value, every
 from mtereg.design.variables import read_expression
-from mtereg.errors import DataError, RowsNeeded
+from mtereg.errors import DataError
 from mtereg.formula.nodes import Chain, Formula, Node, ungrouped
 from mtereg.formula.terms import Expression
 from mtereg.frames.lazy import LazyTable
 from mtereg.frames.table import Table
+from mtereg.inference.sampling import RowsNeeded
 from mtereg.keywords import data_options
 from mtereg.numerics.stand_ins import stand_ins
 

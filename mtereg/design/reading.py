@@ -10,11 +10,12 @@ from mtereg.design.cells import attempt
 from mtereg.design.design import Design
 from mtereg.design.sources import all_rows, in_memory, with_counts
 from mtereg.design.variants import on_rows
-from mtereg.errors import DataError, RowsNeeded, collected
+from mtereg.errors import DataError, collected
 from mtereg.formula.layout import Layout
 from mtereg.formula.nodes import Formula
 from mtereg.formula.parser import parse
 from mtereg.frames.lazy import LazyTable
+from mtereg.inference.sampling import RowsNeeded
 
 _CURE = (
     "The rows can stay out of memory, as cells, if the covariates and instruments have few values "

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from mtereg.arrays import BoolArray, FloatArray, IntArray, RowIndex
-from mtereg.errors import RowsNeeded
 from mtereg.inference.strata import Strata
 from mtereg.numerics.blocks import coded_blocks, row_blocks
 from mtereg.numerics.counts import count_of
@@ -16,6 +15,14 @@ from mtereg.numerics.products import Products, add_by_group, inner
 # A normal instrument at the clusters' level has a Kish number this many times below theirs, and
 # errors that hold. Variation counts against the clusters only where it is more uneven than that.
 _NORMAL_KURTOSIS = 3
+
+
+class RowsNeeded(Exception):
+    """A step cannot work on rows that stand for several. Whoever made those goes back to the rows.
+
+    It never reaches users, and is no MteregError so that no check takes it for a failed fit. Its
+    message names the step, as in "a bootstrap of rows".
+    """
 
 
 @dataclass(frozen=True, eq=False)

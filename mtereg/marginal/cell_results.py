@@ -13,8 +13,9 @@ from functools import cached_property, wraps
 from typing import Any
 
 from mtereg.design.union import Union
-from mtereg.errors import DataError, RowsNeeded
+from mtereg.errors import DataError
 from mtereg.inference.estimates import Estimates
+from mtereg.inference.sampling import RowsNeeded
 from mtereg.marginal.fit import Fit
 from mtereg.marginal.outcomes import MTEResults
 from mtereg.marginal.result import MTEResult

@@ -14,9 +14,10 @@ from mtereg.design.equations import outcome_variables
 from mtereg.design.reading import Reading, reason_for
 from mtereg.design.sources import opened
 from mtereg.design.union import Union, has_units
-from mtereg.errors import IdentificationError, OptionError, RowsNeeded, collected, emit
+from mtereg.errors import IdentificationError, OptionError, collected, emit
 from mtereg.formula import Layout
 from mtereg.frames.columns import refuse_deferred
+from mtereg.inference.sampling import RowsNeeded
 from mtereg.keywords import DataOptions, FitOptions, with_shared_options
 from mtereg.marginal.cell_results import CellResult, CellResults, FitOnRows
 from mtereg.marginal.checks import fit_notes

@@ -19,7 +19,6 @@ from mtereg.errors import (
     DataWarning,
     MteregError,
     MteregWarning,
-    RowsNeeded,
     collected,
     emit,
 )
@@ -42,6 +41,7 @@ from mtereg.formula.source import formula_error
 from mtereg.formula.terms import Expression
 from mtereg.frames.columns import Column, Factor, find_levels, is_number, is_time
 from mtereg.frames.text import STATA_CURE, as_numbers, yes_no_codes
+from mtereg.inference.sampling import RowsNeeded
 from mtereg.words import count_rows, listing
 
 _LARGEST = 1e100  # far enough below 1e154, whose square overflows
