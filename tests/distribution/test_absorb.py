@@ -117,7 +117,7 @@ def test_schools_with_one_arm_are_left_out(pupils):
     fit = mr.dte(F, data, **QUICK)
     assert fit.nobs == 2925 and fit.warnings == () and "the 97.5% of people in strata" in str(fit)
     assert_allclose(fit.effects(), mr.dte(F, data, subset="school != 3", **QUICK).effects())
-    alone = data["school"].where(data["school"] < 35, data.index + 40)
+    alone = data["school"].where(data["school"] < 35, data.index.to_numpy() + 40)
     with pytest.warns(mr.IdentificationWarning, match="15% of people are in strata where"):
         mr.dte(F, data.assign(school=alone), **QUICK)
 

@@ -118,7 +118,7 @@ def test_people_without_counterparts_are_flagged(sites):
     rest = mr.lee_bounds("y ~ d | x | z", sites[sites.site >= 12], absorb="site")
     assert_allclose(fit.curve(), rest.curve())
     assert "the 80.0% of people in strata where the instrument" in str(fit)
-    alone = sites.assign(site=sites.site.where(sites.site >= 12, -1 - sites.index))
+    alone = sites.assign(site=sites.site.where(sites.site >= 12, -1 - sites.index.to_numpy()))
     with pytest.warns(mr.IdentificationWarning, match="20% of people are in strata where"):
         assert len(mr.lee_bounds("y ~ z", alone, absorb="site").warnings) == 1
     with pytest.warns(mr.IdentificationWarning, match="Overlap is poor"):
