@@ -132,7 +132,7 @@ class _Grouping:
         rows = self._frame.filter(every(self._is_valid(self.outcome), *complete))
         y = nw.col(_Y)
         ends = rows.with_columns(self.outcome.values.alias(_Y)).select(low=y.min(), high=y.max())
-        low, high = np.nan_to_num(np.array(ends.collect().row(0), dtype=float))
+        low, high = np.nan_to_num(np.array(ends.collect().rows()[0], dtype=float))
         return float(low), float(high)
 
     def table(self, low: float, high: float) -> Table:
