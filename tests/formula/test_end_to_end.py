@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 import mtereg as mr
 
 FORMULA = "y ~ d | x + age + I(age^2) + age:k + g | z"
-OPTIONS = {"weights": "w", "cluster": "town"}
+OPTIONS = {"weights": "w", "cluster": "town", "vcov": "analytic"}  # a jackknife is 40 fits
 QUICK = settings(max_examples=12, derandomize=True, deadline=None, database=None)
 
 
