@@ -60,10 +60,9 @@ class Block:
         values.flags.writeable = False
         return values
 
-    def columns(self, rows: RowIndex = slice(None)) -> Iterator[FloatArray]:
-        """Some rows of each column in turn."""
-        matrix = self.matrix[rows]
-        return (matrix[:, j] for j in range(len(self.names)))
+    def columns(self) -> Iterator[FloatArray]:
+        """Each column in turn, without building all the dummies at once."""
+        return (self.matrix[:, j] for j in range(len(self.names)))
 
     def dummies(self) -> list[int]:
         """The columns that hold only zeros and ones."""

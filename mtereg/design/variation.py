@@ -68,7 +68,7 @@ class _Regression:
         """The fit of some values."""
         regressors = Regressors(*self.blocks)
         if not self.factors:
-            return regressors.fitted(values, weights)
+            return regressors.fitted([values], weights)[0]
         return Projection(FactorMatrix(regressors.rows(), self.factors), weights).fitted(values)
 
     def squares(self, values: FloatArray, weights: FloatArray) -> FloatArray:

@@ -1,6 +1,6 @@
 """A constant and design columns, in coordinates where cross-products are accurate."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from copy import copy
 from typing import Any
 
@@ -128,12 +128,11 @@ class Regressors:
         """W' values, for a vector of values."""
         return np.sum([part.cross(values[rows]) for rows, part in self.parts()], axis=0)
 
-    def fitted(
-        self, values: FloatArray, weights: FloatArray | None, count: int | None = None
-    ) -> FloatArray:
-        """The weighted least-squares fit of a vector on the first `count` columns, or on all."""
-        bread = symmetric_pseudo_inverse(self.gram(weights)[:count, :count])[0]
-        return self.dot(bread @ self.cross(values if weights is None else values * weights)[:count])
+    def fitted(self, targets: Iterable[FloatArray], weights: FloatArray | None) -> FloatArray:
+        """The fitted values of weighted least squares on W, with a row for each target."""
+        bread = symmetric_pseudo_inverse(self.gram(weights))[0]
+        weighted = (target if weights is None else target * weights for target in targets)
+        return np.array([self.dot(bread @ self.cross(target)) for target in weighted])
 
     def _convert(
         self, blocks: Sequence[FloatArray], rows: RowIndex, out: FloatArray | None = None

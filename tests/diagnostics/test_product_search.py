@@ -6,7 +6,6 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 from mtereg.diagnostics.products import ProductSearch
-from mtereg.diagnostics.projection import linear_projection
 from mtereg.inference.sampling import Sampling
 from mtereg.numerics.regressors import Regressors
 
@@ -21,7 +20,7 @@ def residual(values):
 
 
 def test_the_projection_is_weighted_least_squares():
-    found = linear_projection(Regressors(X), [NOISE, X[:, 0] ** 2], WEIGHTS)
+    found = Regressors(X).fitted([NOISE, X[:, 0] ** 2], WEIGHTS)
     assert_allclose(found, [y - residual(y) for y in (NOISE, X[:, 0] ** 2)], atol=1e-10)
 
 

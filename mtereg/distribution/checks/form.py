@@ -14,7 +14,6 @@ from mtereg.arrays import BoolArray, FloatArray
 from mtereg.design.block import Block
 from mtereg.diagnostics.added_terms import AddedTerms
 from mtereg.diagnostics.products import ProductSearch
-from mtereg.diagnostics.projection import linear_projection
 from mtereg.diagnostics.thresholds import MISFIT_LEVEL
 from mtereg.distribution.checks.breaks import best_breaks
 from mtereg.distribution.solvers.binning import Ecdf
@@ -124,7 +123,7 @@ def _residuals(experiment: Experiment, columns: Regressors) -> FloatArray:
     """Those of each arm's regressions of y, x and z, and then y's with opposite signs by arm."""
     scores, weights = experiment.normal_scores(), experiment.sampling.weight_vector()
     for rows in experiment.arms:
-        scores[:, rows] -= linear_projection(columns.take(rows), scores[:, rows], weights[rows])
+        scores[:, rows] -= columns.take(rows).fitted(scores[:, rows], weights[rows])
     return np.vstack([scores, scores[0] * np.repeat([-1, 1], experiment.arm_sizes)])
 
 

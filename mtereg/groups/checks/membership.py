@@ -6,7 +6,6 @@ import numpy as np
 from scipy import special
 
 from mtereg.arrays import FloatArray
-from mtereg.diagnostics.projection import linear_projection
 from mtereg.diagnostics.thresholds import WEAK_F
 from mtereg.errors import IdentificationWarning, MteregWarning
 from mtereg.groups.columns import Equations, membership_label
@@ -72,7 +71,7 @@ def _varies_beyond_covariates(shares: FloatArray, covariates: Regressors) -> boo
     """Whether some share is far from linear in the covariates on every usual scale."""
 
     def explained(values: FloatArray) -> bool:
-        left = values - linear_projection(covariates, values, None)
+        left = values - covariates.fitted(values, None)
         return bool((left.var(axis=1) <= _UNEXPLAINED * values.var(axis=1) + 1e-12).all())
 
     scales = shares, np.log(shares / shares[0]), special.ndtri(shares.clip(max=1 - 1e-16))

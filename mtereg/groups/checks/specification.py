@@ -10,7 +10,6 @@ from scipy import special
 from mtereg.arrays import FloatArray
 from mtereg.design import Design
 from mtereg.diagnostics.added_terms import AddedTerms
-from mtereg.diagnostics.projection import linear_projection
 from mtereg.diagnostics.shifts import material_shift, shift_sizes
 from mtereg.diagnostics.subsample import scattered_rows, subsample_stride
 from mtereg.diagnostics.thresholds import MATERIAL_SHIFT, MISFIT_LEVEL
@@ -111,7 +110,7 @@ def _covariate_notes(
     """
     sampling, x, weights = fit.sampling, design.covariates.values, fit.sampling.weight_vector()
     indices = special.ndtri(np.r_[choices.scores, choices.shares[1:]].clip(_EDGE, 1 - _EDGE))
-    parts = [_standardised(s, weights) for s in linear_projection(Regressors(x), indices, weights)]
+    parts = [_standardised(s, weights) for s in Regressors(x).fitted(indices, weights)]
     wider = Regressors(x, *(part[:, None] ** power for part in parts for power in (2, 3)))
     try:
         larger = replace(fit.series, covariates=wider).fit(fit.stage, sampling)

@@ -8,7 +8,6 @@ from scipy import special
 
 from mtereg.arrays import FloatArray
 from mtereg.diagnostics.products import ProductSearch
-from mtereg.diagnostics.projection import linear_projection
 from mtereg.inference.sampling import Sampling
 from mtereg.numerics.quantiles import weighted_quantile
 from mtereg.propensity.series import Polynomial
@@ -66,7 +65,7 @@ def confounding_products(
     is reason to keep it (Belloni, Chernozhukov and Hansen 2014).
     """
     targets = np.array([index, special.ndtri(np.clip(ranks, 1e-9, 1 - 1e-9))])
-    residuals = targets - linear_projection(search.regressors, targets, sampling.weights)
+    residuals = targets - search.regressors.fitted(targets, sampling.weights)
     found = search.significant(residuals, sampling.weight_vector(), sampling, (0, _MIN_PARTIAL))
     if found is None:
         return None
